@@ -1,0 +1,7 @@
+from . import scan
+
+NAMES = ("auto", "native", "scan", "parallel")
+
+
+def solver(name, problem):
+    return scan.solve

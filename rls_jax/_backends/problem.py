@@ -1,0 +1,104 @@
+"""What a back end is given and what it returns."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Inexact, Int
+
+Series = Inexact[Array, "*channels time"]
+
+
+class Problem(NamedTuple):
+    """One run. Every array in it starts with the same number of channel axes, each full or 1."""
+
+    filter: Any
+    state: Any  # None for a fresh start.
+    x: Inexact[Array, "*channels time inputs"]
+    d: Series
+    forgetting: Float[Array, "*channels time"] | None = None
+    length: Int[Array, "*channels"] | None = None  # Samples from here on are padding.
+
+    @property
+    def samples(self) -> int:
+        return self.d.shape[-1]
+
+    @property
+    def channels(self) -> tuple[int, ...]:
+        return channels_of(self, self.d.ndim - 1)
+
+    def map_time(self, function: Callable[[Array, int], Array]) -> "Problem":
+        """Apply `function(array, time_axis)` to the arrays that run over time."""
+        axis = self.d.ndim - 1
+        x, d, forgetting = jax.tree.map(
+            lambda a: function(a, axis), (self.x, self.d, self.forgetting)
+        )
+        return self._replace(x=x, d=d, forgetting=forgetting)
+
+    def started(self) -> "Problem":
+        """The same problem with its state made explicit."""
+        if self.state is not None:
+            return self
+        rank = self.d.ndim - 1
+        state = map_channels(lambda f: f.init(self.d.dtype), self.filter, rank)
+        return self._replace(state=state)
+
+
+class Signals(NamedTuple):
+    prediction: Series
+    error: Series
+    posterior_error: Series
+    variance: Float[Array, "*channels time"]
+
+
+class Solution(NamedTuple):
+    """The outcome of a `Problem`. Every array in it has the full channel axes."""
+
+    state: Any
+    signals: Signals
+    guarded: Int[Array, "*channels"]  # The samples at which the guard acted.
+    infinite: Int[Array, "*channels"]  # Not zero if x or d held an infinity.
+
+
+Solver = Callable[[Problem], Solution]
+
+
+def _arrays(tree: Any) -> list[Any]:
+    return [leaf for leaf in jax.tree.leaves(tree) if hasattr(leaf, "shape")]
+
+
+def channels_of(tree: Any, rank: int) -> tuple[int, ...]:
+    return jnp.broadcast_shapes(*(leaf.shape[:rank] for leaf in _arrays(tree)), (1,) * rank)
+
+
+def widen(tree: Any, channels: tuple[int, ...]) -> Any:
+    """Broadcast the channel axes of every array."""
+    return jax.tree.map(lambda a: jnp.broadcast_to(a, channels + a.shape[len(channels) :]), tree)
+
+
+def map_channels(function: Callable[[Any], Any], tree: Any, rank: int) -> Any:
+    """`vmap` over `rank` leading axes. What has size 1 on an axis is computed once for it."""
+    if rank == 0:
+        return function(tree)
+
+    def inner(tree: Any) -> Any:
+        return map_channels(function, tree, rank - 1)
+
+    def is_shared(leaf: Any) -> bool:
+        return eqx.is_array(leaf) and leaf.shape[0] == 1
+
+    shared, own = eqx.partition(tree, is_shared)
+    shared = jax.tree.map(lambda a: a[0], shared)
+    if not _arrays(own):
+        return jax.tree.map(lambda a: a[None], inner(eqx.combine(shared, own)))
+    return eqx.filter_vmap(lambda own: inner(eqx.combine(shared, own)))(own)
+
+
+def vary_with(tree: Any, others: Any) -> Any:
+    """`tree` unchanged, but typed under `shard_map` as differing between devices if `others` do."""
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return tree
+    never = jnp.stack([leaf.reshape(-1)[:0].any() for leaf in _arrays(others)]).any()
+    return jax.tree.map(lambda a: jnp.where(never, jnp.zeros_like(a), a), tree)

@@ -1,0 +1,61 @@
+"""The definition: a filter's `step` under `lax.scan`, and `vmap` over channels."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from .._filters.recursion import choose
+from .problem import Problem, Signals, Solution, map_channels, vary_with
+
+# Up to here, storing every state for a gradient costs less than compiling checkpoints.
+_UNCHECKPOINTED = 256
+
+
+def solve(problem: Problem) -> Solution:
+    return map_channels(_solve_channel, problem, problem.d.ndim - 1)
+
+
+def _solve_channel(problem: Problem) -> Solution:
+    filter, length = problem.filter, problem.length
+
+    def step(carry: tuple, sample: tuple) -> tuple[tuple, Signals]:
+        state, guarded = carry
+        x, d, forgetting, time = sample
+        given = () if forgetting is None else (forgetting,)
+        updated, output = filter.step(state, x if filter.inputs else x[0], d, *given)
+        after = updated, guarded + jnp.asarray(output.guarded, jnp.int32)
+        return after if time is None else choose(time < length, after, carry), Signals(*output[:4])
+
+    times = None if length is None else jnp.arange(problem.samples, dtype=jnp.int32)
+    carry = vary_with((problem.started().state, jnp.zeros((), jnp.int32)), problem)
+    samples = problem.x, problem.d, problem.forgetting, times
+    (state, guarded), signals = checkpointed_scan(step, carry, samples, problem.samples)
+    return Solution(state, signals, guarded, any_infinite(problem))
+
+
+def any_infinite(problem: Problem) -> jax.Array:
+    return (jnp.isinf(problem.x).any((-2, -1)) | jnp.isinf(problem.d).any(-1)).astype(jnp.int32)
+
+
+def checkpointed_scan(step: Callable, carry: Any, samples: Any, count: int) -> tuple[Any, Any]:
+    """`lax.scan`, whose gradient stores about 2√count carries instead of all of them."""
+    if count <= _UNCHECKPOINTED:
+        return jax.lax.scan(step, carry, samples)
+    # A length that divides the count spares the compiler a second copy of the step.
+    root = math.isqrt(count)
+    length = next((n for n in range(root, root // 2, -1) if count % n == 0), root)
+    whole = count - count % length
+
+    def block(carry: Any, samples: Any) -> tuple[Any, Any]:
+        return jax.lax.scan(step, carry, samples)
+
+    blocks = jax.tree.map(lambda a: a[:whole].reshape(-1, length, *a.shape[1:]), samples)
+    carry, outputs = jax.lax.scan(jax.checkpoint(block, prevent_cse=False), carry, blocks)
+    outputs = jax.tree.map(lambda a: a.reshape(whole, *a.shape[2:]), outputs)
+    if whole == count:
+        return carry, outputs
+    carry, rest = block(carry, jax.tree.map(lambda a: a[whole:], samples))
+    return carry, jax.tree.map(lambda a, b: jnp.concatenate([a, b]), outputs, rest)

@@ -1,0 +1,1 @@
+"""Turning what users pass into a checked `Problem`, once, for every filter and back end."""

@@ -1,0 +1,118 @@
+"""Refusals and warnings that need more than shapes to agree."""
+
+import math
+import sys
+import warnings
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .. import _memory
+from .._filters.protocol import LONG_FILTER_REMEDY, Filter
+from .._filters.recursion import Recursion
+from .._hyperparameters import Domain
+from .._math import DType, real_dtype
+from .arrays import Data
+from .layout import Layout
+
+_USE_FLOAT64 = 'Use float64 data, with `jax.config.update("jax_enable_x64", True)`.'
+
+
+def is_known(tree: Any) -> bool:
+    """Whether this process can read the values now."""
+    return not any(
+        isinstance(leaf, jax.core.Tracer) or not getattr(leaf, "is_fully_addressable", True)
+        for leaf in jax.tree.leaves(tree)
+    )
+
+
+def warn(message: str) -> None:
+    """Warn in the name of the first caller outside this package."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("rls_jax."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)
+
+
+def check_filter(filter: Any) -> None:
+    if not isinstance(filter, Filter):
+        raise TypeError(f"The first argument must be a filter like `RLS(taps=8)`, not {filter!r}.")
+
+
+def check_forgetting(filter: Filter, forgetting: Data | None, dtype: DType) -> None:
+    """Check the per-sample factors, and warn of any factor that this precision takes for 1."""
+    if forgetting is None:
+        forgetting = getattr(filter, "forgetting", None)
+    elif not (isinstance(filter, Recursion) and hasattr(filter, "forgetting")):
+        raise ValueError(f"{filter.name} has no forgetting factor for `forgetting` to replace.")
+    elif jnp.iscomplexobj(forgetting):
+        raise TypeError("`forgetting` must be real.")
+    if not (isinstance(forgetting, Data) and is_known(forgetting)):
+        return
+    values = np.asarray(forgetting)
+    if not (good := Domain.FACTOR.contains(values)).all():
+        index = tuple(np.argwhere(~good)[0].tolist())
+        raise ValueError(f"`forgetting` must be in (0, 1], but it is {values[index]} at {index}.")
+    if (lost := values[(values < 1) & (values.astype(real_dtype(dtype)) == 1)]).size:
+        warn(f"forgetting={lost[0]} rounds to 1 in float32: nothing is forgotten. {_USE_FLOAT64}")
+
+
+def check_precision(filter: Filter, dtype: DType) -> None:
+    if is_known(filter) and (reason := filter.precision_limit):
+        with jax.ensure_compile_time_eval():
+            if np.any(filter.beyond_precision(dtype)):
+                remedy = _USE_FLOAT64 if real_dtype(dtype) == np.float32 else ""
+                raise ValueError(f"{dtype} cannot carry this {filter.name}: {reason} {remedy}")
+
+
+def warn_if_transposed(layout: Layout, d: Data, axis: int) -> None:
+    longest = max(d.shape)
+    if 0 < layout.samples <= 256 and longest >= max(1000, 100 * layout.samples):
+        warn(
+            f"Filtering {layout.samples} samples of {longest} channels: d has shape {d.shape}, and "
+            f"time is on axis={axis}. If it is the other way round, pass "
+            f"axis={d.shape.index(longest)}."
+        )
+
+
+def check_memory(
+    filter: Filter, template: Any, layout: Layout, dtype: DType, history: int | None
+) -> None:
+    channels = math.prod(layout.channels) / jax.process_count()
+    itemsize = np.dtype(dtype).itemsize
+    # A state is held going in, coming out and while it is worked on.
+    states = 3 * _memory.size_in_bytes(template) * channels
+    signals = 4 * itemsize * layout.samples * channels
+    kept = (layout.samples // history if history else 0) * filter.size * itemsize * channels
+    _, remedy = max(
+        (states, f"Most of it is the state. {LONG_FILTER_REMEDY}"),
+        (signals, "Most of it is the results: `stream` yields them a block at a time."),
+        (kept, "Most of it is the history: `history=k` keeps only every k-th set of weights."),
+    )
+    what = f"{filter.name} on {layout.samples} samples of {math.prod(layout.channels)} channel(s)"
+    _memory.require(states + signals + kept, what, remedy)
+
+
+def refuse_infinities(
+    filter: Filter, arrays: dict[str, Data], layout: Layout, offset: int = 0
+) -> None:
+    """Name the first infinity. The back ends have noticed it, so good data pay for no search."""
+    for name in "x", "d":
+        if not is_known(arrays[name]):
+            continue
+        values = layout.time_last(name, np.asarray(arrays[name]), filter)
+        if not (infinite := np.isinf(values)).any():
+            continue
+        index = np.argwhere(infinite)[0].tolist()
+        column = index.pop() if name == "x" else 0
+        where = f"sample {index.pop() + offset}"
+        if index:
+            where += f" of channel {index[0] if len(index) == 1 else tuple(index)}"
+        where += f", column {column}" if name == "x" and filter.inputs else ""
+        raise ValueError(
+            f"`{name}` is infinite, or too large for {values.dtype}, at {where}. Replace it with "
+            "NaN to skip that row."
+        )
+    raise ValueError("`x` or `d` holds an infinity. Replace it with NaN to skip that row.")

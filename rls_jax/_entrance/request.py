@@ -1,0 +1,99 @@
+"""One call's arguments, checked."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from .._backends.problem import Problem
+from .._filters.protocol import Filter
+from .._hyperparameters import check_count, check_ranges, in_precision, map_arrays
+from .._math import DType, real_dtype
+from . import checks
+from .arrays import Data, as_array, narrowed, working_dtype
+from .layout import Layout, find_layout
+from .state import state_channels, state_template
+
+
+class Request(NamedTuple):
+    """Arrays still in the user's layout and types, so that converting them can be compiled."""
+
+    filter: Filter
+    state: Any
+    arrays: dict[str, Data]  # x, d and, if given, forgetting.
+    layout: Layout
+    dtype: DType
+
+    def problem(self) -> Problem:
+        rank = len(self.layout.channels)
+
+        def with_channel_axes(array: Array, own_rank: int) -> Array:
+            return jnp.expand_dims(array, tuple(range(rank + own_rank - array.ndim)))
+
+        def series(name: str, dtype: DType) -> Array:
+            array = self.layout.time_last(name, jnp.asarray(self.arrays[name], dtype), self.filter)
+            return with_channel_axes(array, 2 if name == "x" else 1)
+
+        state = self.state
+        if state is not None:
+            state = jax.tree.map(
+                lambda leaf, one: with_channel_axes(jnp.asarray(leaf, one.dtype), one.ndim),
+                state,
+                state_template(self.filter, self.dtype),
+            )
+        return Problem(
+            map_arrays(with_channel_axes, in_precision(self.filter, self.dtype)),
+            state,
+            series("x", self.dtype),
+            series("d", self.dtype),
+            series("forgetting", real_dtype(self.dtype)) if "forgetting" in self.arrays else None,
+        )
+
+
+def admit(
+    filter: Filter,
+    x: Any,
+    d: Any,
+    state: Any = None,
+    forgetting: Any = None,
+    history: int | None = None,
+    axis: int = -1,
+) -> Request:
+    """Check all that can be checked without a pass over the data."""
+    checks.check_filter(filter)
+    filter = floats_as_arrays(filter)
+    check_ranges(filter)
+    if history is not None:
+        check_count("history", history)
+    arrays = {"x": as_array("x", x), "d": as_array("d", d)}
+    dtype = working_dtype(*arrays.values(), *_arrays_in(state), *_complex_leaves(filter))
+    if forgetting is not None:
+        arrays["forgetting"] = as_array("forgetting", forgetting)
+    checks.check_forgetting(filter, arrays.get("forgetting"), dtype)
+    checks.check_precision(filter, dtype)
+
+    template = state_template(filter, dtype)
+    layout = find_layout(filter, arrays, axis, state_channels(filter, state, template))
+    checks.check_memory(filter, template, layout, dtype, history)
+    if state is None:
+        checks.warn_if_transposed(layout, arrays["d"], axis)
+    return Request(filter, state, {name: narrowed(a) for name, a in arrays.items()}, layout, dtype)
+
+
+def floats_as_arrays(filter: Filter) -> Filter:
+    """A plain float in a user's filter or policy is a hyperparameter like any other."""
+    if not any(isinstance(leaf, float) for leaf in jax.tree.leaves(filter)):
+        return filter
+    return jax.tree.map(lambda a: np.asarray(a) if isinstance(a, float) else a, filter)
+
+
+def _arrays_in(tree: Any) -> list[Data]:
+    return [leaf for leaf in jax.tree.leaves(tree) if eqx.is_array(leaf)]
+
+
+def _complex_leaves(filter: Filter) -> list[Data]:
+    """A complex hyperparameter, such as a transition, makes the run complex but no wider."""
+    return [np.zeros((), np.complex64) for a in _arrays_in(filter) if jnp.iscomplexobj(a)]

@@ -1,0 +1,117 @@
+"""The Kalman filter for drifting weights."""
+
+from typing import ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Inexact
+
+from .._hyperparameters import Domain, Hyperparameter, hyperparameter
+from .._math import DType, abs2, adjoint, identity_like, matmul, reciprocal, scale
+from .factored import Energies, Factor, inverse_correlation, measure, unit_upper
+from .protocol import Output, Real, Scalar, require_square_fits
+from .recursion import Recursion, Row
+
+
+class KalmanCore(eqx.Module):
+    weights: Inexact[Array, "*channels size"]
+    factor: Factor
+    precisions: Energies  # The covariance of the weights is U diag(1/precisions) Uᴴ.
+
+    @property
+    def covariance(self) -> Factor:
+        return inverse_correlation(self.factor, self.precisions)
+
+
+class Kalman(Recursion):
+    r"""The Kalman filter for weights that drift, factored like `RLS`.
+
+    $$w(t) = A\,w(t-1) + \mathcal N(0, qI), \qquad d(t) = w(t)^T x(t) + \mathcal N(0, r),
+    \qquad w(-1) \sim \mathcal N(0, p_0 I).$$
+
+    With q = 0 it is `RLS` with λ = 1 and δ = r/p₀. `variance` is in the units of d². A sample
+    costs O(size³), for the time update.
+
+    Attributes:
+        process_noise: q.
+        observation_noise: r.
+        initial_variance: p₀.
+        transition: A, `[..., size, size]`. Left out, the weights follow a random walk.
+
+    Example:
+        ```python
+        f = rls.Kalman(taps=4, process_noise=1e-4, observation_noise=1e-2)
+        f = rls.fit(f, x, d, learn=("process_noise", "observation_noise")).filter
+        ```
+    """
+
+    process_noise: Hyperparameter = hyperparameter(Domain.NONNEGATIVE, 1e-4)
+    observation_noise: Hyperparameter = hyperparameter(Domain.POSITIVE, 1.0)
+    initial_variance: Hyperparameter = hyperparameter(Domain.POSITIVE, 1e6)
+    transition: Hyperparameter = hyperparameter(Domain.FINITE, None, rank=2)
+
+    knows_noise: ClassVar[bool] = True
+
+    def __check_init__(self) -> None:
+        require_square_fits(self)
+        if self.transition is not None and self.transition.shape[-2:] != (self.size, self.size):
+            raise ValueError(
+                f"`transition` must be a {self.size} × {self.size} matrix for {self.name}, "
+                f"but its shape is {self.transition.shape}."
+            )
+
+    def start(self, dtype: DType) -> KalmanCore:
+        precisions = jnp.full(self.size, reciprocal(self.initial_variance))
+        return KalmanCore(
+            jnp.zeros(self.size, dtype), jnp.zeros((self.size, self.size), dtype), precisions
+        )
+
+    def _moved(self, array: Array) -> Array:
+        if self.transition is None:
+            return array
+        return matmul(self.transition.astype(array.dtype), array)
+
+    def forecast(self, core: KalmanCore, row: Row) -> Scalar:
+        return matmul(self._moved(core.weights), row.regressor)
+
+    def update(self, core: KalmanCore, row: Row) -> tuple[KalmanCore, Output]:
+        noise = self.observation_noise
+        factor, precisions = _refactor(
+            self._moved(unit_upper(core.factor)), core.precisions, self.process_noise
+        )
+        # In units of the observation noise this is the update of `RLS`.
+        measured, output = measure(self._moved(core.weights), factor, precisions * noise, row)
+        core = KalmanCore(measured.weights, measured.factor, measured.energies * reciprocal(noise))
+        return core, output._replace(variance=output.variance * noise)
+
+
+@jax.custom_jvp
+def _refactor(moved: Factor, precisions: Energies, noise: Real) -> tuple[Factor, Energies]:
+    """The factors of moved diag(1/precisions) movedᴴ + noise·I, without forming that matrix."""
+    roots = [scale(moved, jax.lax.rsqrt(precisions)[None]), scale(identity_like(moved), noise**0.5)]
+    # An RQ decomposition, as the QR of the reversed adjoint.
+    upper = adjoint(jnp.linalg.qr(adjoint(jnp.hstack(roots))[::-1, ::-1], mode="r"))[::-1, ::-1]
+    diagonal = jnp.diagonal(upper)
+    return jnp.triu(upper / diagonal[None], 1), reciprocal(abs2(diagonal))
+
+
+@_refactor.defjvp
+def _refactor_jvp(
+    primals: tuple[Factor, Energies, Real], tangents: tuple[Factor, Energies, Real]
+) -> tuple[tuple[Factor, Energies], tuple[Factor, Energies]]:
+    # From dP, not from the roots, whose derivative is infinite where the noise is zero.
+    (moved, precisions, _), (d_moved, d_precisions, d_noise) = primals, tangents
+    factor, updated = _refactor(*primals)
+    upper, variances = unit_upper(factor), reciprocal(precisions)
+    inverse = jax.lax.linalg.triangular_solve(
+        upper, identity_like(upper), left_side=True, unit_diagonal=True
+    )
+    columns = matmul(inverse, moved)
+    half = scale(matmul(inverse, d_moved), variances[None]) - scale(
+        columns, (d_precisions * variances * variances / 2)[None]
+    )
+    half = matmul(half, adjoint(columns))
+    change = half + adjoint(half) + scale(matmul(inverse, adjoint(inverse)), d_noise)
+    d_factor = matmul(upper, scale(jnp.triu(change, 1), updated[None]))
+    return (factor, updated), (d_factor, -jnp.diagonal(change).real * updated * updated)

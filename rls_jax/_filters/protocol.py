@@ -1,0 +1,110 @@
+"""What every filter is: `init`, `predict` and `step` for one channel."""
+
+import abc
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, Bool, Float, Inexact
+
+from .. import _memory
+from .._hyperparameters import check_count, check_ranges
+from .._math import DType
+
+Scalar = Inexact[Array, ""]
+Real = Float[Array, ""]
+Flag = Bool[Array, ""]
+Sample = Inexact[Array, "*inputs"]
+
+LONG_FILTER_REMEDY = "The memory of `LatticeRLS` grows only in proportion to the taps."
+
+
+class Output(NamedTuple):
+    """What a filter reports for one sample.
+
+    Attributes:
+        prediction: wᵀx, made before d was seen.
+        error: d − prediction.
+        posterior_error: d − wᵀx with the updated weights.
+        variance: The predicted variance of `error`.
+        guarded: Whether the guard against rounding errors acted.
+    """
+
+    prediction: Scalar
+    error: Scalar
+    posterior_error: Scalar
+    variance: Real
+    guarded: Flag | bool = False
+
+
+class Filter(eqx.Module):
+    """An adaptive filter for one channel. Subclass it and write three pure methods to add your own.
+
+    Each array field is a hyperparameter: differentiable, and broadcast over channels by `run`.
+
+    Attributes:
+        taps: The length M of the delay line through which each input signal passes.
+        inputs: The number K of signals or columns. Left out, a sample of x is a scalar.
+    """
+
+    taps: int | None = eqx.field(default=None, static=True)
+    inputs: int | None = eqx.field(default=None, static=True, kw_only=True)
+
+    # True where `Output.variance` is in the units of d², not of an unknown noise variance.
+    knows_noise: ClassVar[bool] = False
+    # What a filter that overrides `beyond_precision` tells the user.
+    precision_limit: ClassVar[str] = ""
+
+    def __check_init__(self) -> None:
+        if self.taps is None and self.inputs is None:
+            raise ValueError(
+                f"{type(self).__name__} must be told what it reads: `taps=M` for a signal through "
+                "a delay line, `inputs=K` for the rows of a regression, or both."
+            )
+        for name, count in ("taps", self.taps), ("inputs", self.inputs):
+            if count is not None:
+                check_count(name, count)
+        check_ranges(self)
+
+    @property
+    def weights_shape(self) -> tuple[int, ...]:
+        """`(M,)`, `(K,)` or `(M, K)`."""
+        return tuple(int(n) for n in (self.taps, self.inputs) if n is not None)
+
+    @property
+    def size(self) -> int:
+        """The number of weights."""
+        return int(self.taps or 1) * int(self.inputs or 1)
+
+    @property
+    def name(self) -> str:
+        """The class and what it reads, such as `RLS(taps=16)`."""
+        declared = {"taps": self.taps, "inputs": self.inputs}
+        arguments = ", ".join(f"{key}={n}" for key, n in declared.items() if n is not None)
+        return f"{type(self).__name__}({arguments})"
+
+    def beyond_precision(self, dtype: DType) -> Any:
+        """For each channel, whether these settings would give noise with data of this type."""
+        return False
+
+    @abc.abstractmethod
+    def init(self, dtype: DType = float) -> Any:
+        """The state before the first sample, a pytree of arrays, for data of this type.
+
+        `Result.weights` and `history` read the state's attribute `weights`.
+        """
+
+    @abc.abstractmethod
+    def predict(self, state: Any, x: Sample) -> Scalar:
+        """The prediction for the next sample of x, a scalar or `[K]`, before d is known."""
+
+    @abc.abstractmethod
+    def step(self, state: Any, x: Sample, d: Scalar) -> tuple[Any, Output]:
+        """Learn from one sample. Returns the next state and the sample's `Output`."""
+
+
+def require_square_fits(filter: Filter) -> None:
+    """Refuse a filter whose size × size matrix cannot fit even once, in float32."""
+    matrix = jax.ShapeDtypeStruct((filter.size, filter.size), np.float32)
+    _memory.require(_memory.size_in_bytes(matrix), filter.name, LONG_FILTER_REMEDY)

@@ -1,0 +1,195 @@
+"""What the shipped filters share: the delay line, missing rows, and the choice of λ."""
+
+import abc
+from typing import Any, ClassVar, NamedTuple, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Inexact, Int
+
+from .._hyperparameters import Domain, in_precision
+from .._math import DType, matmul, real_dtype
+from .policy import ForgettingPolicy, Observation, PolicyState
+from .protocol import Filter, Flag, Output, Real, Sample, Scalar
+
+Tree = TypeVar("Tree")
+Regressor = Inexact[Array, " size"]
+
+
+class State(eqx.Module):
+    """What a filter carries from one sample to the next. It is the same on every back end.
+
+    Attributes:
+        core: The variables of the filter's own recursion.
+        line: The earlier samples of x that the next regressor holds, newest first.
+        gap: For how many more samples a missing x stays in the regressor.
+        policy: The state of the forgetting policy, if there is one.
+    """
+
+    core: Any
+    line: Inexact[Array, "*channels delayed"]
+    gap: Int[Array, "*channels"]
+    policy: PolicyState | None
+    owner: str = eqx.field(static=True)
+    weights_shape: tuple[int, ...] = eqx.field(static=True)
+
+    @property
+    def weights(self) -> Inexact[Array, "*channels_and_weights"]:
+        """The transversal weights, newest sample first."""
+        return self.core.weights.reshape(*self.gap.shape, *self.weights_shape)
+
+
+class Row(NamedTuple):
+    """One sample as a recursion sees it: finite, with zeros in place of what is missing."""
+
+    regressor: Regressor
+    d: Scalar
+    seen: Flag
+    forgetting: Real
+
+
+def choose(condition: Flag, chosen: Tree, otherwise: Tree) -> Tree:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
+
+
+class Recursion(Filter):
+    """A filter given by `start` and `update`, which need not think of delays or gaps."""
+
+    # A lattice has delays of its own, and its regressor is the newest sample alone.
+    keeps_line: ClassVar[bool] = True
+
+    @abc.abstractmethod
+    def start(self, dtype: DType) -> Any:
+        """The core before the first sample."""
+
+    @abc.abstractmethod
+    def update(self, core: Any, row: Row) -> tuple[Any, Output]:
+        """The recursion itself."""
+
+    def forecast(self, core: Any, row: Row) -> Scalar:
+        """The prediction, from the row's regressor."""
+        return matmul(core.weights, row.regressor)
+
+    def observe(self, core: Any, row: Row) -> tuple[Any, Output]:
+        """`update`, except that a missing row changes nothing."""
+        updated, output = self.update(core, row)
+        return choose(row.seen, updated, core), output
+
+    def init(self, dtype: DType = float) -> State:
+        dtype = jax.dtypes.canonicalize_dtype(dtype)
+        filter = in_precision(self, dtype)
+        core = filter.start(dtype)
+        delayed = self.size - (self.inputs or 1) if self.keeps_line else 0
+        policy = None
+        if (rule := policy_of(filter)) is not None:
+            own, first = rule.init(real_dtype(dtype))
+            sensitivity = _zeros_like(core) if rule.needs_slope else None
+            policy = in_precision(PolicyState(own, jnp.asarray(first, float), sensitivity), dtype)
+        line, gap = jnp.zeros(delayed, dtype), jnp.zeros((), jnp.int32)
+        return State(core, line, gap, policy, self.name, self.weights_shape)
+
+    def predict(self, state: State, x: Sample) -> Scalar:
+        filter = in_precision(self, state.line.dtype)
+        row, whole, _ = filter._read(state, x, jnp.zeros((), state.line.dtype), None)
+        return jnp.where(whole, filter.forecast(state.core, row), jnp.nan)
+
+    def step(
+        self, state: State, x: Sample, d: Scalar, forgetting: Real | None = None
+    ) -> tuple[State, Output]:
+        """Learn from one sample, with `forgetting` in place of the filter's own if it is given."""
+        filter = in_precision(self, state.line.dtype)
+        row, whole, gap = filter._read(state, x, d, forgetting)
+        rule, policy = policy_of(filter), state.policy
+        if rule is None or policy is None or forgetting is not None:
+            core, output = filter.observe(state.core, row)
+        else:
+            core, policy, output = _observe_by_policy(filter, rule, state.core, policy, row)
+        line = row.regressor[: state.line.size]
+        output = Output(
+            jnp.where(whole, output.prediction, jnp.nan),
+            jnp.where(row.seen, output.error, jnp.nan),
+            jnp.where(row.seen, output.posterior_error, jnp.nan),
+            jnp.where(row.seen, output.variance, jnp.nan),
+            row.seen & output.guarded,
+        )
+        return State(core, line, gap, policy, state.owner, state.weights_shape), output
+
+    def _read(
+        self, state: State, x: Sample, d: Scalar, forgetting: Real | None
+    ) -> tuple[Row, Flag, Array]:
+        """The row, whether its regressor is whole, and the next `gap`."""
+        dtype = state.line.dtype
+        _check_sample(self, state, x, d)
+        x, d = jnp.asarray(x, dtype).reshape(-1), jnp.asarray(d, dtype)
+        hole = jnp.isnan(x)
+        regressor = jnp.concatenate([jnp.where(hole, 0, x), state.line])
+        whole = ~hole.any() & (state.gap == 0)
+        gap = jnp.where(hole.any(), int(self.taps or 1) - 1, jnp.maximum(state.gap - 1, 0))
+        seen = whole & ~jnp.isnan(d)
+        if forgetting is None:
+            forgetting = state.policy.forgetting if state.policy else getattr(self, "forgetting", 1)
+        factor = jnp.asarray(forgetting, real_dtype(dtype))
+        return Row(regressor, jnp.where(seen, d, 0), seen, factor), whole, gap
+
+
+def policy_of(filter: Filter) -> ForgettingPolicy | None:
+    forgetting = getattr(filter, "forgetting", None)
+    return forgetting if isinstance(forgetting, ForgettingPolicy) else None
+
+
+def _zeros_like(core: Any) -> Any:
+    return jax.tree.map(jnp.zeros_like, eqx.filter(core, eqx.is_inexact_array))
+
+
+def _check_sample(filter: Recursion, state: State, x: Sample, d: Scalar) -> None:
+    if state.owner != filter.name:
+        raise ValueError(f"This state belongs to {state.owner}, not to {filter.name}.")
+    expected = () if filter.inputs is None else (filter.inputs,)
+    if jnp.shape(x) != expected or jnp.ndim(d) or state.gap.ndim:
+        raise ValueError(
+            f"{filter.name} steps one channel, with x of shape {expected} and a scalar d. Given "
+            f"were x {jnp.shape(x)}, d {jnp.shape(d)} and a state for channels {state.gap.shape}. "
+            "Use `run` for whole signals, and `jax.vmap` for channels."
+        )
+    if (jnp.iscomplexobj(x) or jnp.iscomplexobj(d)) and not jnp.iscomplexobj(state.line):
+        raise TypeError("The sample is complex but the state is real. Start with `init(complex)`.")
+
+
+def _observe_by_policy(
+    filter: Recursion, rule: ForgettingPolicy, core: Any, policy: PolicyState, row: Row
+) -> tuple[Any, PolicyState, Output]:
+    def observe(forgetting: Real) -> tuple[tuple[Any, Output], tuple[Any, Output] | None]:
+        """One step with this factor, and its derivative for λ if the policy wants that."""
+        if not rule.needs_slope:
+            return filter.observe(core, row._replace(forgetting=forgetting)), None
+        return eqx.filter_jvp(
+            lambda core, factor: filter.observe(core, row._replace(forgetting=factor)),
+            (core, forgetting),
+            (policy.sensitivity, jnp.ones_like(forgetting)),
+        )
+
+    # What is reported comes from the previous factor, so it cannot depend on d(t).
+    # The compiler drops the rest of this trial step.
+    (_, before), slopes = observe(policy.forgetting)
+    slope = jnp.zeros_like(before.error) if slopes is None else slopes[1].error
+    seen = Observation(before.error, before.variance, policy.forgetting, slope)
+    own, forgetting = rule.step(policy.own, seen)
+    forgetting = jnp.asarray(forgetting, policy.forgetting.dtype)
+
+    (updated, after), slopes = observe(jnp.where(row.seen, forgetting, policy.forgetting))
+    sensitivity = None if slopes is None else eqx.filter(slopes[0], eqx.is_inexact_array)
+    own, forgetting = choose(row.seen, (own, forgetting), (policy.own, policy.forgetting))
+    updated = spoil(updated, ~Domain.FACTOR.contains(forgetting))
+    output = before._replace(posterior_error=after.posterior_error, guarded=after.guarded)
+    return updated, PolicyState(own, forgetting, sensitivity), output
+
+
+def spoil(tree: Tree, bad: Array) -> Tree:
+    """NaN throughout the channels that are `bad`, so that no plausible number comes of them."""
+
+    def blank(leaf: Array) -> Array:
+        where = bad.reshape(bad.shape + (1,) * (leaf.ndim - bad.ndim))
+        return jnp.where(where, jnp.nan, leaf) if eqx.is_inexact_array(leaf) else leaf
+
+    return jax.tree.map(blank, tree)

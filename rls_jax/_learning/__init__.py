@@ -1,0 +1,1 @@
+"""Choosing hyperparameters: the evidence, the optimizers and forgetting policies."""

@@ -1,0 +1,65 @@
+"""The log marginal likelihood, from the errors and their variances."""
+
+import math
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._filters.protocol import Filter
+from .._math import abs2, at_least, reciprocal
+from .._result import Result
+from .._run import Backend, run
+
+
+def log_evidence(
+    filter: Filter,
+    x: Any,
+    d: Any,
+    *,
+    state: Any = None,
+    forgetting: Any = None,
+    axis: int = -1,
+    backend: Backend = "auto",
+) -> Float[Array, "*channels"]:
+    r"""The log marginal likelihood of d given x, for each channel.
+
+    RLS with forgetting is the Kalman filter whose process noise is $(1/\lambda - 1) P$. Its a
+    priori errors are then independent, with variance $\sigma^2 s$, where $s$ is `variance`:
+
+    $$\log p(d \mid x) = \sum_t \log \mathcal N\big(e(t);\, 0,\, \sigma^2 s(t)\big).$$
+
+    The sum runs over the rows that are not missing. $\sigma^2$ is put at its maximum, the mean of
+    $|e|^2/s$, unless the filter has a noise variance of its own. The arguments are those of `run`.
+
+    Example:
+        ```python
+        sweep = rls.RLS(taps=4, forgetting=jnp.linspace(0.9, 1, 32))
+        best = sweep.forgetting[jnp.argmax(rls.log_evidence(sweep, x, d))]
+        ```
+    """
+    out = run(filter, x, d, state=state, forgetting=forgetting, axis=axis, backend=backend)
+    return evidence_of(out, filter.knows_noise)[0]
+
+
+@eqx.filter_jit
+def evidence_of(
+    out: Result, knows_noise: bool
+) -> tuple[Float[Array, "*channels"], Float[Array, "*channels"]]:
+    """The log evidence of each channel, and the number of rows that it covers."""
+    seen = ~jnp.isnan(out.error)
+    error, variance = jnp.where(seen, out.error, 0), jnp.where(seen, out.variance, 1)
+    rows = seen.sum(out.time_axis).astype(variance.dtype)
+    misfit = (abs2(error) * reciprocal(variance)).sum(out.time_axis)
+    if not knows_noise:
+        # A perfect fit, as of a dead channel, would have infinite evidence.
+        noise = at_least(misfit / at_least(rows, 1), jnp.finfo(variance.dtype).tiny)
+        misfit = rows * (jnp.log(noise) + 1)
+    total = misfit + jnp.log(variance).sum(out.time_axis)
+    if jnp.iscomplexobj(error):
+        evidence = -(total + rows * math.log(math.pi))
+    else:
+        evidence = -(total + rows * math.log(2 * math.pi)) / 2
+    # NaN from a failure must not pass for missing rows.
+    return jnp.where(out.status == 0, evidence, jnp.nan), rows

@@ -1,0 +1,70 @@
+"""Array mathematics that the recursions share."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Inexact
+
+DType = Any
+
+
+def real_dtype(dtype: DType) -> np.dtype:
+    """The type of the real part: float32 for complex64, and so on."""
+    return jnp.finfo(dtype).dtype
+
+
+def abs2(z: Inexact[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """|z|², which unlike `abs(z) ** 2` is differentiable at zero."""
+    return z.real**2 + z.imag**2 if jnp.iscomplexobj(z) else z * z
+
+
+def scale(z: Inexact[Array, "..."], factor: Float[Array, "..."]) -> Inexact[Array, "..."]:
+    """A real or complex `z` times a real factor, with no implicit promotion."""
+    if jnp.iscomplexobj(z):
+        return jax.lax.complex(z.real * factor, z.imag * factor)
+    return z * factor
+
+
+@jax.custom_jvp
+def reciprocal(a: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """1/a, with a derivative that never forms 1/a², which overflows float32 for small energies."""
+    return 1 / a
+
+
+@reciprocal.defjvp
+def _reciprocal_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    inverse = reciprocal(primals[0])
+    return inverse, -(tangents[0] * inverse) * inverse
+
+
+def at_least(a: Float[Array, "..."], floor: ArrayLike) -> Float[Array, "..."]:
+    """max(a, floor), keeping NaN in `a`, and all of the derivative at a tie."""
+    return jnp.where(a < floor, floor, a)
+
+
+def matmul(a: Inexact[Array, "..."], b: Inexact[Array, "..."]) -> Inexact[Array, "..."]:
+    """a @ b in full precision. Accelerators otherwise round to about the size of 1 − λ."""
+    return jnp.matmul(a, b, precision=jax.lax.Precision.HIGHEST)
+
+
+def adjoint(a: Inexact[Array, "*batch m n"]) -> Inexact[Array, "*batch n m"]:
+    return a.conj().mT
+
+
+def identity_like(a: Inexact[Array, "*batch n n"]) -> Inexact[Array, "*batch n n"]:
+    return jnp.broadcast_to(jnp.eye(a.shape[-1], dtype=a.dtype), a.shape)
+
+
+def shift(a: Array, first: ArrayLike = 0, by: int = 1) -> Array:
+    """Move the last axis `by` places up, filling with the scalar `first`."""
+    padding = [(0, 0, 0)] * (a.ndim - 1) + [(by, -by, 0)]
+    return jax.lax.pad(a, jnp.asarray(first, a.dtype), padding)
+
+
+def running_sum(a: Array) -> Array:
+    """Cumulative sum of the last axis in log₂ n shifted additions, which XLA can fuse."""
+    for level in range((a.shape[-1] - 1).bit_length()):
+        a = a + shift(a, by=2**level)
+    return a

@@ -1,0 +1,39 @@
+"""Refusing work that cannot fit in memory before anything is allocated."""
+
+import math
+import os
+from typing import Any
+
+import jax
+
+LIMIT_VARIABLE = "RLS_JAX_MEMORY_LIMIT_GB"
+
+
+class TooLargeError(MemoryError, ValueError):
+    """The arguments ask for more memory than the limit."""
+
+
+def size_in_bytes(tree: Any) -> int:
+    return sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))
+
+
+def limit() -> float:
+    """The bytes that one process may use: the machine's memory, unless the user says otherwise."""
+    if setting := os.environ.get(LIMIT_VARIABLE):
+        try:
+            return float(setting) * 1e9
+        except ValueError:
+            raise ValueError(f"{LIMIT_VARIABLE} must be a number, not {setting!r}.") from None
+    try:
+        return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    except (AttributeError, ValueError):  # Windows has no sysconf.
+        return 64e9
+
+
+def require(needed: float, what: str, remedy: str) -> None:
+    if needed > limit():
+        raise TooLargeError(
+            f"{what} needs about {needed / 1e9:,.3g} GB of memory, and the limit is "
+            f"{limit() / 1e9:,.3g} GB. {remedy} To raise the limit, set the environment variable "
+            f"{LIMIT_VARIABLE}."
+        )

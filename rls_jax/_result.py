@@ -1,0 +1,121 @@
+"""What `run` returns."""
+
+import enum
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Inexact, Int
+
+from ._math import scale
+
+_LATTICES = "the lattices"
+_UNCERTAIN = "`RLS` and `Kalman`"
+
+
+class Status(enum.IntFlag):
+    """What went wrong in a channel: the bits of `Result.status`.
+
+    Where the values are known, all but `DIVERGED` are raised as errors instead.
+
+    Attributes:
+        OK: Nothing.
+        BAD_HYPERPARAMETER: One was outside its range. The channel's results are NaN.
+        INFINITE_INPUT: x or d held an infinity. What depends on it is not finite.
+        DIVERGED: The final state is not finite.
+        BEYOND_PRECISION: The data's type cannot carry the settings. The results are NaN.
+    """
+
+    OK = 0
+    BAD_HYPERPARAMETER = 1
+    INFINITE_INPUT = 2
+    DIVERGED = 4
+    BEYOND_PRECISION = 8
+
+
+class Result(eqx.Module):
+    """The outcome of `run`. The four signals have the shape of d, broadcast over the channels.
+
+    Attributes:
+        prediction: A priori: made before d(t) was seen. NaN where the regressor is not whole.
+        error: d − prediction. NaN at missing rows, as are the next two.
+        posterior_error: The error after the update.
+        variance: The predicted variance of `error`. For the RLS family it is in units of the noise
+            variance, 1 + xᵀPx*/λ.
+        state: The final state, from which a later call goes on.
+        history: With `history=k`, the weights after every k-th sample: `[..., time // k, ...]`.
+        guarded: For each channel, the samples at which the guard against rounding errors acted.
+            Many mean that the data, in this precision, do not determine the weights.
+        status: For each channel, a combination of `Status` bits. Zero is good.
+    """
+
+    prediction: Inexact[Array, "*channels_and_time"]
+    error: Inexact[Array, "*channels_and_time"]
+    posterior_error: Inexact[Array, "*channels_and_time"]
+    variance: Float[Array, "*channels_and_time"]
+    state: Any
+    history: Inexact[Array, "*channels_time_and_weights"] | None
+    guarded: Int[Array, "*channels"]
+    status: Int[Array, "*channels"]
+    # Counted from the end, so that it stays right when `vmap` adds axes.
+    time_axis: int = eqx.field(static=True)
+
+    @property
+    def weights(self) -> Inexact[Array, "*channels_and_weights"]:
+        """The final weights, newest sample first. A lattice computes them when they are read."""
+        return self.state.weights
+
+    @property
+    def covariance(self) -> Inexact[Array, "*channels size size"]:
+        """The covariance of the flattened weights: σ̂²P for `RLS`, and P for `Kalman`."""
+        return self._read("covariance", _UNCERTAIN)
+
+    @property
+    def standard_errors(self) -> Float[Array, "*channels_and_weights"]:
+        """The root of the covariance's diagonal, in the shape of `weights`."""
+        variances = jnp.diagonal(self.covariance, axis1=-2, axis2=-1).real
+        return jnp.sqrt(variances).reshape(self.weights.shape)
+
+    @property
+    def noise_variance(self) -> Float[Array, "*channels"]:
+        """σ̂² of `RLS`: the weighted residual energy over its degrees of freedom."""
+        return self._read("noise_variance", "`RLS`")
+
+    @property
+    def recursive_residuals(self) -> Inexact[Array, "*channels_and_time"]:
+        """`error / sqrt(variance)`: independent and of equal variance if the model holds."""
+        return scale(self.error, jax.lax.rsqrt(self.variance))
+
+    @property
+    def standardized_residuals(self) -> Inexact[Array, "*channels_and_time"]:
+        """The recursive residuals of `RLS` or `Kalman`, scaled to unit variance."""
+        self._require("covariance", _UNCERTAIN)
+        if not hasattr(type(self.state.core), "noise_variance"):
+            return self.recursive_residuals
+        noise_variance = jnp.expand_dims(self.noise_variance, self.time_axis)
+        return scale(self.recursive_residuals, jax.lax.rsqrt(noise_variance))
+
+    @property
+    def reflection(self) -> tuple[Inexact[Array, "*channels stages"], ...]:
+        """A lattice's forward and backward reflection coefficients, taps − 1 of each."""
+        return self._read("reflection", _LATTICES)
+
+    @property
+    def ladder(self) -> Inexact[Array, "*channels taps"]:
+        """A lattice's coefficients from its backward errors to d."""
+        return self._read("ladder_coefficients", _LATTICES)
+
+    @property
+    def residual_energies(self) -> Float[Array, "*channels taps+1"]:
+        """A lattice's least weighted squared error with 0, 1, …, `taps` weights."""
+        return self._read("residual_energies", _LATTICES)
+
+    def _require(self, name: str, owners: str) -> None:
+        if not hasattr(type(getattr(self.state, "core", None)), name):
+            owner = getattr(self.state, "owner", "this filter")
+            raise AttributeError(f"There is no {name} for {owner}, only for {owners}.")
+
+    def _read(self, name: str, owners: str) -> Any:
+        self._require(name, owners)
+        return getattr(self.state.core, name)

@@ -1,0 +1,139 @@
+"""The driver: any filter over time and channels."""
+
+import functools
+import operator
+from typing import Any, Literal
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Int
+
+from ._backends import choice
+from ._backends.history import solve_with_history
+from ._backends.problem import Problem
+from ._entrance import checks
+from ._entrance.request import Request, admit
+from ._filters.protocol import Filter
+from ._filters.recursion import spoil
+from ._hyperparameters import Domain, declarations
+from ._result import Result, Status
+
+Backend = Literal["auto", "native", "scan", "parallel"]
+
+
+def run(
+    filter: Filter,
+    x: Any,
+    d: Any,
+    *,
+    state: Any = None,
+    forgetting: Any = None,
+    history: int | None = None,
+    axis: int = -1,
+    backend: Backend = "auto",
+) -> Result:
+    """Adapt a filter so that, from the input x, it predicts the desired signal d.
+
+    The channel axes of x, d, the state and each hyperparameter broadcast as in NumPy. NaN in d or
+    in the regressor marks a missing row. The function works under `jit`, `vmap`, `grad` and `jvp`.
+
+    Args:
+        filter: Such as `RLS(taps=16, forgetting=0.99)`.
+        x: `[..., time]`, or `[..., time, K]` if the filter declares `inputs=K`.
+        d: `[..., time]`.
+        state: The `state` of an earlier result, to go on from there.
+        forgetting: One factor per sample, `[..., time]`, in place of the filter's own.
+        history: Also keep the weights after every `history`-th sample of this call.
+        axis: Where time is in d, x and `forgetting`, not counting the last axis of K inputs.
+        backend: `"scan"` is the definition, on any device. `"native"` is the compiled CPU kernel.
+            `"parallel"` is `RLS` in parallel over time. `"auto"` is the fastest that applies.
+
+    Example:
+        ```python
+        f = rls.RLS(taps=4, forgetting=0.99)
+        out = rls.run(f, x[:500], d[:500])
+        more = rls.run(f, x[500:], d[500:], state=out.state)
+        ```
+    """
+    request = admit(filter, x, d, state, forgetting, history, axis)
+    return execute(request, axis, backend, history)
+
+
+def execute(
+    request: Request,
+    axis: int,
+    backend: str,
+    history: int | None = None,
+    length: int | None = None,
+    offset: int = 0,
+) -> Result:
+    """Run a checked request, of which only the first `length` samples count, if that is given."""
+    checked = checks.is_known((request.filter, request.arrays.get("forgetting")))
+    count = None if length is None else np.asarray(length, np.int32)
+    result = _execute(request, count, axis, backend, history and int(history), checked)
+    if not isinstance(result.status, jax.core.Tracer):
+        status = np.asarray(result.status) if checks.is_known(result.status) else result.status
+        if (status & int(Status.INFINITE_INPUT)).any():
+            checks.refuse_infinities(request.filter, request.arrays, request.layout, offset)
+    return result
+
+
+@eqx.filter_jit
+def _execute(
+    request: Request,
+    length: Array | None,
+    axis: int,
+    backend: str,
+    history: int | None,
+    checked: bool,
+) -> Result:
+    problem = request.problem()
+    rank = problem.d.ndim - 1
+    if length is not None:
+        problem = problem._replace(length=length.reshape((1,) * rank))
+    solve = choice.solver(backend, problem)
+    solution, kept = (
+        solve_with_history(solve, problem, history) if history else (solve(problem), None)
+    )
+
+    state, signals = solution.state, solution.signals
+    status = _bit(Status.INFINITE_INPUT, solution.infinite != 0)
+    status |= _bit(Status.DIVERGED, _any_bad(jax.tree.leaves(state), Domain.FINITE, rank))
+    if not checked:
+        refused = jnp.broadcast_to(_refusals(problem), status.shape)
+        state, signals, kept = spoil((state, signals, kept), refused != 0)
+        status |= refused
+
+    time_axis = min(axis, rank) - rank - 1 if axis >= 0 else max(axis, -rank - 1)
+    signals = jax.tree.map(lambda a: jnp.moveaxis(a, -1, time_axis), signals)
+    return Result(*signals, state, kept, solution.guarded, status, time_axis)
+
+
+def _bit(flag: Status, condition: Any) -> Int[Array, "*channels"]:
+    return jnp.asarray(condition, jnp.int32) * int(flag)
+
+
+def _any_bad(leaves: list[Any], domain: Domain, rank: int) -> Bool[Array, "*channels"]:
+    flags = (
+        (~domain.contains(leaf)).any(tuple(range(rank, leaf.ndim)))
+        for leaf in leaves
+        if eqx.is_inexact_array(leaf)
+    )
+    return functools.reduce(operator.or_, flags, jnp.zeros((1,) * rank, bool))
+
+
+def _refusals(problem: Problem) -> Int[Array, "*channels"]:
+    """What would have been raised, had the values been known."""
+    rank = problem.d.ndim - 1
+    bad = _any_bad([problem.forgetting], Domain.FACTOR, rank)
+    modules = [problem.filter]
+    for module in modules:
+        for _, value, domain, _ in declarations(module):
+            if isinstance(value, eqx.Module):
+                modules.append(value)
+            else:
+                bad |= _any_bad([value], domain, rank)
+    imprecise = problem.filter.beyond_precision(problem.d.dtype)
+    return _bit(Status.BAD_HYPERPARAMETER, bad) | _bit(Status.BEYOND_PRECISION, imprecise)

@@ -1,0 +1,85 @@
+"""Every filter and back end that the contract suite covers. A new filter adds one `Case`."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import pytest
+
+import rls_jax as rls
+
+from .oracles import Expected, normal_equations, regressors
+
+HAS_NATIVE = False
+needs_native = pytest.mark.skipif(not HAS_NATIVE, reason="the kernels run only on a CPU")
+NATIVE = pytest.param("native", marks=needs_native)
+
+
+def weighted_least_squares(f, x, d):
+    return normal_equations(regressors(x, f.taps), d, f.forgetting, f.regularization)
+
+
+def lattice_least_squares(f, x, d):
+    prior = f.regularization * f.forgetting ** -np.arange(f.taps)
+    return normal_equations(regressors(x, f.taps), d, f.forgetting, prior)
+
+
+def gradient_steps(f, x, d):
+    weights, steps = np.zeros(f.size), []
+    for row, target in zip(regressors(x, f.taps), d, strict=True):
+        prediction = row @ weights
+        norm = f.regularization + np.vdot(row, row).real if isinstance(f, rls.NLMS) else 1
+        weights = weights + f.step_size / norm * (target - prediction) * row.conj()
+        steps.append((prediction, target - row @ weights, 1.0, weights))
+    return Expected(*map(np.array, zip(*steps, strict=True)))
+
+
+def random_walk_posterior(f, x, d):
+    """Condition the joint Gaussian of the drifting weights and d on each prefix."""
+    rows = regressors(x, f.taps)
+    spread = f.initial_variance + f.process_noise * np.arange(1, len(d) + 1)
+    joint = np.minimum.outer(spread, spread) * (rows @ rows.conj().T)
+    joint += f.observation_noise * np.eye(len(d))
+    weights, steps = np.zeros(f.size), []
+    for t in range(len(d)):
+        prediction = rows[t] @ weights
+        inverse = np.linalg.inv(joint[: t + 1, : t + 1])
+        weights = (rows[: t + 1].conj().T * spread[: t + 1]) @ inverse @ d[: t + 1]
+        steps.append((prediction, d[t] - rows[t] @ weights, 1 / inverse[t, t].real, weights))
+    return Expected(*map(np.array, zip(*steps, strict=True)))
+
+
+class Case(NamedTuple):
+    filter: rls.Filter
+    oracle: Callable[..., Expected]
+    backends: tuple[str, ...] = ("scan",)
+    swept: str = "forgetting"  # A hyperparameter to vary over channels.
+    real_only: bool = False
+    deletes_rows: bool = True  # Whether a missing row is as if deleted.
+
+
+FAST = ("scan", "native")
+FORGETTING = {"forgetting": 0.95, "regularization": 0.1}
+NOISES = {"process_noise": 1e-3, "observation_noise": 0.05, "initial_variance": 2.0}
+
+CASES = [
+    Case(rls.RLS(taps=3, inputs=2, **FORGETTING), weighted_least_squares, FAST),
+    Case(rls.LatticeRLS(taps=5, **FORGETTING), lattice_least_squares, FAST, deletes_rows=False),
+    Case(rls.Kalman(taps=3, **NOISES), random_walk_posterior, FAST, "process_noise"),
+    Case(rls.LMS(inputs=3, step_size=0.05), gradient_steps, FAST, "step_size"),
+    Case(rls.NLMS(taps=5, regularization=0.1), gradient_steps, FAST, "step_size"),
+]
+
+every_case = pytest.mark.parametrize(
+    ("case", "backend"),
+    [
+        pytest.param(
+            case,
+            backend,
+            id=f"{type(case.filter).__name__}-{backend}",
+            marks=[needs_native] if backend == "native" else [],
+        )
+        for case in CASES
+        for backend in case.backends
+    ],
+)

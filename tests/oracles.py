@@ -1,0 +1,68 @@
+"""Answers worked out in NumPy by other routes than the recursions under test."""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+
+class Expected(NamedTuple):
+    prediction: np.ndarray
+    posterior_error: np.ndarray
+    variance: np.ndarray
+    history: np.ndarray  # The flat weights after each sample.
+
+
+def draw(rng, shape, dtype=np.float64):
+    values = rng.standard_normal(shape)
+    if np.dtype(dtype).kind == "c":
+        values = (values + 1j * rng.standard_normal(shape)) / np.sqrt(2)
+    return values.astype(dtype)
+
+
+def regressors(x, taps=None):
+    """One row per sample: newest first, zeros before the start."""
+    x = np.asarray(x)
+    x = x.reshape(len(x), -1).astype(np.result_type(x, float))
+    padded = np.concatenate([np.zeros(((taps or 1) - 1, x.shape[1])), x])
+    return np.hstack([padded[m : m + len(x)] for m in reversed(range(taps or 1))])
+
+
+def system(filter, samples, dtype=np.float64, channels=(), seed=0, noise=0.1):
+    """White input for this filter, and a noisy linear response to it."""
+    rng = np.random.default_rng(seed)
+    x = draw(rng, (*channels, samples, *([filter.inputs] if filter.inputs else [])), dtype)
+    d = noise * draw(rng, (*channels, samples), dtype)
+    for channel in np.ndindex(*channels):
+        weights = draw(rng, filter.size, dtype) / np.sqrt(filter.size)
+        d[channel] += regressors(x[channel], filter.taps) @ weights
+    return x, d
+
+
+def normal_equations(rows, d, forgetting, prior):
+    """Weighted least squares solved afresh at each sample, from R(0) = diag(prior)."""
+    size = rows.shape[1]
+    correlation = np.diag(np.broadcast_to(prior, size)).astype(np.result_type(rows, d))
+    cross, weights = np.zeros(size), np.zeros(size)
+    steps = []
+    for row, target, factor in zip(rows, d, np.broadcast_to(forgetting, len(d)), strict=True):
+        prediction = row @ weights
+        variance = 1 + (row @ np.linalg.solve(factor * correlation, row.conj())).real
+        correlation = factor * correlation + np.outer(row.conj(), row)
+        cross = factor * cross + row.conj() * target
+        weights = np.linalg.solve(correlation, cross)
+        steps.append((prediction, target - row @ weights, variance, weights))
+    return Expected(*map(np.array, zip(*steps, strict=True)))
+
+
+def assert_close(actual, expected, tolerance=1e-8):
+    """Every leaf agrees, NaN for NaN, to a tolerance relative to that leaf's size."""
+    for a, b in zip(jax.tree.leaves(actual), jax.tree.leaves(expected), strict=True):
+        a, b = np.asarray(a), np.asarray(b)
+        assert a.shape == b.shape or b.ndim == 0
+        size = np.max(np.abs(b[np.isfinite(b)]), initial=0)
+        np.testing.assert_allclose(a, b, rtol=tolerance, atol=tolerance * size)
+
+
+def decibels(error):
+    return 10 * np.log10(np.mean(np.abs(np.asarray(error, complex)) ** 2))
