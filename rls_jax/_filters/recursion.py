@@ -21,15 +21,15 @@ class State(eqx.Module):
     """What a filter carries from one sample to the next. It is the same on every back end.
 
     Attributes:
-        core: The variables of the filter's own recursion.
         line: The earlier samples of x that the next regressor holds, newest first.
         gap: For how many more samples a missing x stays in the regressor.
+        core: The variables of the filter's own recursion.
         policy: The state of the forgetting policy, if there is one.
     """
 
-    core: Any
     line: Inexact[Array, "*channels delayed"]
     gap: Int[Array, "*channels"]
+    core: Any
     policy: PolicyState | None
     owner: str = eqx.field(static=True)
     weights_shape: tuple[int, ...] = eqx.field(static=True)
@@ -87,7 +87,7 @@ class Recursion(Filter):
             sensitivity = _zeros_like(core) if rule.needs_slope else None
             policy = in_precision(PolicyState(own, jnp.asarray(first, float), sensitivity), dtype)
         line, gap = jnp.zeros(delayed, dtype), jnp.zeros((), jnp.int32)
-        return State(core, line, gap, policy, self.name, self.weights_shape)
+        return State(line, gap, core, policy, self.name, self.weights_shape)
 
     def predict(self, state: State, x: Sample) -> Scalar:
         filter = in_precision(self, state.line.dtype)
@@ -113,7 +113,7 @@ class Recursion(Filter):
             jnp.where(row.seen, output.variance, jnp.nan),
             row.seen & output.guarded,
         )
-        return State(core, line, gap, policy, state.owner, state.weights_shape), output
+        return State(line, gap, core, policy, state.owner, state.weights_shape), output
 
     def _read(
         self, state: State, x: Sample, d: Scalar, forgetting: Real | None

@@ -1,0 +1,71 @@
+cmake_minimum_required(VERSION 3.20)
+project(rls_jax LANGUAGES NONE)
+
+option(RLS_REQUIRE_KERNELS "Fail, instead of leaving the kernels out, if they cannot be built" OFF)
+option(RLS_SANITIZE "Build the kernels with AddressSanitizer" OFF)
+set(XLA_INCLUDE_DIR "" CACHE PATH "Where xla/ffi/api/ffi.h is; by default, in jaxlib")
+
+macro(do_without reason)
+  if(RLS_REQUIRE_KERNELS)
+    message(FATAL_ERROR "The CPU kernels cannot be built: ${reason}.")
+  endif()
+  message(WARNING "rls_jax will run without its CPU kernels: ${reason}.")
+  return()
+endmacro()
+
+include(CheckLanguage)
+check_language(CXX)
+if(NOT CMAKE_CXX_COMPILER)
+  do_without("no working C++ compiler was found")
+endif()
+enable_language(CXX)
+if(WIN32 OR NOT CMAKE_CXX_COMPILER_ID MATCHES "GNU|Clang")
+  do_without("they need GCC or Clang, on Linux or macOS")
+endif()
+
+if(NOT XLA_INCLUDE_DIR)
+  find_package(Python REQUIRED COMPONENTS Interpreter)
+  execute_process(
+    COMMAND "${Python_EXECUTABLE}" -c "import jaxlib; print(jaxlib.__path__[0] + '/include')"
+    OUTPUT_VARIABLE XLA_INCLUDE_DIR OUTPUT_STRIP_TRAILING_WHITESPACE)
+endif()
+if(NOT EXISTS "${XLA_INCLUDE_DIR}/xla/ffi/api/ffi.h")
+  do_without("the headers of jaxlib were not found")
+endif()
+
+set(CMAKE_CXX_STANDARD 17)
+set(CMAKE_CXX_STANDARD_REQUIRED ON)
+set(CMAKE_CXX_VISIBILITY_PRESET hidden)
+set(CMAKE_POSITION_INDEPENDENT_CODE ON)
+set(CMAKE_CXX_FLAGS_RELEASE "-O2 -DNDEBUG")
+add_compile_options(-Wall -ffp-contract=fast)
+if(RLS_SANITIZE)
+  add_compile_options(-O1 -fsanitize=address -fno-omit-frame-pointer)
+  add_link_options(-fsanitize=address)
+endif()
+
+set(source rls_jax/_backends/native/src)
+add_library(kernels MODULE ${source}/handler.cc)
+target_include_directories(kernels SYSTEM PRIVATE "${XLA_INCLUDE_DIR}")
+set_target_properties(kernels PROPERTIES PREFIX "lib" SUFFIX ".so")
+
+# One copy of the recursions for each instruction set and precision; the handler picks at run time.
+function(add_instruction_set name bytes)
+  foreach(real float double)
+    add_library(${name}_${real} OBJECT ${source}/solve.cc)
+    target_compile_definitions(${name}_${real} PRIVATE
+      RLS_SOLVE=solve_${name}_${real} RLS_REAL=${real} RLS_BYTES=${bytes})
+    target_compile_options(${name}_${real} PRIVATE -fno-exceptions ${ARGN})
+    target_link_libraries(kernels PRIVATE ${name}_${real})
+  endforeach()
+endfunction()
+
+add_instruction_set(baseline 16)
+include(CheckCXXSymbolExists)
+check_cxx_symbol_exists(__x86_64__ "cstddef" is_x86_64)
+if(is_x86_64)
+  add_instruction_set(avx2 32 -mavx2 -mfma)
+  add_instruction_set(avx512 64 -mavx512f -mavx512dq -mavx512bw -mavx512vl -mfma)
+endif()
+
+install(TARGETS kernels LIBRARY DESTINATION rls_jax/_backends/native)

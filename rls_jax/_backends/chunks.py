@@ -1,0 +1,120 @@
+"""Cutting time into chunks, and what can be known of each without running the filter."""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Inexact, Int
+
+from .._filters import guard
+from .._math import abs2, running_sum, shift
+from .problem import Problem
+
+
+class Survey(NamedTuple):
+    """For one channel. Decays are sums of −log λ."""
+
+    rows: Int[Array, " chunks"]  # The rows that are not missing.
+    decay: Float[Array, " chunks"]
+    energy_decay: Float[Array, "chunks signals"]  # The same, less what silence holds back.
+    faded: Float[Array, "chunks signals"]  # As the state has it at the chunk's start.
+    level: Float[Array, "chunks signals"]  # Mean power; zero if the filter hears nothing.
+
+
+def split(array: Array, axis: int, count: int, fill: float) -> Array:
+    """Pad `axis` and make it two: `count` chunks, and time within them."""
+    length = -(-array.shape[axis] // count)
+    padding = [(0, count * length - n if i == axis else 0) for i, n in enumerate(array.shape)]
+    padded = jnp.pad(array, padding, constant_values=fill)
+    return padded.reshape(*array.shape[:axis], count, length, *array.shape[axis + 1 :])
+
+
+def delay_lines(
+    problem: Problem, times: Int[Array, " starts"]
+) -> tuple[Inexact[Array, "starts delayed"], Int[Array, " starts"]]:
+    """The `line` and `gap` of one channel's state before each of these samples."""
+    state, (_, inputs) = problem.state, problem.x.shape
+    delays = state.line.size // inputs
+    gap = jnp.maximum(state.gap - times, 0)
+    if delays == 0:
+        return jnp.zeros((len(times), 0), state.line.dtype), gap
+    ages = jnp.arange(delays, dtype=jnp.int32)[None]
+    index = times[:, None] - 1 - ages
+    earlier = state.line.reshape(delays, inputs)[jnp.maximum(-1 - index, 0)]
+    lines = jnp.where(index[..., None] < 0, earlier, problem.x[jnp.maximum(index, 0)])
+    holes = jnp.isnan(lines)
+    gap = jnp.maximum(gap, jnp.where(holes.any(-1), delays - ages, 0).max(-1))
+    return jnp.where(holes, 0, lines).reshape(len(times), -1), gap
+
+
+def is_plain(problem: Problem) -> Bool[Array, ""]:
+    """Whether no row of any channel is missing or silent, which makes the survey much cheaper."""
+    power = abs2(problem.x)
+    audible = power >= guard.quietest(power.dtype)
+    if problem.filter.taps and problem.filter.taps > 1:  # Single zeros are common in recordings.
+        audible |= shift(audible.mT, False).mT & ~jnp.isnan(power)
+    return audible.all() & ~jnp.isnan(problem.d).any() & (problem.state.gap == 0).all()
+
+
+def survey_plain(problem: Problem, count: int) -> Survey:
+    length = -(-problem.samples // count)
+    rows = jnp.clip(problem.samples - length * jnp.arange(count, dtype=jnp.int32), 0, length)
+    level = split(abs2(problem.x), 0, count, 0).mean(1)
+    if problem.forgetting is None:
+        decay = -jnp.log(problem.filter.forgetting) * rows.astype(level.dtype)
+    else:
+        decay = split(-jnp.log(problem.forgetting), 0, count, 0).sum(1)
+    return Survey(
+        rows, decay, jnp.broadcast_to(decay[:, None], level.shape), jnp.ones_like(level), level
+    )
+
+
+def survey(problem: Problem, count: int) -> Survey:
+    filter, state, taps = problem.filter, problem.state, problem.filter.taps or 1
+    holes = jnp.isnan(problem.x)
+    earlier = state.line.reshape(taps - 1, problem.x.shape[1])[::-1]
+    power = _window_sums(abs2(jnp.concatenate([earlier, jnp.where(holes, 0, problem.x)])), taps)
+    broken = _window_sums(
+        jnp.pad(holes.any(1, keepdims=True), ((taps - 1, 0), (0, 0))).astype(jnp.int32), taps
+    )
+    times = jnp.arange(problem.samples, dtype=jnp.int32)
+    seen = ((broken[:, 0] == 0) & (times >= state.gap) & ~jnp.isnan(problem.d))[:, None]
+
+    audible = power >= guard.quietest(power.dtype)
+    sounding = (
+        audible if filter.taps else jnp.broadcast_to(audible.any(1, keepdims=True), audible.shape)
+    )
+    forgetting = filter.forgetting if problem.forgetting is None else problem.forgetting[:, None]
+    decay = jnp.where(seen, -jnp.log(forgetting), 0)
+    # How far the present silence would have faded the past, were it not held back.
+    silent_decay = jnp.cumsum(jnp.where(sounding, 0, decay), 0)
+    before = jnp.log(state.core.faded)[None]
+    last_sound = jax.lax.cummax(jnp.where(seen & sounding, times[:, None], -1), 0)
+    depth = silent_decay - jnp.where(
+        last_sound < 0, before, jnp.take_along_axis(silent_decay, last_sound, 0)
+    )
+    limit = -math.log(guard.SILENT_FADE)
+    depth_before = jnp.concatenate([-before, depth[:-1]])
+    held = jnp.where(depth_before < limit, limit - depth_before, 0)
+    energy_decay = jnp.where(depth > limit, held, decay)
+
+    def by_chunk(a: Array) -> Array:
+        return split(a, 0, count, 0)
+
+    return Survey(
+        by_chunk(seen[:, 0]).sum(1, dtype=jnp.int32),
+        by_chunk(decay[:, 0]).sum(1),
+        by_chunk(energy_decay).sum(1),
+        jnp.exp(-jnp.minimum(by_chunk(depth_before)[:, 0], limit)),
+        by_chunk(jnp.where(seen & audible, power / taps, 0)).mean(1),
+    )
+
+
+def _window_sums(a: Array, length: int) -> Array:
+    return jax.lax.reduce_window(a, a.dtype.type(0), jax.lax.add, (length, 1), (1, 1), "VALID")
+
+
+def before(a: Array) -> Array:
+    """The sum over the earlier chunks, on the first axis."""
+    return shift(running_sum(a.T)).T

@@ -1,0 +1,235 @@
+"""The kernels as JAX primitives, so that every transformation applies to them.
+
+There are three: `run`, its forward derivative `push`, and the transpose of that, `pull`. All their
+operands and results start with the same channel axes, so `vmap` only adds one more. Each also has
+a definition in plain JAX, which serves on other devices and for all higher derivatives.
+"""
+
+import dataclasses
+import functools
+import itertools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+from jaxtyping import Array
+
+from .. import scan
+from ..problem import Problem, Solution, Solver, channels_of, vary_with, widen
+from . import calls, operands
+from .calls import Launch
+from .partition import launch_by_shards
+
+
+@dataclasses.dataclass(frozen=True)
+class Job:
+    """A primitive's operands are the leaves of a problem, then the derivatives that are not zero."""
+
+    structure: Any
+    on_cpu: Callable[[Problem, Solver], Solution]  # Given the kernel, may use it as it likes.
+    elsewhere: Solver
+    inputs: tuple[bool, ...] = ()  # Which leaves of the problem have derivatives,
+    outputs: tuple[bool, ...] = ()  # and which of (signals, state).
+
+    def split(self, arrays: Sequence[Any], flags: Sequence[bool] = ()) -> tuple[Problem, list]:
+        count = self.structure.num_leaves
+        return jax.tree.unflatten(self.structure, arrays[:count]), _spread(arrays[count:], flags)
+
+
+def _spread(values: Sequence[Any], flags: Sequence[bool]) -> list[Any]:
+    rest = iter(values)
+    return [next(rest) if on else None for on in flags]
+
+
+def _leaves(solution: Solution) -> list[Array]:
+    return jax.tree.leaves((solution.signals, solution.state, solution.guarded, solution.infinite))
+
+
+def solve(
+    problem: Problem, on_cpu: Callable[[Problem, Solver], Solution], elsewhere: Solver
+) -> Solution:
+    """The choice between the two is made when the program is compiled for a device."""
+    leaves, structure = jax.tree.flatten(vary_with(problem, problem))
+    *outputs, guarded, infinite = _run_p.bind(*leaves, job=Job(structure, on_cpu, elsewhere))
+    shapes = jax.tree.structure(operands.output_shapes(problem, problem.channels))
+    signals, state = jax.tree.unflatten(shapes, outputs)
+    return Solution(state, signals, guarded, infinite)
+
+
+# The definitions.
+
+
+def _run(*arrays: Array, job: Job, solver: Solver) -> list[Array]:
+    return _leaves(solver(job.split(arrays)[0]))
+
+
+def _as_function(
+    job: Job, problem: Problem, derivatives: list, solver: Solver
+) -> tuple[Callable, list]:
+    """The outputs that have derivatives, as a function of such inputs, each channel apart."""
+    channels = channels_of((problem, derivatives), problem.d.ndim - 1)
+
+    def outputs(problem: Problem) -> list[Array]:
+        return widen(list(itertools.compress(_leaves(solver(problem)), job.outputs)), channels)
+
+    function, values = calls.vary(problem, job.inputs, outputs)
+    return function, widen(values, channels)
+
+
+def _push(*arrays: Array, job: Job, solver: Solver) -> list[Array]:
+    problem, tangents = job.split(arrays, job.inputs)
+    function, values = _as_function(job, problem, tangents, solver)
+    given = widen(jax.tree.leaves(tangents), values[0].shape[: problem.d.ndim - 1])
+    return jax.jvp(function, values, given)[1]
+
+
+def _pull(*arrays: Array, job: Job, solver: Solver) -> list[Array]:
+    problem, cotangents = job.split(arrays, job.outputs)
+    function, values = _as_function(job, problem, cotangents, solver)
+    given = widen(jax.tree.leaves(cotangents), values[0].shape[: problem.d.ndim - 1])
+    return list(jax.vjp(function, *values)[1](given))
+
+
+# The same on a CPU.
+
+
+def _run_natively(*arrays: Array, job: Job, launch: Launch) -> list[Array]:
+    return _leaves(job.on_cpu(job.split(arrays)[0], functools.partial(calls.run, launch=launch)))
+
+
+def _push_natively(*arrays: Array, job: Job, launch: Launch) -> list[Array]:
+    return calls.push(*job.split(arrays, job.inputs), job.outputs, launch)
+
+
+def _pull_natively(*arrays: Array, job: Job, launch: Launch) -> list[Array]:
+    problem, cotangents = job.split(arrays, job.outputs)
+    if not calls.can_pull(problem, job.inputs):
+        return _pull(*arrays, job=job, solver=scan.solve)
+    return calls.pull(problem, cotangents, job.inputs, launch)
+
+
+# The shapes of the results.
+
+
+def _run_shapes(arrays: list, job: Job) -> list:
+    problem = job.split(arrays)[0]
+    channels = channels_of(arrays, problem.d.ndim - 1)
+    count = jax.ShapeDtypeStruct(channels, jnp.int32)
+    return [*jax.tree.leaves(operands.output_shapes(problem, channels)), count, count]
+
+
+def _push_shapes(arrays: list, job: Job) -> list:
+    return list(itertools.compress(_run_shapes(arrays, job), job.outputs))
+
+
+def _pull_shapes(arrays: list, job: Job) -> list:
+    channels = channels_of(arrays, job.split(arrays)[0].d.ndim - 1)
+    return [
+        jax.ShapeDtypeStruct(channels + a.shape[len(channels) :], a.dtype)
+        for a in itertools.compress(arrays, job.inputs)
+    ]
+
+
+def _define(name: str, shapes: Callable, definition: Callable, natively: Callable) -> Primitive:
+    primitive = Primitive(f"rls_{name}")
+    primitive.multiple_results = True
+
+    def abstract(*avals: Any, job: Job) -> list:
+        # Updating an operand's type keeps what `shard_map` knows of it.
+        whole = avals[0].sharding.update(spec=jax.sharding.PartitionSpec())
+        return [
+            avals[0].update(shape=s.shape, dtype=s.dtype, weak_type=False, sharding=whole)
+            for s in shapes([jax.ShapeDtypeStruct(a.shape, a.dtype) for a in avals], job)
+        ]
+
+    def batch(arrays: Sequence[Array], axes: Sequence[int | None], job: Job) -> tuple[list, list]:
+        moved = [
+            a[None] if n is None else jnp.moveaxis(a, n, 0)
+            for a, n in zip(arrays, axes, strict=True)
+        ]
+        results = primitive.bind(*moved, job=job)
+        return results, [0] * len(results)
+
+    def differentiate(
+        arrays: Sequence[Array], tangents: Sequence[Any], job: Job
+    ) -> tuple[list, list]:
+        active = [not isinstance(t, ad.Zero) for t in tangents]
+        function, values = calls.vary(
+            list(arrays), active, lambda a: definition(*a, job=job, solver=scan.solve)
+        )
+        return jax.jvp(function, values, list(itertools.compress(tangents, active)))
+
+    def lower_for_cpu(context: Any, *operands: Any, job: Job) -> Any:
+        launch = launch_by_shards if _is_partitioned(context) else calls.launch_whole
+        return mlir.lower_fun(functools.partial(natively, job=job, launch=launch), True)(
+            context, *operands
+        )
+
+    def lower(context: Any, *operands: Any, job: Job) -> Any:
+        function = functools.partial(definition, job=job, solver=job.elsewhere)
+        return mlir.lower_fun(function, True)(context, *operands)
+
+    primitive.def_impl(lambda *arrays, job: definition(*arrays, job=job, solver=scan.solve))
+    primitive.def_abstract_eval(abstract)
+    batching.primitive_batchers[primitive] = batch
+    ad.primitive_jvps[primitive] = differentiate
+    mlir.register_lowering(primitive, lower)
+    mlir.register_lowering(primitive, lower_for_cpu, platform="cpu")
+    return primitive
+
+
+def _is_partitioned(context: Any) -> bool:
+    """Whether XLA will split the program over devices. Within `shard_map` that is already done."""
+    return getattr(context.module_context.axis_context, "num_devices", 1) > 1
+
+
+_run_p = _define("run", _run_shapes, _run, _run_natively)
+_push_p = _define("push", _push_shapes, _push, _push_natively)
+_pull_p = _define("pull", _pull_shapes, _pull, _pull_natively)
+
+
+def _run_jvp(arrays: Sequence[Array], tangents: Sequence[Any], job: Job) -> tuple[list, list]:
+    results = _run_p.bind(*arrays, job=job)
+    inputs = tuple(
+        calls.is_inexact(a) and not isinstance(t, ad.Zero)
+        for a, t in zip(arrays, tangents, strict=True)
+    )
+    outputs = tuple(any(inputs) and calls.is_inexact(result) for result in results[:-2])
+    job = dataclasses.replace(job, inputs=inputs, outputs=outputs)
+    pushed = (
+        _push_p.bind(*arrays, *itertools.compress(tangents, inputs), job=job) if any(inputs) else []
+    )
+    return results, [
+        ad.Zero(jax.typeof(result).to_tangent_aval()) if tangent is None else tangent
+        for result, tangent in zip(results, _spread(pushed, (*outputs, False, False)), strict=True)
+    ]
+
+
+def _push_transpose(cotangents: Sequence[Any], *arrays: Any, job: Job) -> list:
+    count = job.structure.num_leaves
+    tangents = _spread(arrays[count:], job.inputs)
+    given = _spread([None if isinstance(c, ad.Zero) else c for c in cotangents], job.outputs)
+    inputs, outputs = (
+        tuple(map(ad.is_undefined_primal, tangents)),
+        tuple(c is not None for c in given),
+    )
+    if not any(outputs):
+        return [None] * len(arrays)
+    pull = dataclasses.replace(job, inputs=inputs, outputs=outputs)
+    pulled = _spread(_pull_p.bind(*arrays[:count], *jax.tree.leaves(given), job=pull), inputs)
+
+    def summed(cotangent: Array, shape: tuple[int, ...]) -> Array:
+        shared = tuple(axis for axis, n in enumerate(shape) if n != cotangent.shape[axis])
+        return cotangent.sum(shared, keepdims=True)
+
+    return [None] * count + [
+        None if cotangent is None else summed(cotangent, tangent.aval.shape)
+        for cotangent, tangent in itertools.compress(zip(pulled, tangents, strict=True), job.inputs)
+    ]
+
+
+ad.primitive_jvps[_run_p] = _run_jvp
+ad.primitive_transposes[_push_p] = _push_transpose
