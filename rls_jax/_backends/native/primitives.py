@@ -26,7 +26,7 @@ from .partition import launch_by_shards
 
 @dataclasses.dataclass(frozen=True)
 class Job:
-    """A primitive's operands are the leaves of a problem, then the derivatives that are not zero."""
+    """A primitive's operands are the leaves of a problem, then the nonzero derivatives."""
 
     structure: Any
     on_cpu: Callable[[Problem, Solver], Solution]  # Given the kernel, may use it as it likes.

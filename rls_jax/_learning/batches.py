@@ -1,0 +1,52 @@
+"""Serving data to an optimizer in pieces: some channels at a time, and some samples at a time."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from .._entrance.arrays import Data, narrowed
+from .._entrance.layout import Layout
+from .objective import Batch
+
+
+class Dataset(NamedTuple):
+    """x and d where the user keeps them, perhaps on disk. Only a piece at a time is copied."""
+
+    x: Data
+    d: Data
+    layout: Layout
+    has_inputs: bool
+    batch_size: int | None
+    truncation: int | None
+
+    @property
+    def is_whole(self) -> bool:
+        return self.batch_size is None and self.truncation is None
+
+    def pieces(self, rng: np.random.Generator | None = None) -> Iterator[tuple[Batch, bool]]:
+        """One pass. With each piece comes whether it goes on from the one before."""
+        samples = self.layout.samples
+        length = self.truncation or max(samples, 1)
+        for rows in self._groups(rng):
+            for start in range(0, samples, length):
+                time = slice(start, start + length)
+                x, d = (self._cut(name, rows, time) for name in ("x", "d"))
+                yield Batch(x, d, None, rows), start > 0
+
+    def _groups(self, rng: np.random.Generator | None) -> list[np.ndarray | None]:
+        if self.batch_size is None:
+            return [None]
+        count = self.layout.channels[0]
+        order = np.arange(count) if rng is None else rng.permutation(count)
+        return [np.sort(order[i : i + self.batch_size]) for i in range(0, count, self.batch_size)]
+
+    def _cut(self, name: str, rows: np.ndarray | None, time: slice) -> Data:
+        array, time_axis = getattr(self, name), self.layout.time_axes[name]
+        if self.truncation is not None:
+            array = array[(slice(None),) * time_axis + (time,)]
+        rank = array.ndim - 1 - (name == "x" and self.has_inputs)
+        row_axis = int(time_axis == 0)
+        if rows is not None and rank == len(self.layout.channels) and array.shape[row_axis] > 1:
+            array = array[(slice(None),) * row_axis + (rows,)]
+        return narrowed(array)

@@ -1,0 +1,179 @@
+"""Learning hyperparameters by gradients through the recursion."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any, Generic, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jaxtyping import Bool, Float
+
+from .._entrance import checks
+from .._entrance.arrays import as_array, narrowed, working_dtype
+from .._entrance.layout import find_layout
+from .._entrance.request import floats_as_arrays
+from .._filters.protocol import Filter
+from .._hyperparameters import check_count, check_ranges, declarations
+from .._run import Backend
+from . import descent, quasi_newton
+from .batches import Dataset
+from .objective import Batch, Loss, Objective
+from .parameters import coordinates_of, to_host, with_starting_values
+from .progress import reporter
+
+F = TypeVar("F", bound=Filter)
+
+
+@dataclasses.dataclass(frozen=True)
+class Fit(Generic[F]):
+    """The outcome of `fit`.
+
+    Attributes:
+        filter: The filter with the best hyperparameters found.
+        converged: Whether they are an optimum, or early stopping ended the fit.
+        message: Why the fit ended.
+        trace: The objective at each step: the loss, or else minus the log evidence per row.
+        validation_trace: The objective on the validation data, first and then after each pass.
+        at_boundary: Where the learned λ is 1, so that the data call for no forgetting.
+    """
+
+    filter: F
+    converged: bool
+    message: str
+    trace: Float[np.ndarray, " steps"] = dataclasses.field(repr=False)
+    validation_trace: Float[np.ndarray, " passes"] = dataclasses.field(repr=False)
+    at_boundary: Bool[np.ndarray, "*channels"]
+
+
+def fit(
+    filter: F,
+    x: Any,
+    d: Any,
+    *,
+    loss: Loss | None = None,
+    learn: str | Sequence[str] = ("forgetting",),
+    optimizer: optax.GradientTransformation | None = None,
+    steps: int = 300,
+    batch_size: int | None = None,
+    truncation: int | None = None,
+    validation: tuple[Any, Any] | None = None,
+    patience: int = 20,
+    progress: bool = False,
+    seed: int = 0,
+    axis: int = -1,
+    backend: Backend = "auto",
+) -> Fit[F]:
+    """Learn hyperparameters, by type-II maximum likelihood or end to end.
+
+    If the objective turns NaN, the fit ends with a warning, the cause and the best filter so far.
+
+    Args:
+        filter: Where to start. Each learned hyperparameter keeps its shape: a scalar is shared by
+            all channels, and an array gives each channel its own.
+        x: As for `run`.
+        d: As for `run`.
+        loss: Any function of the `Result`, to be minimized. Left out, the evidence is maximized.
+        learn: The names of the hyperparameters. For a policy, `"forgetting"` means all its arrays.
+        optimizer: Any from optax. It works on logarithms of positive values and of the rate of
+            forgetting. Left out, it is L-BFGS after a coarse search; or Adam, for a policy and
+            with `batch_size`, `truncation` or `validation`.
+        steps: The most steps to take.
+        batch_size: Each step sees this many entries of the first channel axis.
+        truncation: Each step sees this many samples. The state is carried, its gradient is not.
+        validation: Other `(x, d)`, scored after each pass. The best filter on them is returned.
+        patience: Stop after this many passes with no better validation score.
+        progress: Show a progress bar.
+        seed: For the order of the minibatches.
+        axis: As for `run`.
+        backend: As for `run`.
+
+    Example:
+        ```python
+        f = rls.RLS(taps=4)
+        by_evidence = rls.fit(f, x, d)
+        by_error = rls.fit(f, x, d, loss=lambda out: jnp.mean(abs(out.error) ** 2))
+        ```
+    """
+    checks.check_filter(filter)
+    check_ranges(filter)
+    counts = {
+        "steps": steps,
+        "batch_size": batch_size,
+        "truncation": truncation,
+        "patience": patience,
+    }
+    for name, count in counts.items():
+        if count is not None:
+            check_count(name, count)
+    learn = (learn,) if isinstance(learn, str) else tuple(learn)
+    start = floats_as_arrays(filter)
+    data = _dataset(start, x, d, axis, batch_size, truncation)
+    held_out = (
+        None if validation is None else _dataset(start, *validation, axis, batch_size, truncation)
+    )
+    start = with_starting_values(start, learn, next(data.pieces())[0].x)
+    coordinates = coordinates_of(start, learn, data.layout.samples, working_dtype(data.x, data.d))
+    objective = Objective(start, loss, coordinates, data.layout.channels, axis, backend)
+    free = coordinates.free(start)
+
+    learned = [value for name, value, _, _ in declarations(start) if name in learn]
+    has_module = not all(isinstance(value, np.ndarray | jax.Array) for value in learned)
+    with reporter(progress, steps) as report:
+        if optimizer is None and data.is_whole and held_out is None and not has_module:
+            if loss is None and _are_separate(start, learn):
+                objective = dataclasses.replace(objective, groups=free[0].shape)
+            outcome = quasi_newton.minimize(objective, Batch(data.x, data.d), free, steps, report)
+        else:
+            if optimizer is None:
+                rate = 0.02 if any(a.ndim > 1 for a in free) and has_module else 0.1
+                optimizer = optax.adam(optax.cosine_decay_schedule(rate, steps, 0.02), eps=1e-20)
+            outcome = descent.minimize(
+                objective, optimizer, data, held_out, free, steps, patience, seed, report
+            )
+
+    if outcome.failed:
+        if "holds an infinity" in outcome.message:
+            checks.refuse_infinities(start, {"x": data.x, "d": data.d}, data.layout)
+        checks.warn(f"The fit {outcome.message}. It returns the best filter so far.")
+    fitted: Any = coordinates.filter(start, outcome.free)
+    factor = getattr(fitted, "forgetting", None) if "forgetting" in learn else None
+    at_boundary = to_host(factor) == 1 if isinstance(factor, jax.Array) else np.False_
+    message = outcome.message
+    if outcome.converged and at_boundary.any():
+        share = (
+            f" in {at_boundary.sum()} of {at_boundary.size} channels" if at_boundary.ndim else ""
+        )
+        message += f"; the optimum is λ = 1, no forgetting{share}"
+    traces = np.array(outcome.trace), np.array(outcome.validation_trace)
+    return Fit(fitted, outcome.converged, message, *traces, at_boundary)
+
+
+def _dataset(
+    filter: Filter, x: Any, d: Any, axis: int, batch_size: int | None, truncation: int | None
+) -> Dataset:
+    arrays = {"x": as_array("x", x), "d": as_array("d", d)}
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((filter, arrays))):
+        raise TypeError(
+            "`fit` is a loop in Python and cannot be traced. To fit each channel apart, give the "
+            "hyperparameter their shape; within `jit`, differentiate `log_evidence` yourself."
+        )
+    layout = find_layout(filter, arrays, axis)
+    if layout.samples == 0 or 0 in layout.channels:
+        raise ValueError("There is nothing to fit to: `x` and `d` hold no samples.")
+    if batch_size is not None and not layout.channels:
+        raise ValueError("`batch_size` splits channels, and there is only one. Use `truncation`.")
+    if batch_size is None and truncation is None:  # Moved to the device once, not at every step.
+        arrays = {name: jnp.asarray(narrowed(array)) for name, array in arrays.items()}
+    return Dataset(
+        arrays["x"], arrays["d"], layout, filter.inputs is not None, batch_size, truncation
+    )
+
+
+def _are_separate(filter: Filter, learn: Sequence[str]) -> bool:
+    """Whether every learned hyperparameter has the same channel axes, and no others."""
+    learned = [
+        (value.shape, rank) for name, value, _, rank in declarations(filter) if name in learn
+    ]
+    return len(set(learned)) == 1 and learned[0][1] == 0

@@ -1,0 +1,105 @@
+"""What `fit` minimizes, as a compiled function of the free coordinates."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from .._filters.protocol import Filter
+from .._hyperparameters import map_arrays
+from .._math import at_least
+from .._result import Result, Status
+from .._run import Backend, run
+from .evidence import evidence_of
+from .parameters import Coordinates, Free
+
+Loss = Callable[[Result], Any]
+
+
+class Batch(NamedTuple):
+    x: Any
+    d: Any
+    state: Any = None
+    rows: Int[Array, " batch"] | None = None  # Which entries of the first channel axis these are.
+
+
+class Evaluation(NamedTuple):
+    values: Float[Array, "*groups"]
+    state: Any
+    flags: Array  # Whether any channel shows each bit of `Status`.
+
+
+class Objective(eqx.Module):
+    filter: Filter
+    loss: Loss | None
+    coordinates: Coordinates = eqx.field(static=True)
+    channels: tuple[int, ...] = eqx.field(static=True)
+    axis: int = eqx.field(static=True)
+    backend: Backend = eqx.field(static=True)
+    # Channels with hyperparameters of their own are separate problems, each with its own value.
+    groups: tuple[int, ...] = eqx.field(static=True, default=())
+
+    def __call__(self, free: Free, batch: Batch) -> tuple[Float[Array, ""], Evaluation]:
+        filter = self.coordinates.filter(self.filter, free)
+        if batch.rows is not None:
+            filter = map_arrays(lambda a, rank: self._select(a, rank, batch.rows), filter)
+        out = run(filter, batch.x, batch.d, state=batch.state, axis=self.axis, backend=self.backend)
+        if self.loss is None:
+            evidence, rows = map(self._by_group, evidence_of(out, filter.knows_noise))
+            values = -evidence / at_least(rows, 1)
+        else:
+            values = jnp.mean(self.loss(out))
+            if jnp.iscomplexobj(values):
+                raise TypeError("`loss` must return a real number. Use `abs(out.error) ** 2`.")
+        flags = jnp.stack([(out.status & int(flag)).any() for flag in Status])
+        return values.sum(), Evaluation(values, out.state, flags)
+
+    def _select(self, array: Array, rank: int, rows: Any) -> Array:
+        per_row = array.ndim - rank == len(self.channels) and array.shape[0] > 1
+        return jnp.asarray(array)[rows] if per_row else array
+
+    def _by_group(self, array: Array) -> Array:
+        padded = (1,) * (array.ndim - len(self.groups)) + self.groups
+        return array.sum([axis for axis, n in enumerate(padded) if n == 1]).reshape(self.groups)
+
+
+@eqx.filter_jit
+def evaluate(objective: Objective, free: Free, batch: Batch) -> Evaluation:
+    return objective(free, batch)[1]
+
+
+@eqx.filter_jit
+def differentiate(objective: Objective, free: Free, batch: Batch) -> tuple[Free, Evaluation]:
+    return jax.grad(objective, has_aux=True)(free, batch)
+
+
+def cause_of_nan(objective: Objective, evaluation: Evaluation) -> str:
+    """Why the objective, or its gradient, is not finite."""
+    causes = {
+        Status.INFINITE_INPUT: "x or d holds an infinity",
+        Status.BAD_HYPERPARAMETER: "a hyperparameter left its range",
+        Status.BEYOND_PRECISION: "the precision cannot carry these hyperparameters",
+        Status.DIVERGED: "the filter diverged",
+    }
+    raised = {flag for flag, on in zip(Status, evaluation.flags.tolist(), strict=True) if on}
+    for flag, cause in causes.items():
+        if flag in raised:
+            return f"the objective is NaN because {cause}"
+    if jnp.isfinite(evaluation.values).all():
+        return "the gradient is NaN or infinite, although the objective is finite"
+    hint = " (at missing rows the error is NaN: use `jnp.nanmean`)" if objective.loss else ""
+    return f"the filter ran well, but the loss is NaN or infinite{hint}"
+
+
+class Outcome(NamedTuple):
+    """Where an optimizer stopped, and why."""
+
+    free: Free
+    converged: bool
+    message: str
+    trace: list[float]
+    validation_trace: list[float]
+    failed: bool = False

@@ -1,0 +1,127 @@
+"""Hyperparameters as free coordinates, in which a step of 1 is large but not wild."""
+
+import functools
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from .._filters.protocol import Filter
+from .._hyperparameters import Domain, declarations
+from .._math import DType, at_least, real_dtype
+
+LEAST_FORGETTING = 0.01
+Free = list[Any]  # One real array for each learned leaf.
+
+
+class Slot(NamedTuple):
+    """A learned leaf of the filter."""
+
+    index: int
+    domain: Domain
+    complex: bool
+
+
+class Coordinates(NamedTuple):
+    """The map between a filter's learned leaves and free arrays.
+
+    A positive value goes to its logarithm. A factor λ goes to log(1 − log(λ)/resolution): a
+    logarithm of the rate of forgetting too, but one that reaches λ = 1, at zero, with a slope.
+    """
+
+    slots: tuple[Slot, ...]
+    resolution: float
+    dtype: DType
+
+    def free(self, filter: Filter) -> Free:
+        leaves = jax.tree.leaves(filter)
+        return self.project([self._free(slot, to_host(leaves[slot.index])) for slot in self.slots])
+
+    def _free(self, slot: Slot, value: np.ndarray) -> np.ndarray:
+        if slot.complex:
+            return np.stack([value.real, value.imag]).astype(self.dtype)
+        if slot.domain is Domain.FACTOR:
+            value = np.log1p(-np.log(value) / self.resolution)
+        elif slot.domain is not Domain.FINITE:
+            value = np.log(np.where(value > 0, value, 1e-6))  # Zero has no logarithm to start from.
+        return np.asarray(value, self.dtype)
+
+    def filter(self, filter: Filter, free: Free) -> Filter:
+        leaves, structure = jax.tree.flatten(filter)
+        for slot, value in zip(self.slots, free, strict=True):
+            leaves[slot.index] = self._value(slot, jnp.asarray(value))
+        return jax.tree.unflatten(structure, leaves)
+
+    def _value(self, slot: Slot, free: Array) -> Array:
+        if slot.complex:
+            return jax.lax.complex(free[0], free[1])
+        if slot.domain is Domain.FACTOR:
+            return jnp.exp(-self.resolution * jnp.expm1(at_least(free, 0)))
+        return free if slot.domain is Domain.FINITE else jnp.exp(free)
+
+    def bounds(self, slot: Slot) -> tuple[float, float]:
+        if slot.domain is Domain.FACTOR:
+            return 0, math.log1p(-math.log(LEAST_FORGETTING) / self.resolution)
+        reach = math.inf if slot.domain is Domain.FINITE else -math.log(jnp.finfo(self.dtype).tiny)
+        return -0.8 * reach, 0.8 * reach
+
+    def project(self, free: Free) -> Free:
+        return [a.clip(*self.bounds(slot)) for slot, a in zip(self.slots, free, strict=True)]
+
+
+def coordinates_of(filter: Filter, learn: Sequence[str], samples: int, dtype: DType) -> Coordinates:
+    slots: list[Slot] = []
+    index = 0
+
+    def visit(module: eqx.Module, learned: bool) -> None:
+        nonlocal index
+        for name, value, domain, _ in declarations(module):
+            chosen = learned or (module is filter and name in learn)
+            if isinstance(value, eqx.Module):
+                visit(value, chosen)
+                continue
+            for leaf in jax.tree.leaves(value):
+                if chosen and eqx.is_inexact_array(leaf):
+                    slots.append(Slot(index, domain, jnp.iscomplexobj(leaf)))
+                index += 1
+
+    visit(filter, False)
+    if not slots:
+        raise ValueError(f"`learn={tuple(learn)}` names nothing that holds a number to fit.")
+    # Rates of forgetting below 1/samples can hardly be told apart.
+    resolution = max(1 / max(samples, 1), 100 * float(jnp.finfo(dtype).eps))
+    return Coordinates(tuple(slots), resolution, real_dtype(dtype))
+
+
+def with_starting_values(filter: Filter, learn: Sequence[str], x: Any) -> Filter:
+    """Check the names, and give a regularization that was left out a value to start from."""
+    values = {name: value for name, value, _, _ in declarations(filter)}
+    for name in learn:
+        if name not in values:
+            raise ValueError(
+                f"{filter.name} has no hyperparameter {name!r}. `learn` may name any of "
+                f"{tuple(values)}."
+            )
+        if values[name] is None and not name.startswith("regularization"):
+            raise ValueError(f"Give the filter a `{name}` to start from.")
+        if values[name] is None:
+            power = np.asarray(float(jnp.nanmean(jnp.abs(jnp.asarray(x, complex)) ** 2)))
+            where = functools.partial(lambda f, name: getattr(f, name), name=name)
+            filter = eqx.tree_at(where, filter, power, is_leaf=lambda a: a is None)
+    return filter
+
+
+def to_host(array: Any) -> np.ndarray:
+    """The whole of a small array, even if other processes hold parts of it."""
+    if isinstance(array, jax.Array) and not (
+        array.is_fully_addressable or array.is_fully_replicated
+    ):
+        from jax.experimental.multihost_utils import process_allgather
+
+        return process_allgather(array, tiled=True)
+    return np.asarray(array)

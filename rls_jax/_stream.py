@@ -1,0 +1,119 @@
+"""Filtering more data than fit in memory, or data that are still arriving."""
+
+import dataclasses
+import itertools
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+from ._entrance import checks
+from ._entrance.arrays import as_array
+from ._entrance.layout import find_layout
+from ._entrance.request import Request, admit
+from ._filters.protocol import Filter
+from ._hyperparameters import check_count
+from ._result import Result
+from ._run import Backend, execute
+
+
+def stream(
+    filter: Filter,
+    x: Any,
+    d: Any,
+    *,
+    block: int = 65536,
+    state: Any = None,
+    axis: int = -1,
+    backend: Backend = "auto",
+) -> Iterator[Result]:
+    """Run a filter block by block, carrying the state, and yield each block's `Result`.
+
+    Memory does not grow with the length, and a block shorter than the first is not compiled anew.
+
+    Args:
+        filter: As for `run`.
+        x: An array, such as a memory map, or an iterator of blocks, such as `soundfile.blocks`.
+        d: The same, in step with x.
+        block: The samples in a block, where x and d are arrays.
+        state: As for `run`.
+        axis: As for `run`.
+        backend: As for `run`, except that blocks never run in parallel over time.
+
+    Example:
+        ```python
+        for out in rls.stream(rls.RLS(taps=4), x, d, block=300):
+            print(out.error.shape, out.weights)
+        ```
+    """
+    checks.check_filter(filter)
+    check_count("block", block)
+    if isinstance(x, Iterator) != isinstance(d, Iterator):
+        raise TypeError("`x` and `d` must both be arrays, or both be iterators of blocks.")
+    blocks = _paired(x, d) if isinstance(x, Iterator) else _sliced(filter, x, d, block, axis)
+    return _results(filter, blocks, state, axis, backend)
+
+
+def _paired(x: Iterator, d: Iterator) -> Iterator[tuple[Any, Any]]:
+    ended = object()
+    for count, pair in enumerate(itertools.zip_longest(x, d, fillvalue=ended)):
+        if pair[0] is ended or pair[1] is ended:
+            shorter = "x" if pair[0] is ended else "d"
+            raise ValueError(f"`{shorter}` ended after {count} blocks, but the other goes on.")
+        yield pair
+
+
+def _sliced(filter: Filter, x: Any, d: Any, block: int, axis: int) -> Iterator[tuple[Any, Any]]:
+    # A memory map is converted only a block at a time.
+    arrays = {
+        name: a if isinstance(a, np.ndarray) else as_array(name, a)
+        for name, a in {"x": x, "d": d}.items()
+    }
+    layout = find_layout(filter, arrays, axis)
+
+    def cut(name: str, start: int) -> Any:
+        return arrays[name][
+            (slice(None),) * layout.time_axes[name] + (slice(start, start + block),)
+        ]
+
+    return ((cut("x", start), cut("d", start)) for start in range(0, layout.samples, block))
+
+
+def _results(
+    filter: Filter, blocks: Iterator[tuple[Any, Any]], state: Any, axis: int, backend: Backend
+) -> Iterator[Result]:
+    capacity = offset = 0
+    for x, d in blocks:
+        request = admit(filter, x, d, state, axis=axis)
+        if state is None:  # With an explicit state, the first block shares the others' program.
+            request = request._replace(state=execute(_resized(request, 0), axis, backend).state)
+        length = request.layout.samples
+        capacity = max(capacity, length)
+        out = execute(_resized(request, capacity), axis, backend, length=length, offset=offset)
+        state, offset = out.state, offset + length
+        yield out if length == capacity else _trimmed(out, length)
+
+
+def _resized(request: Request, samples: int) -> Request:
+    """The request, cut or padded in NumPy, where a new length compiles nothing."""
+    if samples == request.layout.samples:
+        return request
+
+    def resize(name: str) -> np.ndarray:
+        array, axis = np.asarray(request.arrays[name]), request.layout.time_axes[name]
+        array = array[(slice(None),) * axis + (slice(samples),)]
+        return np.pad(
+            array, [(0, samples - n if i == axis else 0) for i, n in enumerate(array.shape)]
+        )
+
+    arrays: dict[str, Any] = {name: resize(name) for name in request.arrays}
+    return request._replace(arrays=arrays, layout=request.layout._replace(samples=samples))
+
+
+def _trimmed(out: Result, length: int) -> Result:
+    signals: dict[str, Any] = {
+        name: jax.device_put(np.asarray(getattr(out, name)).take(range(length), out.time_axis))
+        for name in ("prediction", "error", "posterior_error", "variance")
+    }
+    return dataclasses.replace(out, **signals)
