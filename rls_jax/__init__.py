@@ -1,27 +1,54 @@
 """Differentiable adaptive filters in JAX."""
 
+from ._backends.native.library import native_instruction_set
+from ._estimators import least_squares, steepest_descent, wiener
+from ._filters.conventional import ConventionalRLS
 from ._filters.kalman import Kalman
+from ._filters.kernel import KernelRLS
 from ._filters.lattice import LatticeRLS
 from ._filters.lms import LMS, NLMS
+from ._filters.normalized_lattice import NormalizedLatticeRLS
 from ._filters.policy import ForgettingPolicy, Observation
+from ._filters.posteriori_lattice import PosterioriLatticeRLS
 from ._filters.protocol import Filter, Output
 from ._filters.rls import RLS
+from ._filters.sliding_window import SlidingWindowRLS
 from ._learning.evidence import log_evidence
+from ._learning.fit import Fit, fit
+from ._learning.interval import forgetting_interval
+from ._learning.policies import FortescueForgetting, GradientForgetting, NeuralForgetting
 from ._result import Result, Status
 from ._run import run
+from ._stream import stream
 
 __all__ = [
     "LMS",
     "NLMS",
     "RLS",
+    "ConventionalRLS",
     "Filter",
+    "Fit",
     "ForgettingPolicy",
+    "FortescueForgetting",
+    "GradientForgetting",
     "Kalman",
+    "KernelRLS",
     "LatticeRLS",
+    "NeuralForgetting",
+    "NormalizedLatticeRLS",
     "Observation",
     "Output",
+    "PosterioriLatticeRLS",
     "Result",
+    "SlidingWindowRLS",
     "Status",
+    "fit",
+    "forgetting_interval",
+    "least_squares",
     "log_evidence",
+    "native_instruction_set",
     "run",
+    "steepest_descent",
+    "stream",
+    "wiener",
 ]

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import numpy as np
 import pytest
 
@@ -10,7 +11,7 @@ import rls_jax as rls
 
 from .oracles import Expected, normal_equations, regressors
 
-HAS_NATIVE = False
+HAS_NATIVE = jax.default_backend() == "cpu"
 needs_native = pytest.mark.skipif(not HAS_NATIVE, reason="the kernels run only on a CPU")
 NATIVE = pytest.param("native", marks=needs_native)
 
@@ -49,6 +50,40 @@ def random_walk_posterior(f, x, d):
     return Expected(*map(np.array, zip(*steps, strict=True)))
 
 
+def window_least_squares(f, x, d):
+    rows, prior = regressors(x, f.taps), f.regularization * np.eye(f.size)
+    correlation, weights, steps = prior, np.zeros(f.size), []
+    for t, row in enumerate(rows):
+        prediction = row @ weights
+        variance = 1 + (row @ np.linalg.solve(correlation, row.conj())).real
+        window = slice(max(t + 1 - f.window, 0), t + 1)
+        correlation = prior + rows[window].conj().T @ rows[window]
+        weights = np.linalg.solve(correlation, rows[window].conj().T @ d[window])
+        steps.append((prediction, d[t] - row @ weights, variance, weights))
+    return Expected(*map(np.array, zip(*steps, strict=True)))
+
+
+def gaussian_gram(a, b):
+    return np.exp(-((a[:, None] - b[None]) ** 2).sum(-1) / 2)
+
+
+def process_covariance(f, x, gram=gaussian_gram):
+    """The covariance of d under the Gaussian process over regressors and time."""
+    rows, times = regressors(x, f.taps) / f.lengthscale, np.arange(len(x))
+    fading = f.forgetting ** (abs(times[:, None] - times) / 2)
+    return fading * gram(rows, rows) + f.noise * np.eye(len(x))
+
+
+def gaussian_process(f, x, d):
+    """Condition the dense process on each prefix. It holds while nothing is pruned."""
+    joint, steps = process_covariance(f, x), []
+    for t in range(len(d)):
+        last = np.linalg.inv(joint[: t + 1, : t + 1])[t]
+        surprise = last @ d[: t + 1]
+        steps.append((d[t] - surprise / last[t], f.noise * surprise, 1 / last[t]))
+    return Expected(*map(np.array, zip(*steps, strict=True)), history=None)
+
+
 class Case(NamedTuple):
     filter: rls.Filter
     oracle: Callable[..., Expected]
@@ -68,6 +103,19 @@ CASES = [
     Case(rls.Kalman(taps=3, **NOISES), random_walk_posterior, FAST, "process_noise"),
     Case(rls.LMS(inputs=3, step_size=0.05), gradient_steps, FAST, "step_size"),
     Case(rls.NLMS(taps=5, regularization=0.1), gradient_steps, FAST, "step_size"),
+    Case(rls.ConventionalRLS(taps=3, inputs=2, **FORGETTING), weighted_least_squares),
+    Case(rls.PosterioriLatticeRLS(taps=5, **FORGETTING), lattice_least_squares, deletes_rows=False),
+    Case(rls.NormalizedLatticeRLS(taps=5, **FORGETTING), lattice_least_squares, deletes_rows=False),
+    Case(
+        rls.SlidingWindowRLS(taps=2, inputs=2, window=9, regularization=0.1),
+        window_least_squares,
+        swept="regularization",
+    ),
+    Case(
+        rls.KernelRLS(taps=3, budget=40, forgetting=0.95, lengthscale=1.5, noise=0.05),
+        gaussian_process,
+        real_only=True,
+    ),
 ]
 
 every_case = pytest.mark.parametrize(

@@ -1,0 +1,89 @@
+"""Least squares over the latest rows."""
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array, Float, Inexact
+
+from .._hyperparameters import Domain, Hyperparameter, check_count, hyperparameter
+from .._math import DType, abs2, at_least, matmul, real_dtype, reciprocal, scale
+from . import guard
+from .protocol import Output, require_square_fits
+from .recursion import Recursion, Row
+
+
+class WindowCore(eqx.Module):
+    weights: Inexact[Array, "*channels size"]
+    rows: Inexact[Array, "*channels window size+1"]  # Regressors beside targets, newest first.
+    root: Inexact[Array, "*channels size size"]  # RᴴR is the correlation, with a unit diagonal.
+    energies: Float[Array, "*channels size"]  # What that diagonal was.
+
+
+class SlidingWindowRLS(Recursion):
+    r"""Least squares over the last `window` rows. After sample $t$ the weights minimize
+
+    $$\sum_{t - W < s \le t} |d(s) - w^T x(s)|^2 + \delta \|w\|^2 .$$
+
+    The window is factored afresh by QR at each sample, for O(window · size²). Subtracting the row
+    that leaves would be cheaper, but would keep every rounding error for good. As it is, a row
+    that has left leaves no trace, however large it was.
+
+    `variance` is 1 + xᵀPx*, with the P of the window before x. Missing rows take no place in it.
+
+    Attributes:
+        window: W, the number of rows.
+        regularization: δ, which does not fade. Left out, it is for each column machine epsilon
+            times that column's energy in the window.
+
+    Example:
+        ```python
+        out = rls.run(rls.SlidingWindowRLS(taps=4, window=64), x, d)
+        ```
+    """
+
+    window: int = eqx.field(static=True, kw_only=True)
+    regularization: Hyperparameter = hyperparameter(Domain.NONNEGATIVE, None)
+
+    def __check_init__(self) -> None:
+        check_count("window", self.window)
+        require_square_fits(self)
+
+    def start(self, dtype: DType) -> WindowCore:
+        return self._solve(jnp.zeros((self.window, self.size + 1), dtype))
+
+    def update(self, core: WindowCore, row: Row) -> tuple[WindowCore, Output]:
+        x = row.regressor
+        prediction = matmul(core.weights, x)
+        # A column that is empty so far takes its unit from this sample.
+        energies = jnp.where(core.energies == 0, abs2(x), core.energies)
+        whitened = solve_triangular(core.root, scale(x, _inverse_norms(energies)), trans="T")
+        core = self._solve(jnp.vstack([jnp.append(x, row.d), core.rows[:-1]]))
+        posterior_error = row.d - matmul(core.weights, x)
+        variance = 1 + abs2(whitened).sum()
+        underflowed = ((core.energies == 0) & (x != 0)).any()
+        return core, Output(prediction, row.d - prediction, posterior_error, variance, underflowed)
+
+    def _solve(self, rows: Inexact[Array, "window size+1"]) -> WindowCore:
+        real = real_dtype(rows.dtype)
+        eps, energies = float(jnp.finfo(real).eps), abs2(rows).sum(0)
+        if self.regularization is None:
+            inverse_norms = _inverse_norms(energies)
+            ridge = jnp.full(self.size, eps, real)
+        else:
+            energies += jnp.append(jnp.full(self.size, self.regularization), jnp.zeros((), real))
+            inverse_norms = _inverse_norms(energies)
+            ridge = self.regularization * inverse_norms[:-1] * inverse_norms[:-1]
+            ridge = at_least(ridge, self.size * eps**2)
+        # The row under d changes no weight. It gives the matrix the full rank that QR's derivative
+        # needs, even when the fit is perfect.
+        prior = jnp.diag(jnp.append(jnp.sqrt(ridge), jnp.ones((), real))).astype(rows.dtype)
+        upper = jnp.linalg.qr(jnp.vstack([scale(rows, inverse_norms[None]), prior]), mode="r")
+        root = upper[:-1, :-1]
+        units = inverse_norms[:-1] * reciprocal(inverse_norms[-1])
+        weights = scale(solve_triangular(root, upper[:-1, -1]), units)
+        energies = jnp.where(energies < guard.quietest(real), 0, energies)
+        return WindowCore(weights, rows, root, energies[:-1])
+
+
+def _inverse_norms(energies: Array) -> Array:
+    return reciprocal(jnp.sqrt(jnp.where(energies < guard.quietest(energies.dtype), 1, energies)))

@@ -1,0 +1,65 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import rls_jax as rls
+
+from ..oracles import assert_close, draw, regressors, system
+
+WINDOW = 16
+F = rls.SlidingWindowRLS(taps=3, window=WINDOW)
+
+
+def window_predictions(rows, d, times):
+    return np.array(
+        [rows[t] @ np.linalg.lstsq(rows[t - WINDOW : t], d[t - WINDOW : t])[0] for t in times]
+    )
+
+
+@pytest.mark.parametrize(("dtype", "tolerance"), [(np.complex128, 1e-10), (np.float32, 1e-5)])
+def test_an_outlier_that_has_left_leaves_no_trace(dtype, tolerance):
+    x, d = system(F, 100, dtype)
+    x[40], d[41] = 1e8, -1e8
+    times = np.r_[WINDOW:40, 40 + F.taps + WINDOW : 100]
+    expected = window_predictions(regressors(x, F.taps), d, times)
+    assert_close(rls.run(F, x, d).prediction[times], expected, tolerance)
+
+
+def test_a_million_samples_add_no_error_in_float32():
+    x, d = system(F, 1_000_000, np.float32)
+    expected = window_predictions(regressors(x, F.taps), d, range(len(d) - 50, len(d)))
+    assert_close(rls.run(F, x, d).prediction[-50:], expected, 1e-5)
+
+
+def test_each_column_may_have_its_own_unit():
+    f = rls.SlidingWindowRLS(inputs=3, window=WINDOW)
+    x, d = system(f, 50)
+    x[:20, 1] = 0
+    units = np.array([1e6, 1e-6, 1])
+    out, scaled = rls.run(f, x, d), rls.run(f, x * units, d * 1e-6)
+    assert_close((scaled.error * 1e6, scaled.weights * units * 1e6), (out.error, out.weights))
+    assert_close(scaled.variance / out.variance, 1.0)
+
+
+@pytest.mark.parametrize("regularization", [None, 0.0])
+def test_undetermined_windows_give_finite_values_and_gradients(regularization):
+    f = rls.SlidingWindowRLS(taps=4, window=WINDOW, regularization=regularization)
+    t, rng = np.arange(120), np.random.default_rng(0)
+    x = np.array([0 * t, 0 * t + 1, np.sin(t / 3), draw(rng, 120) * (t % 60 < 30)], np.float32)
+
+    def loss(x, d):
+        out = rls.run(f, x, d)
+        return jnp.sum(out.error**2 / out.variance + jnp.log(out.variance)), out
+
+    evaluate = jax.jit(jax.grad(loss, (0, 1), has_aux=True))
+    for signal in x:
+        gradients, out = evaluate(signal, 2 * signal)
+        assert all(np.isfinite(a).all() for a in (*gradients, out.error, out.variance, out.weights))
+        assert abs(out.error[-20:]).max() < 1e-4
+
+
+@pytest.mark.parametrize("window", [0, 2.5])
+def test_window_is_a_count(window):
+    with pytest.raises(ValueError, match="`window` must be a positive integer"):
+        rls.SlidingWindowRLS(taps=2, window=window)
