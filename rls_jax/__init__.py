@@ -19,6 +19,7 @@ from ._learning.interval import forgetting_interval
 from ._learning.policies import FortescueForgetting, GradientForgetting, NeuralForgetting
 from ._result import Result, Status
 from ._run import run
+from ._storage import load, save
 from ._stream import stream
 
 __all__ = [
@@ -45,9 +46,11 @@ __all__ = [
     "fit",
     "forgetting_interval",
     "least_squares",
+    "load",
     "log_evidence",
     "native_instruction_set",
     "run",
+    "save",
     "steepest_descent",
     "stream",
     "wiener",

@@ -1,0 +1,280 @@
+"""Filters, policies and states in files.
+
+A file is an .npz archive: `rls_jax_format` is the version, `manifest` is the object as JSON, and
+the other entries are its arrays. In the manifest, None, booleans, numbers and text stand for
+themselves. All else is `{"type": ..., "content": ...}`.
+"""
+
+import dataclasses
+import json
+import os
+import zipfile
+import zlib
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ._entrance.checks import is_known
+from ._files import PathLike, atomic_write
+from ._filters.conventional import ConventionalCore, ConventionalRLS
+from ._filters.kalman import Kalman, KalmanCore
+from ._filters.kernel import KernelCore, KernelRLS
+from ._filters.lattice import FeedbackCore, LatticeRLS
+from ._filters.lms import LMS, NLMS, LMSCore, NLMSCore
+from ._filters.normalized_lattice import Angle, NormalizedLatticeRLS, NormalizedVariables
+from ._filters.policy import ForgettingPolicy, PolicyState
+from ._filters.posteriori_lattice import PosterioriLatticeRLS, PosterioriVariables
+from ._filters.protocol import Filter
+from ._filters.recursion import State
+from ._filters.rls import RLS, RLSCore
+from ._filters.sliding_window import SlidingWindowRLS, WindowCore
+from ._filters.textbook_lattice import TextbookCore
+from ._learning.policies import FortescueForgetting, GradientForgetting, NeuralForgetting
+
+FORMAT = 1
+
+# These names, and those of the classes' fields, are in users' files. They never change.
+CLASSES: dict[str, Any] = {
+    "RLS": RLS,
+    "ConventionalRLS": ConventionalRLS,
+    "LatticeRLS": LatticeRLS,
+    "PosterioriLatticeRLS": PosterioriLatticeRLS,
+    "NormalizedLatticeRLS": NormalizedLatticeRLS,
+    "SlidingWindowRLS": SlidingWindowRLS,
+    "Kalman": Kalman,
+    "LMS": LMS,
+    "NLMS": NLMS,
+    "KernelRLS": KernelRLS,
+    "FortescueForgetting": FortescueForgetting,
+    "GradientForgetting": GradientForgetting,
+    "NeuralForgetting": NeuralForgetting,
+    "state": State,
+    "state.policy": PolicyState,
+    "state.rls": RLSCore,
+    "state.conventional": ConventionalCore,
+    "state.lattice": FeedbackCore,
+    "state.textbook_lattice": TextbookCore,
+    "state.posteriori_lattice": PosterioriVariables,
+    "state.normalized_lattice": NormalizedVariables,
+    "state.angle": Angle,
+    "state.window": WindowCore,
+    "state.kalman": KalmanCore,
+    "state.lms": LMSCore,
+    "state.nlms": NLMSCore,
+    "state.kernel": KernelCore,
+}
+_NAMES = {cls: name for name, cls in CLASSES.items()}
+_NUMBERS = "biufc"
+
+Arrays = dict[str, Any]
+
+
+class _NarrowingError(Exception):
+    """The file is sound, but JAX would drop digits of it."""
+
+
+def save(path: PathLike, obj: Any) -> None:
+    """Write a filter, a policy or a state to one .npz file, without pickle.
+
+    The file appears whole or not at all, at exactly `path`: no suffix is added.
+
+    Args:
+        path: Where to write. A file that is there is replaced.
+        obj: Any of the library's filters, policies and states; or tuples, lists and dicts of
+            these, which may also hold arrays, numbers and text.
+
+    Example:
+        ```python
+        f = rls.RLS(taps=4, forgetting=0.99)
+        rls.save("stream.npz", (f, rls.run(f, x[:500], d[:500]).state))
+        ```
+    """
+    arrays: Arrays = {}
+    manifest = _encode(obj, arrays, "obj")
+    with jax.enable_x64(True):
+        _decode(manifest, dict(arrays))  # What `load` would refuse is better refused now.
+    with atomic_write(path) as file:
+        np.savez(file, rls_jax_format=FORMAT, manifest=json.dumps(manifest).encode(), **arrays)
+
+
+def load(path: PathLike) -> Any:
+    """Read what `save` wrote, with every array in the type that it had. No code in a file is run.
+
+    Raises:
+        ValueError: If the file is damaged, foreign or of a newer format, or if it holds a float64
+            state or JAX array while JAX's x64 setting is off.
+
+    Example:
+        ```python
+        f = rls.RLS(taps=4, forgetting=0.99)
+        rls.save("stream.npz", (f, rls.run(f, x[:500], d[:500]).state))
+
+        f, state = rls.load("stream.npz")
+        more = rls.run(f, x[500:], d[500:], state=state)
+        ```
+    """
+    name = repr(os.fspath(path))
+    arrays = _read(path, name)
+    try:
+        obj = _decode(json.loads(arrays.pop("manifest").item()), arrays)
+        if arrays:
+            raise ValueError(f"nothing refers to its entries {sorted(arrays)}")
+    except _NarrowingError as error:
+        raise ValueError(
+            f"{name} holds {error} values, which JAX would narrow to 32 bits. Call "
+            '`jax.config.update("jax_enable_x64", True)` before loading it.'
+        ) from None
+    except MemoryError:
+        raise
+    except (ValueError, TypeError, KeyError, AttributeError, RecursionError) as error:
+        cause = f"{error} is missing" if isinstance(error, KeyError) else str(error).rstrip(".")
+        raise ValueError(f"{name} is inconsistent: {cause}.") from error
+    return obj
+
+
+def _read(path: PathLike, name: str) -> Arrays:
+    """The entries of a file whose format this version knows."""
+    foreign = ValueError(f"{name} is not a file that `rls_jax.save` wrote.")
+    with open(path, "rb") as file:
+        if not b"PK\x03\x04".startswith(file.read(4)):
+            raise foreign
+        file.seek(0)
+        try:
+            with np.load(file, allow_pickle=False) as archive:
+                version = np.asarray(archive.get("rls_jax_format"))
+                known = version.shape == () and version.dtype.kind in "iu" and version >= 1
+                if known and version <= FORMAT:
+                    return {key: archive[key] for key in archive if key != "rls_jax_format"}
+        except (
+            zipfile.BadZipFile,
+            zlib.error,
+            EOFError,
+            OSError,
+            RuntimeError,
+            ValueError,
+        ) as error:
+            raise ValueError(f"{name} is truncated or damaged.") from error
+    if not known:
+        raise foreign
+    raise ValueError(
+        f"{name} is in format {version}, and this rls_jax reads up to format {FORMAT}. "
+        "Upgrade rls-jax."
+    )
+
+
+def _fields(cls: Any) -> list[str]:
+    return (
+        list(cls._fields) if issubclass(cls, tuple) else [f.name for f in dataclasses.fields(cls)]
+    )
+
+
+def _encode(obj: Any, arrays: Arrays, where: str) -> Any:
+    """The manifest of an object, whose arrays are added to `arrays`."""
+    cls = type(obj)
+    if isinstance(obj, np.integer | np.str_):  # Such as `taps`, which must stay hashable.
+        return obj.item()
+    if obj is None or cls in (bool, int, float, str):
+        return obj
+    if eqx.is_array(obj) and not np.ma.isMaskedArray(obj):
+        return _encode_array(obj, arrays, where)
+    if cls in (tuple, list):
+        items = [_encode(item, arrays, f"{where}[{i}]") for i, item in enumerate(obj)]
+        return {"type": cls.__name__, "content": items}
+    if cls is dict:
+        if not all(isinstance(key, str) for key in obj):
+            raise TypeError(f"Cannot save {where}: the keys of a dict must be text.")
+        content = {key: _encode(item, arrays, f"{where}[{key!r}]") for key, item in obj.items()}
+        return {"type": "dict", "content": content}
+    if cls not in _NAMES:
+        raise _refusal(obj, where)
+    content = {key: _encode(getattr(obj, key), arrays, f"{where}.{key}") for key in _fields(cls)}
+    return {"type": _NAMES[cls], "content": content}
+
+
+def _encode_array(array: Any, arrays: Arrays, where: str) -> dict[str, Any]:
+    if not is_known(array):
+        raise TypeError(
+            f"Cannot save {where}: its values are traced, or held by other processes. Call `save` "
+            "outside `jit`, `grad` and `vmap`, and gather what is spread over processes."
+        )
+    if not isinstance(array.dtype, np.dtype) or array.dtype.kind not in _NUMBERS:
+        raise TypeError(
+            f"Cannot save {where}: convert its {array.dtype} to a number type of NumPy."
+        )
+    entry = f"array_{len(arrays)}"
+    arrays[entry] = np.asarray(array)
+    content = {"entry": entry, "dtype": array.dtype.name, "shape": list(array.shape)}
+    return {"type": "jax" if isinstance(array, jax.Array) else "numpy", "content": content}
+
+
+def _refusal(obj: Any, where: str) -> TypeError:
+    if isinstance(obj, Filter | ForgettingPolicy) or callable(obj):
+        what = "kernel" if where.endswith(".kernel") else type(obj).__name__
+        return TypeError(
+            f"Cannot save {where}: this {what} is your own code, and a file holds no code. Build "
+            "it in your program, and keep its arrays with `equinox.tree_serialise_leaves`. The "
+            "state of a filter from this library can still be saved by itself."
+        )
+    return TypeError(
+        f"Cannot save {where}, a {type(obj).__name__}. `save` takes the library's filters, "
+        "policies and states: the `.filter` of a fit, or the `.state` of a result. For a class of "
+        "your own, use `equinox.tree_serialise_leaves`."
+    )
+
+
+def _decode(node: Any, arrays: Arrays) -> Any:
+    """The object of a manifest, whose arrays are taken out of `arrays`."""
+    if node is None or isinstance(node, bool | int | float | str):
+        return node
+    kind, content = node["type"], node["content"]
+    if kind in ("jax", "numpy"):
+        array = _decode_array(content, arrays)
+        return jnp.asarray(_unnarrowed(array)) if kind == "jax" else array
+    if kind in ("tuple", "list"):
+        items = [_decode(item, arrays) for item in content]
+        return tuple(items) if kind == "tuple" else items
+    if kind != "dict" and kind not in CLASSES:
+        raise ValueError(f"it holds a {kind!r}, which this version of rls_jax does not know")
+    values = {key: _decode(item, arrays) for key, item in content.items()}
+    return values if kind == "dict" else _build(kind, values)
+
+
+def _decode_array(content: dict[str, Any], arrays: Arrays) -> np.ndarray:
+    array = arrays.pop(content["entry"])
+    found, declared = (array.dtype.name, list(array.shape)), (content["dtype"], content["shape"])
+    if found != declared or array.dtype.kind not in _NUMBERS:
+        raise ValueError(f"{content['entry']} should be {declared}, but is {found}")
+    return array.astype(array.dtype.newbyteorder("="), copy=False)
+
+
+def _unnarrowed(array: np.ndarray) -> np.ndarray:
+    if jax.dtypes.canonicalize_dtype(array.dtype) != array.dtype:
+        raise _NarrowingError(array.dtype.name)
+    return array
+
+
+def _build(kind: str, values: dict[str, Any]) -> Any:
+    cls = CLASSES[kind]
+    if sorted(values) != sorted(_fields(cls)):
+        raise ValueError(f"a {kind} has the fields {_fields(cls)}, not {list(values)}")
+    if cls is NeuralForgetting:
+        return _build_network(values)
+    obj = cls(**values)  # The constructor checks the hyperparameters.
+    if cls is State:
+        channels = obj.gap.shape
+        for leaf in jax.tree.leaves(obj):
+            if _unnarrowed(leaf).shape[: len(channels)] != channels:
+                raise ValueError(f"a state for channels {channels} holds an array of {leaf.shape}")
+    return obj
+
+
+def _build_network(values: dict[str, Any]) -> NeuralForgetting:
+    """Its constructor draws the weights, so they are put into an empty one."""
+    empty = jax.eval_shape(lambda: NeuralForgetting(jax.random.key(0), values["hidden_bias"].size))
+    for key, value in values.items():
+        if value.shape != (shape := getattr(empty, key).shape):
+            raise ValueError(f"the network's `{key}` should have shape {shape}, not {value.shape}")
+    return eqx.tree_at(lambda net: [getattr(net, key) for key in values], empty, [*values.values()])
