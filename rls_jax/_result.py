@@ -35,7 +35,7 @@ class Status(enum.IntFlag):
 
 
 class Result(eqx.Module):
-    """The outcome of `run`. The four signals have the shape of d, broadcast over the channels.
+    """The outcome of `run`. The signals have the shape of d, broadcast over the channels.
 
     Attributes:
         prediction: A priori: made before d(t) was seen. NaN where the regressor is not whole.
@@ -43,6 +43,7 @@ class Result(eqx.Module):
         posterior_error: The error after the update.
         variance: The predicted variance of `error`. For the RLS family it is in units of the noise
             variance, 1 + xᵀPx*/λ.
+        forgetting: λ(t), if the filter has a forgetting policy; otherwise None.
         state: The final state, from which a later call goes on.
         history: With `history=k`, the weights after every k-th sample: `[..., time // k, ...]`.
         guarded: For each channel, the samples at which the guard against rounding errors acted.
@@ -54,6 +55,7 @@ class Result(eqx.Module):
     error: Inexact[Array, "*channels_and_time"]
     posterior_error: Inexact[Array, "*channels_and_time"]
     variance: Float[Array, "*channels_and_time"]
+    forgetting: Float[Array, "*channels_and_time"] | None
     state: Any
     history: Inexact[Array, "*channels_time_and_weights"] | None
     guarded: Int[Array, "*channels"]

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
-from ._backends import choice
+from ._backends import choice, explicit_axes
 from ._backends.history import solve_with_history
 from ._backends.problem import Problem
 from ._entrance import checks
@@ -93,22 +93,27 @@ def _execute(
     rank = problem.d.ndim - 1
     if length is not None:
         problem = problem._replace(length=length.reshape((1,) * rank))
+    solve = functools.partial(_solve, backend=backend, history=history, checked=checked)
+    signals, *rest = explicit_axes.by_shards(solve, problem)
+    time_axis = min(axis, rank) - rank - 1 if axis >= 0 else max(axis, -rank - 1)
+    signals = jax.tree.map(lambda a: jnp.moveaxis(a, -1, time_axis), signals)
+    return Result(*signals, *rest, time_axis=time_axis)
+
+
+def _solve(problem: Problem, backend: str, history: int | None, checked: bool) -> tuple:
+    """The signals, then the other fields of a `Result`."""
     solve = choice.solver(backend, problem)
     solution, kept = (
         solve_with_history(solve, problem, history) if history else (solve(problem), None)
     )
-
     state, signals = solution.state, solution.signals
-    status = _bit(Status.INFINITE_INPUT, solution.infinite != 0)
-    status |= _bit(Status.DIVERGED, _any_bad(jax.tree.leaves(state), Domain.FINITE, rank))
+    diverged = _any_bad(jax.tree.leaves(state), Domain.FINITE, problem.d.ndim - 1)
+    status = _bit(Status.INFINITE_INPUT, solution.infinite != 0) | _bit(Status.DIVERGED, diverged)
     if not checked:
         refused = jnp.broadcast_to(_refusals(problem), status.shape)
         state, signals, kept = spoil((state, signals, kept), refused != 0)
         status |= refused
-
-    time_axis = min(axis, rank) - rank - 1 if axis >= 0 else max(axis, -rank - 1)
-    signals = jax.tree.map(lambda a: jnp.moveaxis(a, -1, time_axis), signals)
-    return Result(*signals, state, kept, solution.guarded, status, time_axis)
+    return signals, state, kept, solution.guarded, status
 
 
 def _bit(flag: Status, condition: Any) -> Int[Array, "*channels"]:

@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from ._backends.problem import Signals
 from ._entrance import checks
 from ._entrance.arrays import as_array
 from ._entrance.layout import find_layout
@@ -112,8 +113,8 @@ def _resized(request: Request, samples: int) -> Request:
 
 
 def _trimmed(out: Result, length: int) -> Result:
-    signals: dict[str, Any] = {
-        name: jax.device_put(np.asarray(getattr(out, name)).take(range(length), out.time_axis))
-        for name in ("prediction", "error", "posterior_error", "variance")
-    }
-    return dataclasses.replace(out, **signals)
+    def trim(signal: jax.Array) -> jax.Array:
+        return jax.device_put(np.asarray(signal).take(range(length), out.time_axis))
+
+    signals = {name: getattr(out, name) for name in Signals._fields}
+    return dataclasses.replace(out, **jax.tree.map(trim, signals))

@@ -1,6 +1,6 @@
 """`RLS` in parallel over time, and still exact.
 
-1. Every chunk is filtered from next to no knowledge. Its final state sums up its rows.
+1. Every chunk but the first is filtered from next to no knowledge. Its final state sums up its rows.
 2. These summaries combine associatively, in square-root form, into each chunk's starting state.
 3. Every chunk is filtered again, from that state.
 
@@ -9,19 +9,21 @@ Both passes run the chunks as a batch of channels, on any other back end.
 
 import dataclasses
 import functools
+import itertools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float, Inexact
 
 from .._filters import guard
 from .._filters.factored import Energies, Factor, unit_upper
-from .._filters.recursion import State, policy_of
+from .._filters.recursion import State, choose, policy_of
 from .._filters.rls import RLS, RLSCore
 from .._math import abs2, adjoint, at_least, identity_like, matmul, scale
 from . import chunks
-from .problem import Problem, Solution, Solver, map_channels, widen
+from .problem import Problem, Solution, Solver, map_channels, of_leaves, vary_with, widen
 
 
 def obstacle(filter: Any) -> str | None:
@@ -45,8 +47,25 @@ class Summary(NamedTuple):
     decay: Float[Array, " signals"]  # −log of what it leaves of the rows before it.
 
 
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1, 2))
 def solve(problem: Problem, inner: Solver, count: int) -> Solution:
     """Solve in about `count` chunks."""
+    return _solve(problem, inner, count)
+
+
+@functools.partial(solve.defjvp, symbolic_zeros=True)
+def _solve_jvp(inner: Solver, count: int, primals: tuple, tangents: tuple) -> tuple:
+    # Where a chunk begins with dependent rows, its summary is right but its derivative for x is
+    # not: that passes through directions which only the guard holds. So x goes the long way.
+    leaves = jax.tree.leaves(tangents)
+    active = [not isinstance(leaf, SymbolicZero) for leaf in leaves]
+    in_chunks = isinstance(tangents[0].x, SymbolicZero)
+    solver = functools.partial(_solve, inner=inner, count=count) if in_chunks else inner
+    function, values = of_leaves(primals[0], active, solver)
+    return jax.jvp(function, values, list(itertools.compress(leaves, active)))
+
+
+def _solve(problem: Problem, inner: Solver, count: int) -> Solution:
     count = min(count, problem.samples // (2 * problem.filter.size))
     if count < 2:
         return inner(problem)
@@ -56,10 +75,13 @@ def solve(problem: Problem, inner: Solver, count: int) -> Solution:
     def each_channel(function: Any, *trees: Any) -> Any:
         return map_channels(lambda trees: function(*trees), trees, rank)
 
+    def surveyed(method: Any) -> chunks.Survey:
+        return vary_with(each_channel(functools.partial(method, count=count), problem), problem)
+
     survey = jax.lax.cond(
         chunks.is_plain(problem),
-        lambda: each_channel(functools.partial(chunks.survey_plain, count=count), problem),
-        lambda: each_channel(functools.partial(chunks.survey, count=count), problem),
+        lambda: surveyed(chunks.survey_plain),
+        lambda: surveyed(chunks.survey),
     )
     batch = Problem(
         jax.tree.map(lambda a: a[..., None], problem.filter),
@@ -84,7 +106,7 @@ def solve(problem: Problem, inner: Solver, count: int) -> Solution:
 
 
 def _blank_states(problem: Problem, survey: chunks.Survey) -> State:
-    """For each chunk its true delay line, and a regularization as small as rounding."""
+    """Each chunk's true delay line and, after the first, a regularization as small as rounding."""
     (count,), state, real = survey.rows.shape, problem.state, survey.level.dtype
     length = -(-problem.samples // count)
     line, gap = chunks.delay_lines(problem, length * jnp.arange(count, dtype=jnp.int32))
@@ -99,40 +121,38 @@ def _blank_states(problem: Problem, survey: chunks.Survey) -> State:
         signal_energy=energy,
         faded=jnp.ones_like(energy),
     )
+    core = _prepend(state.core, jax.tree.map(lambda a: a[1:], core))
     return dataclasses.replace(state, core=core, line=line, gap=gap)
 
 
 def _starting_cores(first: RLSCore, ends: RLSCore, survey: chunks.Survey) -> RLSCore:
-    cores = jax.tree.map(lambda a, b: jnp.concatenate([a[None], b[:-1]]), first, ends)
-    decay = jnp.concatenate([jnp.zeros_like(survey.energy_decay[:1]), survey.energy_decay[:-1]])
+    ends, decay = jax.tree.map(lambda a: a[:-1], (ends, survey.energy_decay))
     parts = Summary(
-        cores.weights, _invert(unit_upper(cores.factor)), cores.energies, cores.signal_energy, decay
+        ends.weights, _invert(unit_upper(ends.factor)), ends.energies, ends.signal_energy, decay
     )
-    index = jnp.arange(len(decay))
-
-    def keep_before(place: Any, kept: Any, new: Any) -> Any:
-        early = index < place
-        return jax.tree.map(
-            lambda a, b: jnp.where(early.reshape(-1, *[1] * (a.ndim - 1)), a, b), kept, new
-        )
 
     def double(level: Array, parts: Summary) -> Summary:
         earlier = jax.tree.map(lambda a: jnp.roll(a, 2**level, 0), parts)
-        return keep_before(2**level, parts, jax.vmap(_combine)(earlier, parts))
+        complete = jnp.arange(len(decay)) < 2**level
+        return jax.vmap(choose)(complete, parts, jax.vmap(_combine)(earlier, parts))
 
     parts = jax.lax.fori_loop(0, (len(decay) - 1).bit_length(), double, parts)
-    zeros = jnp.zeros_like(cores.degrees)
-    starts = RLSCore(
+    zeros = jnp.zeros_like(ends.degrees)
+    later = RLSCore(
         parts.weights,
         jnp.triu(_invert(parts.triangle), 1),
         parts.energies,
         parts.signal_energy,
-        survey.faded,
+        survey.faded[1:],
         residual_energy=zeros,
         degrees=zeros,
-        rows=jnp.minimum(first.rows + chunks.before(survey.rows), first.weights.size),
+        rows=jnp.minimum(first.rows + chunks.before(survey.rows)[1:], first.weights.size),
     )
-    return keep_before(1, cores, starts)
+    return _prepend(first, later)
+
+
+def _prepend(first: RLSCore, later: RLSCore) -> RLSCore:
+    return jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), first, later)
 
 
 def _invert(unit_triangle: Factor) -> Factor:

@@ -1,6 +1,6 @@
 """What a back end is given and what it returns."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -51,6 +51,7 @@ class Signals(NamedTuple):
     error: Series
     posterior_error: Series
     variance: Float[Array, "*channels time"]
+    forgetting: Float[Array, "*channels time"] | None = None
 
 
 class Solution(NamedTuple):
@@ -102,3 +103,15 @@ def vary_with(tree: Any, others: Any) -> Any:
         return tree
     never = jnp.stack([leaf.reshape(-1)[:0].any() for leaf in _arrays(others)]).any()
     return jax.tree.map(lambda a: jnp.where(never, jnp.zeros_like(a), a), tree)
+
+
+def of_leaves(tree: Any, active: Sequence[bool], function: Callable) -> tuple[Callable, list]:
+    """`function(tree)` as a function of the active leaves alone, and those leaves."""
+    leaves, structure = jax.tree.flatten(tree)
+
+    def of_active(*values: Array) -> Any:
+        new = iter(values)
+        merged = [next(new) if on else leaf for leaf, on in zip(leaves, active, strict=True)]
+        return function(jax.tree.unflatten(structure, merged))
+
+    return of_active, [leaf for leaf, on in zip(leaves, active, strict=True) if on]

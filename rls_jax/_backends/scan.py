@@ -27,7 +27,8 @@ def _solve_channel(problem: Problem) -> Solution:
         given = () if forgetting is None else (forgetting,)
         updated, output = filter.step(state, x if filter.inputs else x[0], d, *given)
         after = updated, guarded + jnp.asarray(output.guarded, jnp.int32)
-        return after if time is None else choose(time < length, after, carry), Signals(*output[:4])
+        signals = Signals(*output[:4], forgetting=output.forgetting)
+        return after if time is None else choose(time < length, after, carry), signals
 
     times = None if length is None else jnp.arange(problem.samples, dtype=jnp.int32)
     carry = vary_with((problem.started().state, jnp.zeros((), jnp.int32)), problem)

@@ -112,6 +112,7 @@ class Recursion(Filter):
             jnp.where(row.seen, output.posterior_error, jnp.nan),
             jnp.where(row.seen, output.variance, jnp.nan),
             row.seen & output.guarded,
+            output.forgetting,
         )
         return State(line, gap, core, policy, state.owner, state.weights_shape), output
 
@@ -181,7 +182,9 @@ def _observe_by_policy(
     sensitivity = None if slopes is None else eqx.filter(slopes[0], eqx.is_inexact_array)
     own, forgetting = choose(row.seen, (own, forgetting), (policy.own, policy.forgetting))
     updated = spoil(updated, ~Domain.FACTOR.contains(forgetting))
-    output = before._replace(posterior_error=after.posterior_error, guarded=after.guarded)
+    output = before._replace(
+        posterior_error=after.posterior_error, guarded=after.guarded, forgetting=forgetting
+    )
     return updated, PolicyState(own, forgetting, sensitivity), output
 
 

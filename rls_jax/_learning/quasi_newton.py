@@ -24,7 +24,12 @@ Flags = Bool[np.ndarray, " problems"]
 _LONGEST_STEP = 2.0
 _LBFGS = optax.scale_by_lbfgs()
 _start_memory = jax.jit(jax.vmap(_LBFGS.init))
-_precondition = jax.jit(jax.vmap(_LBFGS.update))
+
+
+@jax.jit
+def _precondition(gradient: Any, memory: Any, place: Any) -> tuple[Any, Any]:
+    with jax.numpy_dtype_promotion("standard"):  # optax mixes its integer types.
+        return jax.vmap(_LBFGS.update)(gradient, memory, place)
 
 
 class Point(NamedTuple):

@@ -4,44 +4,26 @@ A derivative is a list that matches the leaves of a problem, or of (signals, sta
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array
 
-from ..problem import Problem, Solution, channels_of, widen
-from . import library, operands
+from ..problem import Problem, Solution, channels_of, of_leaves, widen
+from . import ffi, operands
 
 Derivative = Sequence[Array | None]
-# Takes a function of buffers and the shapes of its results, and calls it: whole, or by shards.
-Launch = Callable[[Callable, list[Array], list[jax.ShapeDtypeStruct]], Sequence[Array]]
 
 _RUN, _TANGENT, _COTANGENT = range(3)
 # A pass with dual numbers costs about half a reverse pass, and stores no states.
 _MOST_DUAL_PASSES = 2
 
 
-def launch_whole(call: Callable, buffers: list[Array], results: list) -> Sequence[Array]:
-    return call(buffers, results)
-
-
-def _call(
-    launch: Launch, mode: int, filter: Any, buffers: list[Array], results: list
-) -> Sequence[Array]:
-    attributes = {
-        "kind": np.int64(operands.KERNELS[type(filter)].kind),
-        "mode": np.int64(mode),
-        "taps": np.int64(filter.taps or 0),
-        "inputs": np.int64(filter.inputs or 1),
-    }
-
-    def call(buffers: list[Array], results: list) -> Sequence[Array]:
-        return jax.ffi.ffi_call(library.TARGET, results)(*buffers, **attributes)
-
-    return launch(call, buffers, results)
+def _call(mode: int, filter: Any, buffers: list[Array], results: list) -> list[Array]:
+    kind, taps, inputs = operands.KERNELS[type(filter)].kind, filter.taps or 0, filter.inputs or 1
+    return ffi.call(buffers, results, kind=kind, mode=mode, taps=taps, inputs=inputs)
 
 
 def _result(like: Any, channels: tuple[int, ...], wanted: bool = True) -> jax.ShapeDtypeStruct:
@@ -59,18 +41,6 @@ def is_inexact(leaf: Any) -> bool:
     return jnp.issubdtype(leaf.dtype, jnp.inexact)
 
 
-def vary(tree: Any, active: Sequence[bool], function: Callable) -> tuple[Callable, list]:
-    """`function(tree)` as a function of the active leaves alone, and those leaves."""
-    leaves, structure = jax.tree.flatten(tree)
-
-    def of_active(*values: Array) -> Any:
-        new = iter(values)
-        merged = [next(new) if on else leaf for leaf, on in zip(leaves, active, strict=True)]
-        return function(jax.tree.unflatten(structure, merged))
-
-    return of_active, [leaf for leaf, on in zip(leaves, active, strict=True) if on]
-
-
 def _live_inputs(problem: Problem, active: Sequence[bool], buffers: list[Array]) -> list[bool]:
     """Which of the kernel's inputs have a derivative. Only the long ones are worth leaving out."""
     flags = jax.tree.unflatten(jax.tree.structure(problem), active)
@@ -78,27 +48,23 @@ def _live_inputs(problem: Problem, active: Sequence[bool], buffers: list[Array])
     return [flags.x, flags.d, forgetting, *map(is_inexact, buffers[3:])]
 
 
-def run(problem: Problem, launch: Launch) -> Solution:
+def run(problem: Problem) -> Solution:
     channels = problem.channels
     shapes, structure = jax.tree.flatten(operands.output_shapes(problem, channels))
     length = problem.samples if problem.length is None else problem.length
     length = jnp.full((1,) * (len(channels) + 1), jnp.squeeze(length), jnp.int32)
     results = [_result(shape, channels) for shape in shapes]
     results.append(jax.ShapeDtypeStruct((*channels, 2), jnp.int32))
-    *buffers, tally = _call(
-        launch, _RUN, problem.filter, [*operands.inputs(problem), length], results
-    )
+    *buffers, tally = _call(_RUN, problem.filter, [*operands.inputs(problem), length], results)
     signals, state = jax.tree.unflatten(structure, operands.restore(buffers, shapes))
     return Solution(state, signals, tally[..., 0], tally[..., 1])
 
 
-def push(
-    problem: Problem, tangents: Derivative, wanted: Sequence[bool], launch: Launch
-) -> list[Array]:
+def push(problem: Problem, tangents: Derivative, wanted: Sequence[bool]) -> list[Array]:
     """The tangents of the wanted outputs."""
     rank, active = problem.d.ndim - 1, [t is not None for t in tangents]
     channels = channels_of((problem, tangents), rank)
-    function, values = vary(problem, active, operands.inputs)
+    function, values = of_leaves(problem, active, operands.inputs)
     given = [t for t in tangents if t is not None]
     # Under `vmap` a tangent can have channels that its value lacks.
     pairs = [jnp.broadcast_arrays(value, t) for value, t in zip(values, given, strict=True)]
@@ -110,7 +76,7 @@ def push(
 
     shapes = jax.tree.leaves(operands.output_shapes(problem, channels))
     results = [_result(shape, channels, on) for shape, on in zip(shapes, wanted, strict=True)]
-    outputs = _call(launch, _TANGENT, problem.filter, buffers + slopes, results)
+    outputs = _call(_TANGENT, problem.filter, buffers + slopes, results)
     return [a.reshape(s.shape) for a, s, on in zip(outputs, shapes, wanted, strict=True) if on]
 
 
@@ -122,13 +88,11 @@ def _only_scalars(problem: Problem, active: Sequence[bool]) -> bool:
     return not any(active[len(jax.tree.leaves(problem.filter)) :])
 
 
-def pull(
-    problem: Problem, cotangents: Derivative, active: Sequence[bool], launch: Launch
-) -> list[Array]:
+def pull(problem: Problem, cotangents: Derivative, active: Sequence[bool]) -> list[Array]:
     """The cotangents of the active leaves, for each channel apart."""
     reverses = operands.KERNELS[type(problem.filter)].reverses
     if _only_scalars(problem, active) and (sum(active) <= _MOST_DUAL_PASSES or not reverses):
-        return [_pull_scalar(problem, cotangents, i, launch) for i, on in enumerate(active) if on]
+        return [_pull_scalar(problem, cotangents, i) for i, on in enumerate(active) if on]
 
     rank = problem.d.ndim - 1
     channels = channels_of((problem, cotangents), rank)
@@ -138,23 +102,23 @@ def pull(
     # The kernels' gradients are the conjugates of JAX's cotangents.
     given = [_operand(c, shape, rank).conj() for c, shape in zip(cotangents, shapes, strict=True)]
     results = [_result(buffer, channels, on) for buffer, on in zip(buffers, live, strict=True)]
-    gradients = _call(launch, _COTANGENT, problem.filter, buffers + given, results)
+    gradients = _call(_COTANGENT, problem.filter, buffers + given, results)
 
     def live_inputs(problem: Problem) -> list[Array]:
         return widen(
             [a for a, on in zip(operands.inputs(problem), live, strict=True) if on], channels
         )
 
-    function, values = vary(problem, active, live_inputs)
+    function, values = of_leaves(problem, active, live_inputs)
     transposed = jax.vjp(function, *widen(values, channels))[1]
     return list(transposed([g.conj() for g, on in zip(gradients, live, strict=True) if on]))
 
 
-def _pull_scalar(problem: Problem, cotangents: Derivative, index: int, launch: Launch) -> Array:
+def _pull_scalar(problem: Problem, cotangents: Derivative, index: int) -> Array:
     """A hyperparameter's cotangent: the outputs' sensitivities to it, times their cotangents."""
     leaves, rank = jax.tree.leaves(problem), problem.d.ndim - 1
     tangents = [jnp.ones_like(leaf) if i == index else None for i, leaf in enumerate(leaves)]
-    slopes = push(problem, tangents, [c is not None for c in cotangents], launch)
+    slopes = push(problem, tangents, [c is not None for c in cotangents])
     total = jnp.zeros(channels_of((problem, cotangents), rank), leaves[index].dtype)
     for slope, cotangent in zip(slopes, jax.tree.leaves(cotangents), strict=True):
         # A loss may send NaN back to a missing row, on which nothing depends.

@@ -37,6 +37,7 @@ def load() -> Library:
         # Once the back end runs, XLA refuses an unsuitable handler here instead of at its start.
         jax.local_devices(backend="cpu")
         jax.ffi.register_ffi_target(TARGET, jax.ffi.pycapsule(library.rls_jax_solve), "cpu")
+        jax.ffi.register_ffi_target_as_batch_partitionable(TARGET)
     except (OSError, AttributeError, RuntimeError) as error:
         return Library(None, f"the CPU kernels do not load ({error}). {_REINSTALL}")
     return Library(library.rls_jax_instruction_set().decode())

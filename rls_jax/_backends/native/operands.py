@@ -14,7 +14,7 @@ from ..._filters.lattice import LatticeRLS
 from ..._filters.recursion import policy_of
 from ..._filters.rls import RLS
 from ..._math import DType, real_dtype
-from ..problem import Problem, Signals, widen
+from ..problem import Problem, Signals, vary_with, widen
 
 _SETTINGS = 4
 
@@ -74,7 +74,8 @@ def inputs(problem: Problem) -> list[Array]:
     settings += (0,) * (_SETTINGS - len(settings))
     stacked = jnp.stack(jnp.broadcast_arrays(*map(per_channel, settings)), -1)
     state = jax.tree.leaves(problem.started().state)
-    return [flat(a, rank) for a in (problem.x, problem.d, forgetting, stacked, *state)]
+    buffers = problem.x, problem.d, forgetting, stacked, *state
+    return vary_with([flat(a, rank) for a in buffers], problem)
 
 
 def output_shapes(problem: Problem, channels: tuple[int, ...]) -> tuple[Signals, Any]:

@@ -18,10 +18,8 @@ from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
 from .. import scan
-from ..problem import Problem, Solution, Solver, channels_of, vary_with, widen
-from . import calls, operands
-from .calls import Launch
-from .partition import launch_by_shards
+from ..problem import Problem, Solution, Solver, channels_of, of_leaves, vary_with, widen
+from . import calls, ffi, operands
 
 
 @dataclasses.dataclass(frozen=True)
@@ -75,7 +73,7 @@ def _as_function(
     def outputs(problem: Problem) -> list[Array]:
         return widen(list(itertools.compress(_leaves(solver(problem)), job.outputs)), channels)
 
-    function, values = calls.vary(problem, job.inputs, outputs)
+    function, values = of_leaves(problem, job.inputs, outputs)
     return function, widen(values, channels)
 
 
@@ -96,19 +94,19 @@ def _pull(*arrays: Array, job: Job, solver: Solver) -> list[Array]:
 # The same on a CPU.
 
 
-def _run_natively(*arrays: Array, job: Job, launch: Launch) -> list[Array]:
-    return _leaves(job.on_cpu(job.split(arrays)[0], functools.partial(calls.run, launch=launch)))
+def _run_natively(*arrays: Array, job: Job) -> list[Array]:
+    return _leaves(job.on_cpu(job.split(arrays)[0], calls.run))
 
 
-def _push_natively(*arrays: Array, job: Job, launch: Launch) -> list[Array]:
-    return calls.push(*job.split(arrays, job.inputs), job.outputs, launch)
+def _push_natively(*arrays: Array, job: Job) -> list[Array]:
+    return calls.push(*job.split(arrays, job.inputs), job.outputs)
 
 
-def _pull_natively(*arrays: Array, job: Job, launch: Launch) -> list[Array]:
+def _pull_natively(*arrays: Array, job: Job) -> list[Array]:
     problem, cotangents = job.split(arrays, job.outputs)
     if not calls.can_pull(problem, job.inputs):
         return _pull(*arrays, job=job, solver=scan.solve)
-    return calls.pull(problem, cotangents, job.inputs, launch)
+    return calls.pull(problem, cotangents, job.inputs)
 
 
 # The shapes of the results.
@@ -138,12 +136,9 @@ def _define(name: str, shapes: Callable, definition: Callable, natively: Callabl
     primitive.multiple_results = True
 
     def abstract(*avals: Any, job: Job) -> list:
-        # Updating an operand's type keeps what `shard_map` knows of it.
-        whole = avals[0].sharding.update(spec=jax.sharding.PartitionSpec())
-        return [
-            avals[0].update(shape=s.shape, dtype=s.dtype, weak_type=False, sharding=whole)
-            for s in shapes([jax.ShapeDtypeStruct(a.shape, a.dtype) for a in avals], job)
-        ]
+        return ffi.typed_like(
+            avals[0], shapes([jax.ShapeDtypeStruct(a.shape, a.dtype) for a in avals], job)
+        )
 
     def batch(arrays: Sequence[Array], axes: Sequence[int | None], job: Job) -> tuple[list, list]:
         moved = [
@@ -157,16 +152,13 @@ def _define(name: str, shapes: Callable, definition: Callable, natively: Callabl
         arrays: Sequence[Array], tangents: Sequence[Any], job: Job
     ) -> tuple[list, list]:
         active = [not isinstance(t, ad.Zero) for t in tangents]
-        function, values = calls.vary(
+        function, values = of_leaves(
             list(arrays), active, lambda a: definition(*a, job=job, solver=scan.solve)
         )
         return jax.jvp(function, values, list(itertools.compress(tangents, active)))
 
     def lower_for_cpu(context: Any, *operands: Any, job: Job) -> Any:
-        launch = launch_by_shards if _is_partitioned(context) else calls.launch_whole
-        return mlir.lower_fun(functools.partial(natively, job=job, launch=launch), True)(
-            context, *operands
-        )
+        return mlir.lower_fun(functools.partial(natively, job=job), True)(context, *operands)
 
     def lower(context: Any, *operands: Any, job: Job) -> Any:
         function = functools.partial(definition, job=job, solver=job.elsewhere)
@@ -179,11 +171,6 @@ def _define(name: str, shapes: Callable, definition: Callable, natively: Callabl
     mlir.register_lowering(primitive, lower)
     mlir.register_lowering(primitive, lower_for_cpu, platform="cpu")
     return primitive
-
-
-def _is_partitioned(context: Any) -> bool:
-    """Whether XLA will split the program over devices. Within `shard_map` that is already done."""
-    return getattr(context.module_context.axis_context, "num_devices", 1) > 1
 
 
 _run_p = _define("run", _run_shapes, _run, _run_natively)

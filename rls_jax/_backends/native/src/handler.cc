@@ -144,10 +144,9 @@ class Reader {
   ffi::DataType types_[3];
 };
 
-// A run reads how many samples are real, and reports on each channel.
+// A run reads how many samples are real, the same in all channels, and reports on each channel.
 void read_run(Reader& reader, Call& call) {
   const Buffer length = reader.next(false, kCount, 1);
-  for (int axis = 0; axis < call.rank; ++axis) require(!length.strides[axis], "lengths differ");
   if (reader.channels) call.length = *reinterpret_cast<const std::int32_t*>(length.data);
   require(call.length >= 0 && call.length <= call.samples, "the length is out of range");
   reader.outputs(true, false, call.out);

@@ -1,0 +1,37 @@
+"""Meshes with explicit axes, on which the sharding is part of every array's type."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+from jax.sharding import NamedSharding, PartitionSpec
+
+from .problem import Problem
+
+
+def by_shards(function: Callable[[Problem], Any], problem: Problem) -> Any:
+    """`function(problem)`, with each device on its own channels if the types say which they are."""
+    arrays, rest = eqx.partition(problem, eqx.is_array)
+    shardings = [jax.typeof(leaf).sharding for leaf in jax.tree.leaves(arrays)]
+    sharded = [s for s in shardings if any(axis is not None for axis in s.spec)]
+    if not sharded:
+        return function(problem)
+    mesh, rank = sharded[0].mesh, problem.d.ndim - 1
+    axes = [next((s.spec[i] for s in sharded if s.spec[i] is not None), None) for i in range(rank)]
+
+    def spec_of(leaf: jax.Array) -> PartitionSpec:
+        return PartitionSpec(
+            *(None if n == 1 else a for n, a in zip(leaf.shape, axes, strict=False))
+        )
+
+    arrays = jax.tree.map(
+        lambda a: jax.sharding.reshard(a, NamedSharding(mesh, spec_of(a))), arrays
+    )
+    return jax.shard_map(
+        lambda arrays: function(eqx.combine(arrays, rest)),
+        mesh=mesh,
+        in_specs=(jax.tree.map(spec_of, arrays),),
+        out_specs=PartitionSpec(*axes),
+        axis_names=set(mesh.explicit_axes),
+    )(arrays)

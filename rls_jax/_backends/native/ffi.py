@@ -1,0 +1,77 @@
+"""The foreign call itself, marked so that XLA can split it over the devices that hold the channels.
+
+`jax.ffi.ffi_call` has no way to carry those marks, and without them XLA gathers every channel on
+every device.
+"""
+
+import functools
+import itertools
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend.core import Primitive
+from jax.extend.mlir import ir
+from jax.interpreters import mlir
+from jaxtyping import Array
+
+from ..problem import widen
+from .library import TARGET
+
+_call_p = Primitive("rls_kernel")
+_call_p.multiple_results = True
+
+
+def call(buffers: Sequence[Array], results: Sequence[Any], **attributes: int) -> list[Array]:
+    """Buffers and results are `[*channels, count]`. A buffer's channel axes may be 1."""
+    return _call_p.bind(*buffers, results=tuple(results), attributes=tuple(attributes.items()))
+
+
+def typed_like(operand: Any, shapes: Sequence[Any]) -> list[Any]:
+    """Types with these shapes, which keep what `shard_map` knows of an operand's type."""
+    whole = operand.sharding.update(spec=jax.sharding.PartitionSpec())
+    return [
+        operand.update(shape=s.shape, dtype=s.dtype, weak_type=False, sharding=whole)
+        for s in shapes
+    ]
+
+
+def _lower(context: Any, *operands: Any, results: tuple, attributes: tuple) -> Any:
+    channels, marks = results[0].shape[:-1], {}
+    # Within `shard_map` the context has no devices to count: the split has been made.
+    if channels and getattr(context.module_context.axis_context, "num_devices", 1) > 1:
+        if any(aval.shape[:-1] != channels for aval in context.avals_in):
+            widened = functools.partial(_call_widened, results=results, attributes=attributes)
+            return mlir.lower_fun(widened, True)(context, *operands)
+        marks = {
+            "mhlo.frontend_attributes": ir.DictAttr.get(
+                {"num_batch_dims": ir.StringAttr.get(str(len(channels)))}
+            ),
+            "sdy.sharding_rule": _sharding_rule(channels, context.avals_in, results),
+        }
+    numbers = {name: np.int64(value) for name, value in attributes}
+    return jax.ffi.ffi_lowering(TARGET, extra_attributes=marks)(context, *operands, **numbers)
+
+
+def _call_widened(*buffers: Array, results: tuple, attributes: tuple) -> list[Array]:
+    """XLA splits all operands alike, so each needs all the channels."""
+    return call(widen(buffers, results[0].shape[:-1]), results, **dict(attributes))
+
+
+def _sharding_rule(channels: tuple[int, ...], buffers: Sequence, results: Sequence) -> Any:
+    """The arrays have their channel axes in common, and each has a last axis of its own."""
+    names = itertools.chain("ijklmnopqrstuvwxyz", (f"z_{n}" for n in itertools.count(1)))
+    sizes = {next(names): n for n in (*channels, *(a.shape[-1] for a in (*buffers, *results)))}
+    common, own = list(sizes)[: len(channels)], list(sizes)[len(channels) :]
+    arrays = [f"[{', '.join([*common, name])}]" for name in own]
+    return ir.Attribute.parse(
+        f"#sdy.op_sharding_rule<({', '.join(arrays[: len(buffers)])})"
+        f"->({', '.join(arrays[len(buffers) :])}) "
+        f"{{{', '.join(f'{name}={n}' for name, n in sizes.items())}}} "
+        f"need_replication={{{', '.join(own)}}}, custom>"
+    )
+
+
+_call_p.def_abstract_eval(lambda *avals, results, attributes: typed_like(avals[0], results))
+mlir.register_lowering(_call_p, _lower, platform="cpu")

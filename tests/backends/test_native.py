@@ -1,0 +1,238 @@
+"""The kernels against the scan. CI also runs this file on each instruction set, and sanitized."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.test_util import check_grads
+
+import rls_jax as rls
+from rls_jax._backends.native import library, operands
+from rls_jax._entrance.request import admit
+
+from ..cases import needs_native
+from ..oracles import assert_close, draw, system
+
+pytestmark = needs_native
+
+# Sizes on both sides of every register width, so that each layout of the lanes has a ragged edge.
+AWKWARD = [
+    (rls.RLS(taps=1), 3, np.float64),
+    (rls.RLS(taps=7), 37, np.float32),
+    (rls.RLS(taps=37, regularization=1.0), 1, np.float32),
+    (rls.RLS(inputs=19, regularization=0.5), 1, np.complex128),
+    (rls.RLS(inputs=3), 17, np.float64),
+    (rls.RLS(taps=6, inputs=3, regularization_floor=2.0), 2, np.float64),
+    (rls.RLS(taps=2, inputs=5, regularization=1.0), 33, np.complex64),
+    (rls.LatticeRLS(taps=1), 2, np.float64),
+    (rls.LatticeRLS(taps=67, forgetting=0.999, regularization=5.0), 1, np.float32),
+    (rls.LatticeRLS(taps=21, regularization_floor=2.0), 1, np.complex128),
+    (rls.LatticeRLS(taps=9, regularization=1.0), 35, np.complex64),
+    (rls.Kalman(taps=9, inputs=2, initial_variance=1.0), 1, np.complex128),
+    (rls.Kalman(inputs=5, initial_variance=1.0), 19, np.float32),
+    (rls.LMS(taps=35), 1, np.complex64),
+    (rls.NLMS(taps=6, inputs=3), 21, np.float64),
+]
+
+
+def rough_data(filter, channels, dtype, samples=300):
+    """With a late start, a gap in x, gaps in d and a long silence."""
+    x, d = system(filter, samples, dtype, (channels,))
+    x[0, :3], x[0, 130], d[-1, [60, 127, 128]] = 0, np.nan, np.nan
+    x[-1, 170:260] = 0
+    return x, d
+
+
+def described(value):
+    return getattr(value, "name", None) or getattr(value, "__name__", None)
+
+
+@pytest.mark.parametrize(("filter", "channels", "dtype"), AWKWARD, ids=described)
+def test_equals_the_scan_at_awkward_sizes(filter, channels, dtype):
+    x, d = rough_data(filter, channels, dtype)
+    native, scan = (rls.run(filter, x, d, backend=name) for name in ("native", "scan"))
+    assert_close(native, scan, 1e-9 if np.finfo(dtype).bits == 64 else 1e-4)
+
+
+@pytest.mark.parametrize(
+    ("filter", "channels", "dtype"),
+    [
+        (rls.RLS(taps=3, inputs=2, forgetting=0.9, regularization_floor=0.3), 11, np.complex128),
+        (rls.RLS(inputs=5, forgetting=0.9, regularization=0.1), 1, np.float64),
+        (rls.LatticeRLS(taps=5, forgetting=0.9, regularization_floor=0.3), 11, np.complex128),
+        (rls.LatticeRLS(taps=19, forgetting=0.9), 1, np.float64),
+    ],
+    ids=described,
+)
+def test_every_derivative_equals_the_scans(filter, channels, dtype):
+    rng = np.random.default_rng(0)
+    x, d = rough_data(filter, channels, dtype)
+    factors = rng.uniform(0.85, 0.95, d.shape) if channels > 1 else None
+    point = jax.tree.map(jnp.asarray, (filter, x, d, factors))
+
+    def outputs(point, backend):
+        f, x, d, factors = point
+        state, results = None, []
+        for part in slice(150), slice(150, None):  # So that gradients pass through a state.
+            given = None if factors is None else factors[:, part]
+            out = rls.run(f, x[:, part], d[:, part], state=state, forgetting=given, backend=backend)
+            state = out.state
+            results.append(out)
+        return [a for a in jax.tree.leaves(results) if jnp.issubdtype(a.dtype, jnp.inexact)]
+
+    def random_like(tree):
+        return jax.tree.map(lambda a: draw(rng, a.shape, a.dtype), tree)
+
+    tangent = random_like(point)
+    cotangent = random_like(jax.eval_shape(lambda point: outputs(point, "native"), point))
+
+    def pushed(backend):
+        return jax.jit(lambda p, t: jax.jvp(lambda p: outputs(p, backend), (p,), (t,))[1])(
+            point, tangent
+        )
+
+    def pulled(backend):
+        return jax.jit(lambda p, c: jax.vjp(lambda p: outputs(p, backend), p)[1](c))(
+            point, cotangent
+        )
+
+    assert_close(pushed("native"), pushed("scan"), 1e-7)
+    assert_close(pulled("native"), pulled("scan"), 1e-7)
+
+
+@pytest.mark.parametrize("kind", [rls.RLS, rls.LatticeRLS])
+def test_gradient_equals_the_scans_while_the_guard_acts(kind):
+    # At a step of 200 dB the floor binds, although nothing is rounding noise.
+    x, d = system(kind(taps=3), 60)
+    x[:30] *= 1e-10
+
+    def loss(forgetting, x, backend):
+        out = rls.run(kind(taps=3, forgetting=forgetting), x, d, backend=backend)
+        return jnp.log(out.variance).sum(), out.guarded
+
+    native, scan = (jax.grad(loss, (0, 1), has_aux=True)(0.9, x, b) for b in ("native", "scan"))
+    assert native[1] == scan[1] > 0
+    assert_close(native[0], scan[0], 1e-6)
+
+
+@pytest.mark.parametrize(
+    ("kind", "dtype"), [(rls.RLS, np.complex128), (rls.LatticeRLS, np.float64)]
+)
+def test_second_derivatives_in_both_modes(kind, dtype):
+    x, d = system(kind(taps=2), 8, dtype)
+
+    @jax.jit
+    def errors(forgetting, x):
+        return rls.run(
+            kind(taps=2, forgetting=forgetting, regularization=1.0), x, d, backend="native"
+        ).error
+
+    check_grads(errors, (jnp.array(0.9), jnp.asarray(x)), order=2, eps=1e-6)
+
+
+def test_jacobians_map_over_tangents_and_cotangents():
+    x, d = system(rls.RLS(taps=2), 6)
+
+    def errors(forgetting, x, backend):
+        return rls.run(rls.RLS(taps=2, forgetting=forgetting), x, d, backend=backend).error
+
+    expected = jax.jacfwd(errors, (0, 1))(0.9, x, "scan")
+    assert_close(jax.jacfwd(errors, (0, 1))(0.9, x, "native"), expected)
+    assert_close(jax.jacrev(errors, (0, 1))(0.9, x, "native"), expected)
+    assert_close(jax.jacrev(errors)(0.9, x, "native"), expected[0])
+
+
+def test_nested_vmap_and_gradients_are_single_kernel_calls():
+    def evidence(forgetting, x):
+        return rls.log_evidence(rls.RLS(taps=4, forgetting=forgetting), x, x)
+
+    def calls_and_loops(function):
+        text = jax.jit(function).lower(jnp.full(3, 0.9), jnp.ones((5, 100))).as_text()
+        return text.count(f"@{library.TARGET}"), text.count("stablehlo.while")
+
+    def nested(function):
+        return jax.vmap(jax.vmap(function, (None, 0)), (0, None))
+
+    assert calls_and_loops(nested(evidence)) == (1, 0)
+    assert calls_and_loops(nested(jax.grad(evidence))) == (2, 0)
+    assert calls_and_loops(nested(jax.grad(evidence, (0, 1)))) == (2, 0)
+
+
+def test_a_stream_changes_back_end_midway():
+    f = rls.LatticeRLS(taps=6)
+    x, d = system(f, 90)
+    state, errors = None, []
+    for start, backend in (0, "native"), (30, "scan"), (60, "native"):
+        out = rls.run(f, x[start : start + 30], d[start : start + 30], state=state, backend=backend)
+        state, errors = out.state, [*errors, out.error]
+    assert_close(np.concatenate(errors), rls.run(f, x, d).error, 1e-10)
+
+
+@pytest.mark.parametrize("backend", ["native", "scan"])
+@pytest.mark.parametrize("dtype", [np.float32, np.complex128])
+def test_targets_of_one_input_equal_separate_runs(backend, dtype):
+    f = rls.RLS(taps=7, inputs=2, regularization=1.0)
+    x, _ = system(f, 300, dtype)
+    d = draw(np.random.default_rng(1), (37, 300), dtype)
+    x[40], d[:, 100], d[5, 200] = np.nan, np.nan, np.nan
+    copies = np.broadcast_to(x, (37, *x.shape))
+    shared = apart = None
+    # The gaps are common in the first part. In the second, one target has a gap of its own, and so
+    # in the third the factorizations differ.
+    for part in slice(150), slice(150, 225), slice(225, 300):
+        shared = rls.run(f, x[part], d[:, part], state=shared and shared.state, backend=backend)
+        apart = rls.run(
+            f, copies[:, part], d[:, part], state=apart and apart.state, backend="native"
+        )
+        assert_close(shared, apart, 1e-10 if dtype == np.complex128 else 1e-4)
+
+
+def test_no_channels():
+    out = rls.run(rls.RLS(taps=3), np.ones((0, 5)), np.ones((0, 5)), backend="native")
+    assert out.error.shape == (0, 5)
+    assert out.weights.shape == (0, 3)
+
+
+@pytest.mark.parametrize(
+    ("damage", "message"),
+    [
+        (lambda call: call["attributes"].update(taps=5), "wrong size"),
+        (lambda call: call["attributes"].update(taps=-1), "out of range"),
+        (lambda call: call["attributes"].update(kind=9), "unknown filter"),
+        (lambda call: call["buffers"].pop(), "too few"),
+        (lambda call: call["buffers"].append(jnp.zeros((2, 1))), "too many"),
+        (lambda call: call["buffers"].__setitem__(0, jnp.zeros((3, 10))), "do not broadcast"),
+        (lambda call: call["buffers"].__setitem__(0, jnp.zeros(10)), "number of axes"),
+        (lambda call: call["buffers"].__setitem__(0, jnp.zeros((2, 10), "f4")), "wrong type"),
+        (lambda call: call["buffers"].__setitem__(-1, jnp.full((1, 1), 11, "i4")), "length"),
+    ],
+)
+def test_kernels_check_every_shape_themselves(damage, message):
+    assert rls.native_instruction_set()
+    problem = admit(rls.RLS(taps=4), np.ones((2, 10)), np.ones((2, 10))).problem()
+    shapes = jax.tree.leaves(operands.output_shapes(problem, (2,)))
+    results = [jax.ShapeDtypeStruct((2, s.size // 2), s.dtype) for s in shapes]
+    results.append(jax.ShapeDtypeStruct((2, 2), jnp.int32))
+    call = {
+        "buffers": [*operands.inputs(problem), jnp.full((1, 1), 10, jnp.int32)],
+        "attributes": {"kind": 0, "mode": 0, "taps": 4, "inputs": 1},
+    }
+    damage(call)
+    attributes = {name: np.int64(value) for name, value in call["attributes"].items()}
+    with pytest.raises((jax.errors.JaxRuntimeError, ValueError), match=message):
+        jax.block_until_ready(
+            jax.ffi.ffi_call(library.TARGET, results)(*call["buffers"], **attributes)
+        )
+
+
+@pytest.mark.parametrize(
+    ("filter", "reason"),
+    [
+        (rls.ConventionalRLS(taps=2), "no kernel for ConventionalRLS"),
+        (rls.RLS(taps=2, forgetting=rls.GradientForgetting()), "policy"),
+        (rls.Kalman(taps=2, transition=np.eye(2)), "transition"),
+    ],
+)
+def test_native_says_why_not(filter, reason):
+    with pytest.raises(ValueError, match=reason):
+        rls.run(filter, np.ones(5), np.ones(5), backend="native")
