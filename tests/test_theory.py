@@ -25,7 +25,7 @@ def test_the_estimate_is_unbiased_with_the_predicted_covariance():
     rows = regressors(x, 3)
     d = rows @ truth + noise * draw(rng, (100, 100, 20))
     solution = rls.least_squares(x, d, taps=3)
-    weights = np.reshape(solution.weights, (trials, 3))
+    weights = np.asarray(solution.weights).reshape(trials, 3)
     covariance = noise**2 * np.linalg.inv(rows.T @ rows)
     # Whitened, the misses are standard normal. Each bound is four standard errors.
     misses = np.linalg.solve(np.linalg.cholesky(covariance), (weights - truth).T)
