@@ -1,8 +1,10 @@
 """What the experiments share: printing a table and saving a figure."""
 
+import importlib.resources
 from pathlib import Path
 
 import numpy as np
+import soundfile
 
 
 def decibels(error):
@@ -25,3 +27,8 @@ def save_figure(figure, name):
     path.parent.mkdir(exist_ok=True)
     figure.savefig(path, dpi=120)
     print(f"Saved {path}")
+
+
+def speech():
+    """The clip that ships with the library, scaled to ±1."""
+    return soundfile.read(importlib.resources.files("rls_jax") / "data/arctic_a0007.wav")[0]

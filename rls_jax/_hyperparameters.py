@@ -67,14 +67,26 @@ def declarations(module: eqx.Module) -> Iterator[Declaration]:
             yield Declaration(field.name, getattr(module, field.name), domain, rank)
 
 
+def is_known(tree: Any) -> bool:
+    """Whether this process can read the values now."""
+    return not any(
+        isinstance(leaf, jax.core.Tracer) or not getattr(leaf, "is_fully_addressable", True)
+        for leaf in jax.tree.leaves(tree)
+    )
+
+
 def check_ranges(module: eqx.Module) -> None:
     """Refuse every hyperparameter whose value is known and outside its range."""
+    optional = {field.name for field in dataclasses.fields(module) if field.default is None}
     for name, value, domain, rank in declarations(module):
-        if not isinstance(value, np.ndarray | jax.Array):
-            continue
-        if value.dtype.kind in "USO" or (rank == 0 and jnp.iscomplexobj(value)):
+        if isinstance(value, np.ndarray | jax.Array):
+            unfit = value.dtype.kind in "USO" or (rank == 0 and jnp.iscomplexobj(value))
+        else:  # None where it is the default, a policy as `forgetting`, or a field of the user's.
+            unfit = name not in optional if value is None else name != "forgetting"
+            unfit &= domain is not Domain.FINITE
+        if unfit:
             raise TypeError(f"`{name}` must be a real number or an array of them, not {value!r}.")
-        if isinstance(value, jax.core.Tracer) or not getattr(value, "is_fully_addressable", True):
+        if not (eqx.is_array(value) and is_known(value)):
             continue
         value = np.asarray(value)
         if (bad := value[~domain.contains(value)]).size:

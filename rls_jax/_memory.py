@@ -30,10 +30,14 @@ def limit() -> float:
         return 64e9
 
 
+def _gigabytes(size: float) -> str:
+    return f"{size / 1e9:,.0f} GB" if size > 1e11 else f"{size / 1e9:.3g} GB"
+
+
 def require(needed: float, what: str, remedy: str) -> None:
     if needed > limit():
         raise TooLargeError(
-            f"{what} needs about {needed / 1e9:,.3g} GB of memory, and the limit is "
-            f"{limit() / 1e9:,.3g} GB. {remedy} To raise the limit, set the environment variable "
+            f"{what} needs about {_gigabytes(needed)} of memory, and the limit is "
+            f"{_gigabytes(limit())}. {remedy} To raise the limit, set the environment variable "
             f"{LIMIT_VARIABLE}."
         )

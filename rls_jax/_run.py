@@ -17,7 +17,7 @@ from ._entrance import checks
 from ._entrance.request import Request, admit
 from ._filters.protocol import Filter
 from ._filters.recursion import spoil
-from ._hyperparameters import Domain, declarations
+from ._hyperparameters import Domain, declarations, is_known
 from ._result import Result, Status
 
 Backend = Literal["auto", "native", "scan", "parallel"]
@@ -70,11 +70,11 @@ def execute(
     offset: int = 0,
 ) -> Result:
     """Run a checked request, of which only the first `length` samples count, if that is given."""
-    checked = checks.is_known((request.filter, request.arrays.get("forgetting")))
+    checked = is_known((request.filter, request.arrays.get("forgetting")))
     count = None if length is None else np.asarray(length, np.int32)
     result = _execute(request, count, axis, backend, history and int(history), checked)
     if not isinstance(result.status, jax.core.Tracer):
-        status = np.asarray(result.status) if checks.is_known(result.status) else result.status
+        status = np.asarray(result.status) if is_known(result.status) else result.status
         if (status & int(Status.INFINITE_INPUT)).any():
             checks.refuse_infinities(request.filter, request.arrays, request.layout, offset)
     return result

@@ -38,10 +38,10 @@ def solver(name: str, problem: Problem) -> Solver:
 
 def _automatic(problem: Problem) -> Solution:
     if _has_kernel(problem):
-        return primitives.solve(problem, _on_cpu, _on_accelerator)
+        return primitives.solve(problem, _on_cpu, on_accelerator)
     if jax.default_backend() == "cpu":
         return shared_input.solve(problem)
-    return _on_accelerator(problem)
+    return on_accelerator(problem)
 
 
 def _sequential(problem: Problem) -> Solution:
@@ -71,7 +71,7 @@ def _on_cpu(problem: Problem, kernel: Solver) -> Solution:
     return kernel(problem)
 
 
-def _on_accelerator(problem: Problem) -> Solution:
+def on_accelerator(problem: Problem) -> Solution:
     elements = math.prod(problem.channels) * problem.filter.size**2
     if _can_split(problem, _ACCELERATOR_LEAST_SAMPLES) and elements <= _ACCELERATOR_MOST_ELEMENTS:
         return parallel.solve(problem, shared_input.solve, math.isqrt(problem.samples))

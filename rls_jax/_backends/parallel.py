@@ -1,6 +1,6 @@
 """`RLS` in parallel over time, and still exact.
 
-1. Every chunk but the first is filtered from next to no knowledge. Its final state sums up its rows.
+1. Each chunk but the first is filtered from next to nothing. Its final state sums up its rows.
 2. These summaries combine associatively, in square-root form, into each chunk's starting state.
 3. Every chunk is filtered again, from that state.
 

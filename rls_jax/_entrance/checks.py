@@ -5,6 +5,7 @@ import sys
 import warnings
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,20 +13,12 @@ import numpy as np
 from .. import _memory
 from .._filters.protocol import LONG_FILTER_REMEDY, Filter
 from .._filters.recursion import Recursion
-from .._hyperparameters import Domain
+from .._hyperparameters import Domain, is_known
 from .._math import DType, real_dtype
 from .arrays import Data
 from .layout import Layout
 
 _USE_FLOAT64 = 'Use float64 data, with `jax.config.update("jax_enable_x64", True)`.'
-
-
-def is_known(tree: Any) -> bool:
-    """Whether this process can read the values now."""
-    return not any(
-        isinstance(leaf, jax.core.Tracer) or not getattr(leaf, "is_fully_addressable", True)
-        for leaf in jax.tree.leaves(tree)
-    )
 
 
 def warn(message: str) -> None:
@@ -57,6 +50,12 @@ def check_forgetting(filter: Filter, forgetting: Data | None, dtype: DType) -> N
         raise ValueError(f"`forgetting` must be in (0, 1], but it is {values[index]} at {index}.")
     if (lost := values[(values < 1) & (values.astype(real_dtype(dtype)) == 1)]).size:
         warn(f"forgetting={lost[0]} rounds to 1 in float32: nothing is forgotten. {_USE_FLOAT64}")
+
+
+def check_not_narrowed(state: Any) -> None:
+    for leaf in jax.tree.leaves(state):
+        if eqx.is_inexact_array(leaf) and jax.dtypes.canonicalize_dtype(leaf.dtype) != leaf.dtype:
+            raise ValueError(f"`state` holds {leaf.dtype}, which JAX would narrow. {_USE_FLOAT64}")
 
 
 def check_precision(filter: Filter, dtype: DType) -> None:

@@ -77,6 +77,7 @@ def admit(
 
     template = state_template(filter, dtype)
     layout = find_layout(filter, arrays, axis, state_channels(filter, state, template))
+    checks.check_not_narrowed(state)
     checks.check_memory(filter, template, layout, dtype, history)
     if state is None:
         checks.warn_if_transposed(layout, arrays["d"], axis)

@@ -10,7 +10,7 @@ import numpy as np
 import optax
 
 from .batches import Dataset
-from .objective import Batch, Evaluation, Objective, Outcome, cause_of_nan, evaluate
+from .objective import NOTHING_SEEN, Batch, Evaluation, Objective, Outcome, cause_of_nan, evaluate
 from .parameters import Free, to_host
 
 # The gradient counts as gone at these shares of the largest one seen: for a verdict, and to stop.
@@ -23,16 +23,17 @@ def update(
 ) -> tuple[Free, Any, Free, Evaluation]:
     """One step. Also returns the gradient, less what points out of bounds, and the evaluation."""
     (value, evaluation), gradient = jax.value_and_grad(objective, has_aux=True)(free, batch)
-    changes, memory = optax.with_extra_args_support(optimizer).update(
-        gradient,
-        memory,
-        free,
-        value=value,
-        grad=gradient,
-        value_fn=lambda a: objective(a, batch)[0],
-    )
+    with jax.numpy_dtype_promotion("standard"):  # optax mixes integers and floats.
+        changes, memory = optax.with_extra_args_support(optimizer).update(
+            gradient,
+            memory,
+            free,
+            value=value,
+            grad=gradient,
+            value_fn=lambda a: objective(a, batch)[0],
+        )
     coordinates = objective.coordinates
-    bounds = map(coordinates.bounds, coordinates.slots)
+    bounds = (coordinates.bounds(slot.domain) for slot in coordinates.slots)
     inward = [
         jnp.where(((a <= low) & (g > 0)) | ((a >= high) & (g < 0)), 0, g)
         for a, g, (low, high) in zip(free, gradient, bounds, strict=True)
@@ -71,12 +72,13 @@ def minimize(
         return Outcome(best, converged, message, trace, scores, failed)
 
     while len(trace) < steps:
-        state, gradients = None, []
+        state, gradients, seen = None, [], False
         for batch, goes_on in data.pieces(rng):
             # The state is carried as a constant: that is what truncates the gradient.
             batch = batch._replace(state=state if goes_on else None)
             moved, memory, gradient, evaluation = update(objective, optimizer, free, memory, batch)
             value, state = float(evaluation.values), evaluation.state
+            seen |= bool(evaluation.seen)
             gradients.append(np.concatenate([to_host(g).ravel() for g in gradient]))
             if not (np.isfinite(value) and np.isfinite(gradients[-1]).all()):
                 cause = cause_of_nan(objective, evaluation)
@@ -91,6 +93,8 @@ def minimize(
             if len(trace) == steps:
                 break
 
+        if not seen and len(trace) == len(gradients):
+            raise ValueError(NOTHING_SEEN)
         slope = float(np.linalg.norm(np.mean(gradients, axis=0)))
         steepest = max(steepest, slope)
         if validation is not None:

@@ -17,6 +17,7 @@ from .evidence import evidence_of
 from .parameters import Coordinates, Free
 
 Loss = Callable[[Result], Any]
+NOTHING_SEEN = "There is nothing to fit to: every row is missing (NaN in d or in the regressor)."
 
 
 class Batch(NamedTuple):
@@ -29,6 +30,7 @@ class Batch(NamedTuple):
 class Evaluation(NamedTuple):
     values: Float[Array, "*groups"]
     state: Any
+    seen: Array  # Whether any row was not missing.
     flags: Array  # Whether any channel shows each bit of `Status`.
 
 
@@ -55,7 +57,7 @@ class Objective(eqx.Module):
             if jnp.iscomplexobj(values):
                 raise TypeError("`loss` must return a real number. Use `abs(out.error) ** 2`.")
         flags = jnp.stack([(out.status & int(flag)).any() for flag in Status])
-        return values.sum(), Evaluation(values, out.state, flags)
+        return values.sum(), Evaluation(values, out.state, ~jnp.isnan(out.error).all(), flags)
 
     def _select(self, array: Array, rank: int, rows: Any) -> Array:
         per_row = array.ndim - rank == len(self.channels) and array.shape[0] > 1

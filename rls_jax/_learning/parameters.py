@@ -64,14 +64,14 @@ class Coordinates(NamedTuple):
             return jnp.exp(-self.resolution * jnp.expm1(at_least(free, 0)))
         return free if slot.domain is Domain.FINITE else jnp.exp(free)
 
-    def bounds(self, slot: Slot) -> tuple[float, float]:
-        if slot.domain is Domain.FACTOR:
+    def bounds(self, domain: Domain) -> tuple[float, float]:
+        if domain is Domain.FACTOR:
             return 0, math.log1p(-math.log(LEAST_FORGETTING) / self.resolution)
-        reach = math.inf if slot.domain is Domain.FINITE else -math.log(jnp.finfo(self.dtype).tiny)
+        reach = math.inf if domain is Domain.FINITE else -math.log(jnp.finfo(self.dtype).tiny)
         return -0.8 * reach, 0.8 * reach
 
     def project(self, free: Free) -> Free:
-        return [a.clip(*self.bounds(slot)) for slot, a in zip(self.slots, free, strict=True)]
+        return [a.clip(*self.bounds(slot.domain)) for slot, a in zip(self.slots, free, strict=True)]
 
 
 def coordinates_of(filter: Filter, learn: Sequence[str], samples: int, dtype: DType) -> Coordinates:

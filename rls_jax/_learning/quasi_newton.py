@@ -5,7 +5,7 @@ from NaN, and go by the slope once float32 can no longer tell the values apart.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import jax
@@ -14,13 +14,26 @@ import optax
 from jaxtyping import Bool, Float
 
 from .._hyperparameters import Domain
-from .objective import Batch, Objective, Outcome, cause_of_nan, differentiate
+from .objective import (
+    NOTHING_SEEN,
+    Batch,
+    Objective,
+    Outcome,
+    cause_of_nan,
+    differentiate,
+    evaluate,
+)
 from .parameters import Free, to_host
 
 Points = Float[np.ndarray, "problems coordinates"]
 Values = Float[np.ndarray, " problems"]
 Flags = Bool[np.ndarray, " problems"]
 
+# Some coordinates, and the values to try for them given their present ones.
+Move = tuple[slice, Callable[[Points], Iterable[Any]]]
+
+_DECADES = -6, -4, -3, -2, -1, 1, 2, 3, 4, 6
+_MOST_FINE_AXES = 8
 _LONGEST_STEP = 2.0
 _LBFGS = optax.scale_by_lbfgs()
 _start_memory = jax.jit(jax.vmap(_LBFGS.init))
@@ -52,7 +65,7 @@ class Landscape:
         self.lower, self.upper = (
             self.table(
                 [
-                    np.full(a.shape, coordinates.bounds(s)[side])
+                    np.full(a.shape, coordinates.bounds(s.domain)[side])
                     for s, a in zip(coordinates.slots, start, strict=True)
                 ]
             )
@@ -71,11 +84,19 @@ class Landscape:
     def at(self, place: Points) -> Point:
         place = place.clip(self.lower, self.upper)
         gradient, evaluation = differentiate(self.objective, self.free(place), self.batch)
+        if not (evaluation.seen or evaluation.flags.any()):
+            raise ValueError(NOTHING_SEEN)
         value, slope = to_host(evaluation.values).reshape(-1).astype(float), self.table(gradient)
         good = np.isfinite(value) & np.isfinite(slope).all(1)
         if not good.all():
             self.failure = cause_of_nan(self.objective, evaluation)
         return Point(place, np.where(good, value, np.inf), np.where(good[:, None], slope, 0))
+
+    def value_at(self, place: Points) -> Values:
+        values = evaluate(self.objective, self.free(place), self.batch).values
+        return np.nan_to_num(
+            to_host(values).reshape(-1).astype(float), nan=np.inf, posinf=np.inf, neginf=np.inf
+        )
 
     def blocked(self, place: Points, step: Points) -> Points:
         """The step without the parts that would leave through a bound."""
@@ -83,25 +104,40 @@ class Landscape:
         return np.where(leaves, 0, step)
 
 
-def _search_coarsely(landscape: Landscape, point: Point) -> Point:
-    """Try each hyperparameter over its whole range, so that the start hardly matters."""
-    coordinates = landscape.objective.coordinates
-    for _ in range(min(len(coordinates.slots), 2)):
-        for slot, start, end in zip(
-            coordinates.slots, [0, *landscape.ends], landscape.ends, strict=False
-        ):
-            if slot.domain is Domain.FINITE:
-                continue
-            centre = point.place[:, start:end]
-            trials: Any = [centre + math.log(10) * n for n in (-6, -4, -3, -2, -1, 1, 2, 3, 4, 6)]
-            if slot.domain is Domain.FACTOR:
-                trials = np.linspace(0, coordinates.bounds(slot)[1] - 2, 8)
-            for values in trials:
-                place = point.place.copy()
-                place[:, start:end] = values
-                trial = landscape.at(place)
-                point = point.replaced(trial.value < point.value, trial)
-    return point
+def _search_axes(
+    landscape: Landscape, point: Point, moves: Iterable[Move], margin: Any = 0
+) -> Point:
+    """Make each move in turn that lowers the value by the margin. No gradients are needed."""
+    place, value = point.place, point.value
+    for columns, targets in moves:
+        for target in targets(place[:, columns]):
+            trial = place.copy()
+            trial[:, columns] = target
+            trial = trial.clip(landscape.lower, landscape.upper)
+            lower = (found := landscape.value_at(trial)) < value - margin
+            place, value = np.where(lower[:, None], trial, place), np.where(lower, found, value)
+    best = landscape.at(place)
+    return point.replaced(best.value < point.value, best)
+
+
+def _coarse_moves(landscape: Landscape) -> list[Move]:
+    """Each hyperparameter over its whole range, so that the start hardly matters."""
+    coordinates, moves = landscape.objective.coordinates, list[Move]()
+    grid = np.linspace(0, coordinates.bounds(Domain.FACTOR)[1] - 2, 8)
+    for slot, start, end in zip(
+        coordinates.slots, [0, *landscape.ends], landscape.ends, strict=False
+    ):
+        if slot.domain is Domain.FACTOR:
+            moves.append((slice(start, end), lambda _: grid))
+        elif slot.domain is not Domain.FINITE:
+            moves.append((slice(start, end), lambda a: [a + n * math.log(10) for n in _DECADES]))
+    return moves * min(len(moves), 2)
+
+
+def _fine_moves(landscape: Landscape) -> list[Move]:
+    """Small steps along each axis, for an objective with jumps that mislead the gradient."""
+    axes = range(landscape.ends[-1])
+    return [(slice(i, i + 1), lambda a: [a + n for n in (-0.3, -0.1, 0.1, 0.3)]) for i in axes]
 
 
 def _search_line(
@@ -128,7 +164,7 @@ def minimize(
     landscape, dtype = Landscape(objective, batch, start), objective.coordinates.dtype
     point = landscape.at(landscape.table(start))
     trace = [float(point.value.mean())]
-    point = _search_coarsely(landscape, point)
+    point = _search_axes(landscape, point, _coarse_moves(landscape))
     hopeless = ~np.isfinite(point.value)
     trace.append(float(point.value.mean()))
 
@@ -164,8 +200,13 @@ def minimize(
         )
         # A rough objective counts as minimized if what the gradient promises is negligible.
         converged |= stuck & (gain <= 1e-3 * unit) & (not landscape.failure)
-        done |= converged | (stuck & fresh)
-        cause = landscape.failure if (stuck & fresh & ~converged).any() else cause
+        lost = stuck & fresh & ~converged
+        cause = landscape.failure if lost.any() and landscape.failure else cause
+        if lost.any() and not landscape.failure and landscape.ends[-1] <= _MOST_FINE_AXES:
+            nearby = _search_axes(landscape, point, _fine_moves(landscape), 1e-3 * unit)
+            converged |= lost & (nearby.value == point.value)
+            point, lost = point.replaced(lost, nearby), np.zeros_like(lost)
+        done |= converged | lost
         fresh = stuck
         trace.append(float(point.value.mean()))
         report(trace[-1])

@@ -1,0 +1,89 @@
+"""What a careful user would write without this library."""
+
+import jax
+import jax.numpy as jnp
+import numba
+import numpy as np
+
+compiled = numba.njit(fastmath=True, parallel=True, error_model="numpy")
+
+
+@compiled
+def numba_rls(x, d, taps, forgetting, regularization):
+    """The textbook recursion, one channel to a thread, in loops that LLVM vectorizes."""
+    channels, samples = x.shape
+    errors = np.empty_like(d)
+    zero, inverse = x[0, 0] - x[0, 0], forgetting / (forgetting * forgetting)
+    for c in numba.prange(channels):
+        line = np.zeros(samples + taps, x.dtype)
+        for t in range(samples):
+            line[samples - 1 - t] = x[c, t]
+        p = np.zeros((taps, taps), x.dtype)
+        w, k = np.zeros(taps, x.dtype), np.zeros(taps, x.dtype)
+        for i in range(taps):
+            p[i, i] = 1 / regularization
+        for t in range(samples):
+            u = line[samples - 1 - t : samples - 1 - t + taps]
+            error, variance = d[c, t], forgetting
+            for i in range(taps):
+                total = zero
+                for j in range(taps):
+                    total += p[i, j] * np.conj(u[j])
+                k[i] = total
+                variance += (u[i] * total).real
+                error -= w[i] * u[i]
+            for i in range(taps):
+                gain = k[i] / variance
+                w[i] += gain * error
+                for j in range(taps):
+                    p[i, j] = (p[i, j] - gain * np.conj(k[j])) * inverse
+            errors[c, t] = error
+    return errors
+
+
+@compiled
+def numba_lattice(x, d, taps, forgetting, regularization):
+    """The a priori lattice with error feedback, with no division in the chain between stages."""
+    channels, samples = x.shape
+    errors = np.empty_like(d)
+    one = forgetting / forgetting
+    for c in numba.prange(channels):
+        state = np.zeros((taps, 8), x.dtype)
+        for m in range(taps):
+            state[m, 5], state[m, 6] = 1, regularization
+            state[m, 7] = regularization / forgetting**m
+        for t in range(samples):
+            f = b = x[c, t]
+            error, variance, conversion = d[c, t], one, one
+            for m in range(taps):
+                s = state[m]  # κf, κb, ladder, b, gain, γ, F, B
+                next_f, next_b = f - s[0] * s[3], s[3] - s[1] * f
+                s[6] = forgetting * s[6] + s[5] * f * f
+                s[0] += s[4] * next_f
+                s[1] += s[5] * f / s[6] * next_b
+                weighted = b / (forgetting * s[7])
+                variance += weighted * b
+                s[7] = forgetting * s[7] + conversion * b * b
+                s[3], s[5], conversion = b, conversion, one / variance
+                error -= s[2] * b
+                s[4] = weighted * conversion
+                s[2] += s[4] * error
+                f, b = next_f, next_b
+            errors[c, t] = error
+    return errors
+
+
+def textbook_scan(x, d, taps, forgetting, regularization):
+    """The textbook recursion under `vmap(scan)`."""
+
+    def step(state, sample):
+        w, p, u = state
+        u = jnp.concatenate([sample[0][None], u[:-1]])
+        k = jnp.matmul(p, u.conj(), precision="highest")
+        gain = k / (forgetting + (u * k).sum().real)
+        error = sample[1] - (w * u).sum()
+        return (w + gain * error, (p - jnp.outer(gain, k.conj())) / forgetting, u), error
+
+    zeros = jnp.zeros(taps, x.dtype)
+    start = zeros, jnp.eye(taps, dtype=x.dtype) / regularization, zeros
+    return jax.vmap(lambda x, d: jax.lax.scan(step, start, (x, d))[1])(x, d)

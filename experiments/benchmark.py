@@ -1,0 +1,313 @@
+"""Speed, compile time and memory, against baselines measured in turns in the same run.
+
+It runs on whichever device JAX has. Name sections to run only those.
+"""
+
+import argparse
+import dataclasses
+import os
+import platform
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import padasip
+import polars as pl
+import polars_ols  # noqa: F401  (It registers the `least_squares` namespace.)
+from baselines import numba_lattice, numba_rls, textbook_scan
+from common import print_table
+from timing import race
+
+import rls_jax as rls
+
+# The unguarded baselines survive this setting for these lengths, so their results can be compared.
+SETTING = {"forgetting": 0.999, "regularization": 1.0}
+SINGLE = np.float32(0.999), np.float32(1.0)
+textbook = jax.jit(textbook_scan, static_argnums=2)
+
+
+def signals(*shape, dtype=np.float32):
+    x, imaginary, noise = np.random.default_rng(0).standard_normal((3, *shape))
+    if np.dtype(dtype).kind == "c":
+        x = x + 1j * imaginary
+    return x.astype(dtype), (0.5 * x + 0.1 * noise).astype(dtype)
+
+
+def running(filter, x, d, **options):
+    """A plain call of `run`, on data that are on the device already."""
+    x, d = jnp.asarray(x), jnp.asarray(d)
+    return lambda: rls.run(filter, x, d, **options)
+
+
+def require_same(ours, theirs):
+    ours, theirs = np.asarray(ours), np.asarray(theirs)
+    if not np.linalg.norm(ours - theirs) <= 0.01 * np.linalg.norm(theirs):
+        raise SystemExit("A baseline computes something else.")
+
+
+def cost(timing, count):
+    """Our own columns: nanoseconds per sample and channel, compile time and peak memory."""
+    return f"{timing.seconds / count * 1e9:.1f}", f"{timing.compile_seconds:.1f}", megabytes(timing)
+
+
+def megabytes(timing):
+    return f"{timing.peak_bytes / 1e6:.0f}"
+
+
+def speedup(ours, theirs):
+    ratio = theirs.seconds / ours.seconds
+    return f"{ratio:.{0 if ratio >= 20 else 1 if ratio >= 1 else 2}f}×"
+
+
+COST = "ns/sample", "compile, s", "peak, MB"
+
+
+def batches():
+    rows = []
+    for channels, taps, samples, dtype in [
+        (256, 4, 8192, np.float32),
+        (256, 16, 4096, np.float32),
+        (256, 64, 1024, np.float32),
+        (32, 256, 512, np.float32),
+        (256, 16, 2048, np.complex64),
+    ]:
+        x, d = signals(channels, samples, dtype=dtype)
+        f, placed = rls.RLS(taps=taps, **SETTING), jax.device_put((x, d))
+        ours, loop, scan, our_scan = race(
+            running(f, x, d),
+            lambda x=x, d=d, taps=taps: numba_rls(x, d, taps, *SINGLE),
+            lambda placed=placed, taps=taps: textbook(*placed, taps, *SINGLE),
+            running(f, x, d, backend="scan"),
+        )
+        for other in loop.result, scan.result, our_scan.result.error:
+            require_same(ours.result.error, other)
+        ratios = speedup(ours, loop), speedup(ours, scan), speedup(our_scan, scan)
+        work = f"{channels} × {taps}, {np.dtype(dtype)}"
+        rows.append([work, *cost(ours, x.size), *ratios, f"{our_scan.compile_seconds:.1f}"])
+    versus = "vs numba", "vs textbook scan", '"scan" vs textbook scan', '"scan" compile, s'
+    print_table(["RLS, channels × taps", *COST, *versus], rows)
+
+
+def lattices():
+    rows = []
+    for channels, taps, samples in (
+        (256, 16, 8192),
+        (256, 64, 4096),
+        (256, 256, 1024),
+        (1, 1024, 32768),
+    ):
+        x, d = signals(channels, samples)
+        f = rls.LatticeRLS(taps=taps, forgetting=0.9999, regularization=10.0)
+        ours, loop, our_scan = race(
+            running(f, x, d),
+            lambda x=x, d=d, taps=taps: numba_lattice(
+                x, d, taps, np.float32(0.9999), np.float32(10)
+            ),
+            running(f, x, d, backend="scan"),
+        )
+        require_same(ours.result.error, loop.result)
+        rows.append(
+            [
+                f"{channels} × {taps}",
+                *cost(ours, x.size),
+                speedup(ours, loop),
+                speedup(our_scan, loop),
+            ]
+        )
+    print_table(["LatticeRLS, channels × taps", *COST, "vs numba", '"scan" vs numba'], rows)
+
+
+def gradients():
+    def by_library(kind, taps, backend="auto"):
+        def errors(forgetting, x, d):
+            f = kind(taps=taps, forgetting=forgetting, regularization=1.0)
+            return rls.run(f, x, d, backend=backend).error
+
+        return errors
+
+    def by_textbook(forgetting, x, d):
+        return textbook_scan(x, d, 16, forgetting, 1.0)
+
+    def gradient(errors, wanted, arguments):
+        function = jax.jit(jax.grad(lambda *a: jnp.mean(errors(*a) ** 2), wanted))
+        return lambda: function(*arguments)
+
+    rows = []
+    for name, shape, wanted, ours, theirs in [
+        ("λ; RLS, 16 taps", (256, 2048), (0,), by_library(rls.RLS, 16), by_textbook),
+        ("λ, x, d; RLS, 16 taps", (64, 8192), (0, 1, 2), by_library(rls.RLS, 16), by_textbook),
+        ('the same on "scan"', (64, 8192), (0, 1, 2), by_library(rls.RLS, 16, "scan"), by_textbook),
+        (
+            "λ, x, d; lattice, 16 taps",
+            (64, 8192),
+            (0, 1, 2),
+            by_library(rls.LatticeRLS, 16),
+            by_textbook,
+        ),
+    ]:
+        arguments = jax.device_put((SINGLE[0], *signals(*shape)))
+        ours, theirs = race(gradient(ours, wanted, arguments), gradient(theirs, wanted, arguments))
+        require_same(ours.result[-1], theirs.result[-1])
+        work = name, f"{shape[0]} × {shape[1]}"
+        rows.append([*work, *cost(ours, np.prod(shape)), speedup(ours, theirs), megabytes(theirs)])
+    print_table(
+        ["gradient for", "channels × samples", *COST, "vs textbook scan", "its peak, MB"], rows
+    )
+
+
+def long_gradient():
+    x, d = jax.device_put(signals(1_000_000))
+    f = rls.RLS(taps=32, **SETTING)
+    rows = []
+    for backend in "auto", "scan":
+        function = jax.jit(
+            jax.grad(lambda x, b=backend: jnp.mean(rls.run(f, x, d, backend=b).error ** 2))
+        )
+        rows.append([backend, *cost(race(lambda g=function: g(x), rounds=1)[0], x.size)])
+    print_table(["gradient for x, 1e6 samples × 32 taps", *COST], rows)
+
+
+def peers():
+    """One stream in float64, called plainly with NumPy arrays, as the peers are."""
+    x, _ = signals(50_000, 16, dtype=np.float64)
+    d = x.sum(1) + 0.1 * signals(len(x) + 1, dtype=np.float64)[0][:0:-1]
+    frame = pl.DataFrame(x).with_columns(d=d)
+    options = {"half_life": np.log(0.5) / np.log(0.999), "initial_state_covariance": 1.0}
+    expression = pl.col("d").least_squares.rls(*frame.columns[:-1], mode="coefficients", **options)
+
+    def by_padasip(name, **options):
+        return "padasip", lambda: getattr(padasip.filters, name)(16, w="zeros", **options).run(
+            d, x
+        )[1]
+
+    rls_peer = by_padasip("FilterRLS", mu=0.999, eps=1.0)
+    rows = []
+    for f, others in [
+        (
+            rls.RLS(inputs=16, **SETTING),
+            [rls_peer, ("polars-ols", lambda: frame.select(expression))],
+        ),
+        (rls.ConventionalRLS(inputs=16, **SETTING), [rls_peer]),
+        (rls.LMS(inputs=16, step_size=0.01), [by_padasip("FilterLMS", mu=0.01)]),
+        (
+            rls.NLMS(inputs=16, step_size=0.5, regularization=1.0),
+            [by_padasip("FilterNLMS", mu=0.5, eps=1.0)],
+        ),
+        (rls.Kalman(inputs=16), []),
+        (rls.SlidingWindowRLS(inputs=16, window=128), []),
+        (rls.KernelRLS(inputs=16, budget=50, lengthscale=4.0), []),
+        (rls.LatticeRLS(taps=16, **SETTING), []),
+        (rls.PosterioriLatticeRLS(taps=16, **SETTING), []),
+        (rls.NormalizedLatticeRLS(taps=16, **SETTING), []),
+    ]:
+        inputs = x if f.inputs else x[:, 0].copy()
+        with jax.enable_x64():
+            ours, *theirs = race(
+                lambda f=f, a=inputs: rls.run(f, a, d), *(run for _, run in others)
+            )
+        if theirs:
+            require_same(ours.result.error, theirs[0].result)
+        versus = ", ".join(
+            f"{speedup(ours, t)} {name}" for (name, _), t in zip(others, theirs, strict=True)
+        )
+        rows.append([type(f).__name__, *cost(ours, len(d)), versus])
+    print_table(["one stream, 16 weights, float64", *COST, "against"], rows)
+
+
+def family():
+    x, d = signals(256, 4096)
+    filters = rls.LMS(taps=16), rls.NLMS(taps=16), rls.Kalman(taps=16, initial_variance=1.0)
+    rows = []
+    for f in filters:
+        ours, scan = race(running(f, x, d), running(f, x[:, :256], d[:, :256], backend="scan"))
+        scan = scan._replace(seconds=scan.seconds * 16)
+        rows.append([type(f).__name__, *cost(ours, x.size), speedup(ours, scan)])
+    print_table(["256 channels × 16 taps, float32", *COST, 'vs "scan"'], rows)
+
+
+def scaling():
+    f, (x, d) = rls.RLS(taps=16, **SETTING), signals(256, 4096)
+    holes = np.where(np.random.default_rng(1).random(d.shape) < 0.1, np.nan, d)
+    mapped, placed = jax.jit(jax.vmap(lambda x, d: rls.run(f, x, d))), jax.device_put((x, d))
+    variations = {
+        "10 times the samples": running(f, *signals(256, 40960)),
+        "10 times the channels": running(f, *signals(2560, 4096)),
+        "through `vmap`": lambda: mapped(*placed),
+        "a tenth of d missing": running(f, x, holes),
+        "a factor per sample": running(f, x, d, forgetting=jnp.full(d.shape, 0.999)),
+    }
+    base, *others = race(running(f, x, d), *variations.values())
+    rows = [
+        [name, f"{t.seconds / base.seconds:.2f}×"]
+        for name, t in zip(variations, others, strict=True)
+    ]
+    print_table(["RLS, 256 × 4096 × 16 taps, with", "time"], rows)
+
+
+def parallel():
+    sequential = "native" if jax.default_backend() == "cpu" else "scan"
+    rows = []
+    for taps, samples in (4, 2**18), (16, 2**18), (4, 10**6), (16, 10**6), (64, 10**6):
+        f, (x, d) = rls.RLS(taps=taps, **SETTING), signals(samples)
+        ours, plain = race(
+            running(f, x, d, backend="parallel"), running(f, x, d, backend=sequential)
+        )
+        require_same(ours.result.error, plain.result.error)
+        rows.append([f"{samples} × {taps}", *cost(ours, samples), speedup(ours, plain)])
+    print_table(['"parallel", one stream: samples × taps', *COST, f'vs "{sequential}"'], rows)
+
+
+def targets():
+    f, rows = rls.RLS(taps=64, **SETTING), []
+    for backend, samples in ("auto", 4096), ("scan", 512):
+        x, d = signals(256, samples)
+        ours, apart = race(
+            *(running(f, a, d, backend=backend) for a in (x[0], np.tile(x[0], (256, 1))))
+        )
+        require_same(ours.result.error, apart.result.error)
+        rows.append([backend, *cost(ours, d.size), speedup(ours, apart)])
+    print_table(["one input, 256 targets × 64 taps", *COST, "vs a copy of x each"], rows)
+
+
+def latency():
+    x, d = signals(480)
+    rows = []
+    for f in rls.RLS(taps=16), rls.RLS(taps=256), rls.LatticeRLS(taps=1024, forgetting=0.9999):
+        f = dataclasses.replace(f, regularization=1.0)
+
+        def hundred_blocks(f=f):
+            state = f.init(x.dtype)
+            for _ in range(100):
+                out = rls.run(f, x, d, state=state)
+                state, _ = out.state, np.asarray(out.error)
+
+        rows.append([f.name, f"{race(hundred_blocks)[0].seconds * 10:.2f}"])
+    print_table(["a 10 ms block at 48 kHz, NumPy in and out", "ms per call"], rows)
+
+
+SECTIONS = (
+    batches,
+    lattices,
+    gradients,
+    long_gradient,
+    peers,
+    family,
+    scaling,
+    parallel,
+    targets,
+    latency,
+)
+
+if __name__ == "__main__":
+    names = {section.__name__: section for section in SECTIONS}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("sections", nargs="*", help=", ".join(names))
+    chosen = parser.parse_args().sections or names
+    if unknown := set(chosen) - set(names):
+        parser.error(f"no such section: {', '.join(unknown)}")
+    print(
+        f"Device: {jax.devices()[0].device_kind}. Host: {platform.machine()}, {os.cpu_count()} "
+        f"cores, kernels for {rls.native_instruction_set()}. JAX {jax.__version__}.\n"
+    )
+    for name in chosen:
+        names[name]()

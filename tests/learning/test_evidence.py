@@ -1,0 +1,90 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import rls_jax as rls
+
+from ..oracles import assert_close, regressors, system
+from .tasks import drifting
+
+
+def dense_evidence(rows, d, forgetting, prior):
+    """d as one Gaussian vector, whose weights take steps of covariance (1/λ − 1)·P."""
+    correlation, spread, covariance = (
+        np.diag(prior),
+        np.diag(1 / prior),
+        np.eye(len(d), dtype=d.dtype),
+    )
+    for t, row in enumerate(rows):
+        spread = spread + (1 / forgetting - 1) * np.linalg.inv(correlation)
+        covariance[t:, t] += rows[t:] @ spread @ row.conj()
+        covariance[t, t:] = covariance[t:, t].conj()
+        correlation = forgetting * correlation + np.outer(row.conj(), row)
+    noise = (d.conj() @ np.linalg.solve(covariance, d)).real / len(d)
+    parts = 1 if np.iscomplexobj(d) else 2
+    return -(np.linalg.slogdet(parts * np.pi * noise * covariance)[1] + len(d)) / parts
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.complex128])
+@pytest.mark.parametrize("kind", [rls.RLS, rls.LatticeRLS])
+def test_equals_a_dense_gaussian(kind, dtype):
+    f = kind(taps=3, forgetting=0.9, regularization=0.5)
+    x, d = system(f, 40, dtype)
+    prior = 0.5 * (0.9 if kind is rls.LatticeRLS else 1.0) ** -np.arange(3)
+    assert_close(rls.log_evidence(f, x, d), dense_evidence(regressors(x, 3), d, 0.9, prior))
+
+
+def test_counts_only_the_rows_seen():
+    f = rls.RLS(inputs=3, regularization=0.5)
+    x, d = system(f, 40, channels=(3,))
+    d[0, 30:], x[0, 7], d[1], d[2] = np.nan, np.nan, np.nan, 0
+    seen = np.delete(np.arange(30), 7)
+    evidence = rls.log_evidence(f, x.swapaxes(0, 1), d.T, axis=0)
+    assert_close(evidence[0], dense_evidence(x[0, seen], d[0, seen], 0.99, np.full(3, 0.5)))
+    assert evidence[1] == 0
+    assert np.isfinite(evidence[2])
+
+
+def test_a_diverged_channel_has_no_evidence():
+    x, d = system(rls.LMS(taps=4), 2000)
+    evidence = rls.log_evidence(rls.LMS(taps=4, step_size=[0.01, 5]), x, d)
+    np.testing.assert_array_equal(np.isnan(evidence), [False, True])
+
+
+def test_the_interval_covers_the_true_factor():
+    channels, samples, truth = 400, 1500, rls.RLS(inputs=3, forgetting=0.98, regularization=3.0)
+    rng = np.random.default_rng(0)
+    x, shocks = (
+        rng.standard_normal((channels, samples, 3)),
+        rng.standard_normal((channels, samples)),
+    )
+
+    def simulate(x, shocks):
+        def step(state, sample):
+            _, forecast = truth.step(state, sample[0], 0.0)
+            d = forecast.prediction + jnp.sqrt(forecast.variance) * sample[1]
+            return truth.step(state, sample[0], d)[0], d
+
+        return jax.lax.scan(step, truth.init(), (x, shocks))[1]
+
+    d = jax.vmap(simulate)(x, shocks)
+    start = rls.RLS(inputs=3, forgetting=np.full(channels, 0.9), regularization=3.0)
+    fitted = rls.fit(start, x, d).filter
+    for level in 0.68, 0.95:
+        low, high = rls.forgetting_interval(fitted, x, d, level=level)
+        coverage = np.mean((low < 0.98) & (high > 0.98))
+        assert abs(coverage - level) < 3 * np.sqrt(level * (1 - level) / channels)
+
+
+def test_the_interval_is_one_sided_at_no_forgetting():
+    x, d = drifting(0.0, seed=3)
+    fit = rls.fit(rls.RLS(inputs=4), x, d)
+    low, high = rls.forgetting_interval(fit.filter, x, d)
+    assert fit.at_boundary
+    assert 0.99 < low < high == 1
+
+
+def test_the_interval_refuses_a_factor_that_was_not_fitted():
+    with pytest.raises(ValueError, match="not at the maximum"):
+        rls.forgetting_interval(rls.RLS(inputs=4, forgetting=0.8), *drifting(1e-3))
