@@ -232,7 +232,8 @@ def _stretch_towards_one(ax: Axes, finest: float) -> None:
     )
     rates = np.outer(10.0 ** -np.arange(1, decades + 1), np.arange(1, 10))
     low, high = ax.dataLim.intervalx
-    ticks = [t for t in (*(1 - rates[:, 0]), 1) if low - unit / 10 <= t <= high + unit / 10]
+    powers = rates[rates[:, 0] > 0.98 * finest, 0]  # A finer one would crowd the tick at 1.
+    ticks = [t for t in (*(1 - powers), 1) if low - unit / 10 <= t <= high + unit / 10]
     if len(ticks) < 2:  # Within one decade, the powers of ten are too few.
         ticks = list(ticker.MaxNLocator(4).tick_values(low, high))
     ax.xaxis.set_major_locator(ticker.FixedLocator(ticks))

@@ -1,7 +1,7 @@
 import os
 import re
+import runpy
 import signal
-import subprocess
 import sys
 import tracemalloc
 from pathlib import Path
@@ -111,6 +111,14 @@ def test_npy_keeps_its_units_and_one_reference_serves_every_channel():
     assert_near_end(np.load("out.npy") / 3e4, np.c_[NEAR, -NEAR])
     result = invoke("cancel", "x.npy", "d.npy", "--taps", 4, "-o", "out.wav", code=1)
     assert "no sample rate" in result.stderr
+
+
+@pytest.mark.parametrize("unit", [1e-25, 1e25])
+def test_samples_whose_squares_leave_float32(unit):
+    np.save("x.npy", np.float32(unit * X))
+    np.save("d.npy", np.float32(unit * (echo(X) + NEAR)))
+    invoke("cancel", "x.npy", "d.npy", "--taps", 4, "-o", "out.npy")
+    assert_near_end(np.load("out.npy") / unit)
 
 
 @pytest.mark.parametrize(("excess", "said"), [(7, "7 samples longer"), (-7, "7 samples shorter")])
@@ -257,9 +265,11 @@ def test_the_demo_gives_the_reference_figures():
     assert matplotlib.image.imread("demo.png").std() > 0
 
 
-def test_the_package_runs_as_a_program():
-    usage = subprocess.check_output([sys.executable, "-m", "rls_jax.cli", "--help"], text=True)
-    assert usage.startswith("Usage: rls-jax")
+def test_the_package_runs_as_a_program(monkeypatch, capsys):
+    monkeypatch.setattr(sys, "argv", ["", "--help"])
+    with pytest.raises(SystemExit, match=r"^0$"):
+        runpy.run_module("rls_jax.cli", run_name="__main__")
+    assert capsys.readouterr().out.startswith("Usage: rls-jax")
 
 
 def test_a_missing_extra_gets_one_line(monkeypatch):

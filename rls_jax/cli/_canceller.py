@@ -75,7 +75,7 @@ def residuals(
     block = int(np.clip(_WORK / _cost(f, pair), 256, 65536))
     for out in stream(f, pair.x(start, stop, block), pair.d(start, stop, block)):
         error = np.asarray(out.error)
-        if not np.isfinite(error).all():
+        if np.any(out.status) or not np.isfinite(error).all():
             raise ValueError(
                 f"The filter diverged after sample {start}. Try --forgetting nearer to 1, and "
                 "samples of a size nearer to 1."

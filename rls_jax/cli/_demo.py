@@ -34,7 +34,7 @@ def show(output: Path, backend: Backend) -> None:
     click.echo(f"Learned by the evidence: λ = {learned:.4f}")
     click.echo(f"Error over signal: {tracking_db:.2f} dB, against {fixed_db:.2f} dB with λ = 1")
 
-    factors = np.append(1 - np.geomspace(0.1, 1e-4, 255), 1)
+    factors = np.append(1 - np.geomspace(0.1, 2e-5, 255), 1)
     evidence = np.asarray(log_evidence(_lattice(factors), x, d, backend=backend))
     best = factors[np.nanargmax(evidence)]
     click.echo(f"Swept {len(factors)} values of λ as one batch: the best is {best:.4f}")

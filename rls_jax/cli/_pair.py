@@ -27,7 +27,6 @@ class Pair:
         self.inputs = _chosen(self.reference, reference_channels)
         self.outputs = _chosen(self.mixture, mixture_channels)
         self.samples, self.rate = self.mixture.samples, self.mixture.rate or self.reference.rate
-        self.dtype = np.result_type(self.reference.dtype, self.mixture.dtype)
         if self.reference.rate not in (None, self.rate):
             raise ValueError(
                 f"The sample rates differ: {self.reference.name} has {self.reference.rate} Hz and "
@@ -36,6 +35,7 @@ class Pair:
 
         reference_levels = self._levels(self.reference, self.inputs)
         mixture_levels = self._levels(self.mixture, self.outputs)
+        self.dtype = np.result_type(self.reference.dtype, self.mixture.dtype)
         powers = reference_levels.sum(0) / self.samples
         live = powers >= _DEAD * powers.max()
         if not live.all():
@@ -85,6 +85,8 @@ class Pair:
             raise ValueError(
                 f"{recording.name} is silent: every sample that would be used is zero."
             )
+        if not 1e-20 < max(level.max() for level in levels) < 1e20:  # Too extreme for float32.
+            recording.dtype = np.result_type(recording.dtype, float)
         return np.concatenate(levels)
 
 
