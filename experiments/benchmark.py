@@ -67,8 +67,8 @@ def batches():
     for channels, taps, samples, dtype in [
         (256, 4, 8192, np.float32),
         (256, 16, 4096, np.float32),
-        (256, 64, 1024, np.float32),
-        (32, 256, 512, np.float32),
+        (256, 64, 256, np.float32),
+        (32, 256, 256, np.float32),
         (256, 16, 2048, np.complex64),
     ]:
         x, d = signals(channels, samples, dtype=dtype)
@@ -91,9 +91,9 @@ def batches():
 def lattices():
     rows = []
     for channels, taps, samples in (
-        (256, 16, 8192),
-        (256, 64, 4096),
-        (256, 256, 1024),
+        (256, 16, 4096),
+        (256, 64, 2048),
+        (256, 256, 512),
         (1, 1024, 32768),
     ):
         x, d = signals(channels, samples)
@@ -132,27 +132,28 @@ def gradients():
         function = jax.jit(jax.grad(lambda *a: jnp.mean(errors(*a) ** 2), wanted))
         return lambda: function(*arguments)
 
+    factored = {"RLS": by_library(rls.RLS, 16)}
+    others = {
+        'RLS, "scan"': by_library(rls.RLS, 16, "scan"),
+        "LatticeRLS": by_library(rls.LatticeRLS, 16),
+    }
     rows = []
-    for name, shape, wanted, ours, theirs in [
-        ("λ; RLS, 16 taps", (256, 2048), (0,), by_library(rls.RLS, 16), by_textbook),
-        ("λ, x, d; RLS, 16 taps", (64, 8192), (0, 1, 2), by_library(rls.RLS, 16), by_textbook),
-        ('the same on "scan"', (64, 8192), (0, 1, 2), by_library(rls.RLS, 16, "scan"), by_textbook),
-        (
-            "λ, x, d; lattice, 16 taps",
-            (64, 8192),
-            (0, 1, 2),
-            by_library(rls.LatticeRLS, 16),
-            by_textbook,
-        ),
-    ]:
+    for shape, wanted, filters in (
+        ((256, 1024), (0,), factored),
+        ((64, 8192), (0, 1, 2), factored | others),
+    ):
         arguments = jax.device_put((SINGLE[0], *signals(*shape)))
-        ours, theirs = race(gradient(ours, wanted, arguments), gradient(theirs, wanted, arguments))
-        require_same(ours.result[-1], theirs.result[-1])
-        work = name, f"{shape[0]} × {shape[1]}"
-        rows.append([*work, *cost(ours, np.prod(shape)), speedup(ours, theirs), megabytes(theirs)])
-    print_table(
-        ["gradient for", "channels × samples", *COST, "vs textbook scan", "its peak, MB"], rows
-    )
+        theirs, *all_ours = race(
+            *(gradient(f, wanted, arguments) for f in (by_textbook, *filters.values()))
+        )
+        for name, ours in zip(filters, all_ours, strict=True):
+            require_same(ours.result[-1], theirs.result[-1])
+            work = name, ", ".join("λxd"[i] for i in wanted), f"{shape[0]} × {shape[1]}"
+            rows.append(
+                [*work, *cost(ours, np.prod(shape)), speedup(ours, theirs), megabytes(theirs)]
+            )
+    work = "16 taps", "gradient for", "channels × samples"
+    print_table([*work, *COST, "vs textbook scan", "its peak, MB"], rows)
 
 
 def long_gradient():
@@ -169,7 +170,7 @@ def long_gradient():
 
 def peers():
     """One stream in float64, called plainly with NumPy arrays, as the peers are."""
-    x, _ = signals(50_000, 16, dtype=np.float64)
+    x, _ = signals(20_000, 16, dtype=np.float64)
     d = x.sum(1) + 0.1 * signals(len(x) + 1, dtype=np.float64)[0][:0:-1]
     frame = pl.DataFrame(x).with_columns(d=d)
     options = {"half_life": np.log(0.5) / np.log(0.999), "initial_state_covariance": 1.0}
@@ -259,7 +260,7 @@ def parallel():
 
 def targets():
     f, rows = rls.RLS(taps=64, **SETTING), []
-    for backend, samples in ("auto", 4096), ("scan", 512):
+    for backend, samples in ("auto", 4096), ("scan", 128):
         x, d = signals(256, samples)
         ours, apart = race(
             *(running(f, a, d, backend=backend) for a in (x[0], np.tile(x[0], (256, 1))))

@@ -1,4 +1,4 @@
-"""A network trained through the filter: it learns the features in which a drifting map is linear."""
+"""A network trained through the filter learns features in which a drifting map is linear."""
 
 import equinox as eqx
 import jax

@@ -35,7 +35,7 @@ def contenders(make, train, steps):
     classical = [
         rls.FortescueForgetting(information=power * share, minimum=least)
         for share in np.geomspace(0.1, 100, 7)
-        for least in (0.1, 0.5, 0.9)
+        for least in (0.001, 0.1, 0.5, 0.9)
     ]
     online = [rls.GradientForgetting(step_size=step) for step in (0.003, 0.01, 0.03, 0.1)]
     return {
@@ -67,11 +67,11 @@ def main():
     parser.add_argument(
         "recordings", nargs="?", type=Path, help="a folder with xmas.wav and xmas_noise_rec.wav"
     )
-    parser.add_argument("--steps", type=int, default=200)
+    parser.add_argument("--steps", type=int, default=120)
     options = parser.parse_args()
 
     rng = np.random.default_rng(0)
-    train, test = switching(rng, 32), switching(rng, 256)
+    train, (*test, switches) = switching(rng, 32)[:2], switching(rng, 256)
     filters = contenders(lambda a: rls.RLS(inputs=8, forgetting=a), train, options.steps)
     results = {"switching weights": scores(filters, *test)}
 
@@ -96,6 +96,16 @@ def main():
             for name, (fixed, *rest) in results.items()
         ],
     )
+
+    told = min(
+        decibels(
+            rls.run(rls.RLS(inputs=8), *test, forgetting=np.where(switches, low, 1)).error[
+                :, START:
+            ]
+        )
+        for low in np.geomspace(1e-6, 1e-2, 9)
+    )
+    print(f"A filter that is told of each switch reaches {told:.2f} dB.\n")
 
     figure, (top, bottom) = plt.subplots(2, figsize=(8, 5), sharex=True, layout="constrained")
     for name, f in filters.items():

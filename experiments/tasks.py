@@ -12,9 +12,13 @@ def drifting(rng, drift, samples, inputs, noise):
 
 
 def switching(rng, channels, samples=2000):
-    """Eight weights that are drawn anew with probability 1/500 a sample, under noise of 0.1."""
+    """Eight weights that are drawn anew with probability 1/500 a sample, under noise of 0.1.
+
+    Returns x, d and where the switches are.
+    """
     x, draws = rng.standard_normal((2, channels, samples, 8))
-    regime = (rng.random((channels, samples)) < 1 / 500).cumsum(1)
+    switches = rng.random((channels, samples)) < 1 / 500
+    regime = switches.cumsum(1)
     weights = np.take_along_axis(draws, regime[..., None], 1) / np.sqrt(8)
     d = (x * weights).sum(-1) + 0.1 * rng.standard_normal((channels, samples))
-    return np.float32(x), np.float32(d)
+    return np.float32(x), np.float32(d), switches

@@ -1,7 +1,6 @@
 """Timing contenders in turns, and measuring their peak memory."""
 
 import ctypes
-import gc
 import re
 import statistics
 import time
@@ -24,38 +23,43 @@ def once(function):
     return time.perf_counter() - start, result
 
 
-def race(*contenders, rounds=7):
+def race(*contenders, rounds=5):
     """The median of several rounds, in each of which every contender runs, so drift hits all."""
     first = [once(function) for function in contenders]
-    times = [[] for _ in contenders]
+    second = [with_peak_memory(function) for function in contenders]
+    times = [[seconds] if seconds > 0.5 else [] for seconds, _ in second]
     for _ in range(rounds):
         for function, seen in zip(contenders, times, strict=True):
-            if sum(seen) < 3:
-                time.sleep(0.02)  # The last contender's threads stop spinning.
-                if not seen or seen[-1] < 0.05:
-                    once(function)  # This one's wake up.
-                seen.append(once(function)[0])
-    medians = map(statistics.median, times)
+            if sum(seen) < 1.5:
+                seen.append(turn(function))
     return [
-        Timing(median, max(seconds - median, 0), peak_memory(function), result)
-        for function, median, (seconds, result) in zip(contenders, medians, first, strict=True)
+        Timing(median, max(seconds - median, 0), peak, result)
+        for median, (seconds, result), (_, peak) in zip(
+            map(statistics.median, times), first, second, strict=True
+        )
     ]
+
+
+def turn(function):
+    """The last call of a quarter second's worth, by when its threads have spread over the cores."""
+    end = time.perf_counter() + 0.25
+    while True:
+        seconds, _ = once(function)
+        if time.perf_counter() > end:
+            return seconds
 
 
 def resident(field="VmRSS"):
     return 1024 * int(re.search(rf"{field}:\s*(\d+)", Path("/proc/self/status").read_text())[1])
 
 
-def peak_memory(function):
-    """How far one call raises the process's resident memory, whoever allocates it. Linux only."""
-    gc.collect()
+def with_peak_memory(function):
+    """A call's time, and how far it raises resident memory, whoever allocates it (on Linux)."""
     try:
         ctypes.CDLL(None).malloc_trim(0)
         Path("/proc/self/clear_refs").write_text("5")
     except (OSError, AttributeError):
-        return float("nan")
+        return once(function)[0], float("nan")
     before = resident()
-    result = once(function)
-    after = max(resident("VmHWM"), resident())
-    del result
-    return after - before
+    seconds, _result = once(function)
+    return seconds, max(resident("VmHWM"), resident()) - before

@@ -93,12 +93,17 @@ def check_ranges(module: eqx.Module) -> None:
             raise ValueError(f"`{name}` must be {domain.value}, but {bad[0]} was given.")
 
 
+def as_count(value: Any) -> Any:
+    """A NumPy integer as a plain one, which a static field needs."""
+    return int(value) if isinstance(value, np.integer) else value
+
+
 def check_count(name: str, value: Any) -> None:
     if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < 1:
         raise ValueError(f"`{name}` must be a positive integer, but {value!r} was given.")
 
 
-def map_arrays(function: Callable[[Array, int], Array], module: Tree) -> Tree:
+def map_arrays(function: Callable[[Array, int], Any], module: Tree) -> Tree:
     """Apply `function(array, rank)`. A nested module, such as a policy, has no channel axes."""
     leaves: list[Any] = []
     for _, value, _, rank in declarations(module):  # type: ignore[arg-type]

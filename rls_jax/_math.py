@@ -68,3 +68,32 @@ def running_sum(a: Array) -> Array:
     for level in range((a.shape[-1] - 1).bit_length()):
         a = a + shift(a, by=2**level)
     return a
+
+
+def running_row_sums(a: Inexact[Array, "m n"]) -> Inexact[Array, "m n"]:
+    """`running_sum` for a matrix. Wide ones go faster as products with triangles of ones."""
+    (rows, columns), width = a.shape, 16
+    if columns <= 2 * width:
+        return running_sum(a)
+    blocks = jnp.pad(a, ((0, 0), (0, -columns % width))).reshape(rows, -1, width)
+    within = matmul(blocks, jnp.triu(jnp.ones((width, width), a.dtype)))
+    before = matmul(within[..., -1], jnp.triu(jnp.ones((blocks.shape[1],) * 2, a.dtype), 1))
+    return (within + before[..., None]).reshape(rows, -1)[:, :columns]
+
+
+@jax.custom_jvp
+def qr(a: Inexact[Array, "m n"]) -> tuple[Inexact[Array, "m n"], Inexact[Array, "n n"]]:
+    """The thin QR decomposition, with a derivative whose products are in full precision."""
+    basis, upper = jnp.linalg.qr(a)
+    return basis, upper
+
+
+@qr.defjvp
+def _qr_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple, tuple]:
+    basis, upper = qr(*primals)
+    moved = jax.lax.linalg.triangular_solve(upper, tangents[0])
+    within = matmul(adjoint(basis), moved)
+    # The part that turns the basis within its own span is skew-Hermitian; the rest is triangular.
+    lower = jnp.tril(within, -1) + jnp.diag(jnp.diagonal(within - within.conj())) / 4
+    stretch = within - (lower - adjoint(lower))
+    return (basis, upper), (moved - matmul(basis, stretch), matmul(stretch, upper))

@@ -30,8 +30,8 @@ def solver(name: str, problem: Problem) -> Solver:
             raise ValueError(f'backend="native" cannot be used: {reason.rstrip(".")}. Use "auto".')
         return functools.partial(primitives.solve, on_cpu=_kernel_alone, elsewhere=_refuse_device)
     if name == "parallel":
-        if reason := parallel.obstacle(problem.filter):
-            raise ValueError(f'backend="parallel" cannot be used: {reason}. Use "auto".')
+        if obstacle := parallel.obstacle(problem.filter):
+            raise ValueError(f'backend="parallel" cannot be used: {obstacle}. Use "auto".')
         return _parallel
     raise ValueError(f"`backend` must be one of {', '.join(map(repr, NAMES))}, not {name!r}.")
 

@@ -21,7 +21,7 @@ from .._filters import guard
 from .._filters.factored import Energies, Factor, unit_upper
 from .._filters.recursion import State, choose, policy_of
 from .._filters.rls import RLS, RLSCore
-from .._math import abs2, adjoint, at_least, identity_like, matmul, scale
+from .._math import abs2, adjoint, at_least, identity_like, matmul, qr, scale
 from . import chunks
 from .problem import Problem, Solution, Solver, map_channels, of_leaves, vary_with, widen
 
@@ -182,7 +182,7 @@ def _combine(old: Summary, new: Summary) -> Summary:
         scale(new.triangle, new_roots[:, None]),
     )
 
-    basis, upper = jnp.linalg.qr(jnp.vstack([new_rows, old_rows]))
+    basis, upper = qr(jnp.vstack([new_rows, old_rows]))
     pull = matmul(adjoint(basis[len(upper) :]), matmul(old_rows, old.weights - new.weights))
     diagonal = jnp.diagonal(upper)
     return Summary(

@@ -27,7 +27,7 @@ def _solve_channel(problem: Problem) -> Solution:
         given = () if forgetting is None else (forgetting,)
         updated, output = filter.step(state, x if filter.inputs else x[0], d, *given)
         after = updated, guarded + jnp.asarray(output.guarded, jnp.int32)
-        signals = Signals(*output[:4], forgetting=output.forgetting)
+        signals = Signals(*(getattr(output, name) for name in Signals._fields))
         return after if time is None else choose(time < length, after, carry), signals
 
     times = None if length is None else jnp.arange(problem.samples, dtype=jnp.int32)

@@ -20,7 +20,7 @@ def as_array(name: str, value: Any) -> Data:
     if isinstance(value, np.ma.MaskedArray):
         numbers = _numbers(name, value.data)
         return np.where(np.ma.getmaskarray(value), np.nan, numbers)
-    if isinstance(value, list | tuple) and any(map(np.ma.isMaskedArray, value[:1] + value[-1:])):
+    if isinstance(value, list | tuple) and any(map(np.ma.isMaskedArray, [*value[:1], *value[-1:]])):
         return np.stack([as_array(name, row) for row in value])
     return _numbers(name, value)
 

@@ -13,7 +13,7 @@ import numpy as np
 from .. import _memory
 from .._filters.protocol import LONG_FILTER_REMEDY, Filter
 from .._filters.recursion import Recursion
-from .._hyperparameters import Domain, is_known
+from .._hyperparameters import Domain, declarations, is_known
 from .._math import DType, real_dtype
 from .arrays import Data
 from .layout import Layout
@@ -59,6 +59,12 @@ def check_not_narrowed(state: Any) -> None:
 
 
 def check_precision(filter: Filter, dtype: DType) -> None:
+    info = jnp.finfo(dtype)
+    for name, value, domain, _ in declarations(filter):
+        if isinstance(value, np.ndarray) and value.dtype.kind == "f" and value.size:
+            vanishes = not domain.contains(0) and value.min() < float(info.tiny)
+            if vanishes or abs(value).max() > float(info.max):
+                raise ValueError(f"`{name}` is beyond the range of {info.dtype}. {_USE_FLOAT64}")
     if is_known(filter) and (reason := filter.precision_limit):
         with jax.ensure_compile_time_eval():
             if np.any(filter.beyond_precision(dtype)):

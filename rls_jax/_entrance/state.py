@@ -5,7 +5,7 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
+import numpy as np
 
 from .._filters.protocol import Filter
 from .._hyperparameters import map_arrays
@@ -30,10 +30,14 @@ def state_channels(filter: Filter, state: Any, template: Any) -> tuple[int, ...]
     """The channel axes of a state, which must be one of this filter's."""
     if state is None:
         return ()
-    expected, given = jax.tree.leaves(template), jax.tree.leaves(state)
-    fits = jax.tree.structure(state) == jax.tree.structure(template) and all(
-        jnp.ndim(leaf) >= one.ndim and jnp.shape(leaf)[jnp.ndim(leaf) - one.ndim :] == one.shape
-        for leaf, one in zip(given, expected, strict=True)
+    expected, wanted = jax.tree.flatten(template)
+    given, structure = jax.tree.flatten(state)
+    shapes = [(np.shape(leaf), one.shape) for leaf, one in zip(given, expected, strict=False)]
+    fits = (
+        structure == wanted
+        and all(  # type: ignore[operator]
+            shape[len(shape) - len(own) :] == own for shape, own in shapes
+        )
     )
     if not fits:
         owner = getattr(state, "owner", None)
@@ -44,9 +48,4 @@ def state_channels(filter: Filter, state: Any, template: Any) -> tuple[int, ...]
             f"`state` {found}, and {filter.name} cannot go on from it. Pass the `.state` of a "
             "result of this filter, or leave `state` out to start afresh."
         )
-    return jnp.broadcast_shapes(
-        *(
-            jnp.shape(leaf)[: jnp.ndim(leaf) - one.ndim]
-            for leaf, one in zip(given, expected, strict=True)
-        )
-    )
+    return np.broadcast_shapes(*{shape[: len(shape) - len(own)] for shape, own in shapes})

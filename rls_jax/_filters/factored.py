@@ -10,7 +10,17 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
-from .._math import abs2, adjoint, identity_like, matmul, reciprocal, running_sum, scale, shift
+from .._math import (
+    abs2,
+    adjoint,
+    identity_like,
+    matmul,
+    reciprocal,
+    running_row_sums,
+    running_sum,
+    scale,
+    shift,
+)
 from .protocol import Output
 from .recursion import Row
 
@@ -46,7 +56,7 @@ def measure(
     variances = 1 + running_sum((residuals * weighted).real)
     conversion = reciprocal(variances)
     earlier = shift(conversion, 1)
-    gains = running_sum(upper * weighted[None, :])
+    gains = running_row_sums(upper * weighted[None, :])
 
     prediction = matmul(weights, row.regressor)
     error = row.d - prediction

@@ -16,7 +16,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .. import _memory
-from .._hyperparameters import Domain, Hyperparameter, check_count, hyperparameter
+from .._hyperparameters import Domain, Hyperparameter, as_count, check_count, hyperparameter
 from .._math import DType, at_least, matmul
 from .protocol import Output, Real
 from .recursion import Recursion, Row
@@ -97,7 +97,7 @@ class KernelRLS(Recursion):
         ```
     """
 
-    budget: int = eqx.field(default=100, static=True, kw_only=True)
+    budget: int = eqx.field(default=100, static=True, converter=as_count, kw_only=True)
     forgetting: Hyperparameter = hyperparameter(Domain.FACTOR, 0.999)
     lengthscale: Hyperparameter = hyperparameter(Domain.POSITIVE, 1.0)
     noise: Hyperparameter = hyperparameter(Domain.POSITIVE, 0.01)
@@ -111,12 +111,12 @@ class KernelRLS(Recursion):
 
     def __check_init__(self) -> None:
         check_count("budget", self.budget)
-        matrices = jax.ShapeDtypeStruct((3, int(self.budget), int(self.budget)), np.float32)
+        matrices = jax.ShapeDtypeStruct((3, self.budget, self.budget), np.float32)
         _memory.require(_memory.size_in_bytes(matrices), self.name, "Lower the `budget`.")
 
     @property
     def weights_shape(self) -> tuple[int, ...]:
-        return (int(self.budget),)
+        return (self.budget,)
 
     def beyond_precision(self, dtype: DType) -> Any:
         # The size of another kernel depends on the data. `guarded` reports on that one.

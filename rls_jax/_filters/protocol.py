@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact
 
 from .. import _memory
-from .._hyperparameters import check_count, check_ranges
+from .._hyperparameters import as_count, check_count, check_ranges
 from .._math import DType
 
 Scalar = Inexact[Array, ""]
@@ -50,8 +50,8 @@ class Filter(eqx.Module):
         inputs: The number K of signals or columns. Left out, a sample of x is a scalar.
     """
 
-    taps: int | None = eqx.field(default=None, static=True)
-    inputs: int | None = eqx.field(default=None, static=True, kw_only=True)
+    taps: int | None = eqx.field(default=None, static=True, converter=as_count)
+    inputs: int | None = eqx.field(default=None, static=True, converter=as_count, kw_only=True)
 
     # True where `Output.variance` is in the units of d², not of an unknown noise variance.
     knows_noise: ClassVar[bool] = False
@@ -72,12 +72,12 @@ class Filter(eqx.Module):
     @property
     def weights_shape(self) -> tuple[int, ...]:
         """`(M,)`, `(K,)` or `(M, K)`."""
-        return tuple(int(n) for n in (self.taps, self.inputs) if n is not None)
+        return tuple(n for n in (self.taps, self.inputs) if n is not None)
 
     @property
     def size(self) -> int:
         """The number of weights."""
-        return int(self.taps or 1) * int(self.inputs or 1)
+        return (self.taps or 1) * (self.inputs or 1)
 
     @property
     def name(self) -> str:

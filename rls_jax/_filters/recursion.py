@@ -126,10 +126,10 @@ class Recursion(Filter):
         hole = jnp.isnan(x)
         regressor = jnp.concatenate([jnp.where(hole, 0, x), state.line])
         whole = ~hole.any() & (state.gap == 0)
-        gap = jnp.where(hole.any(), int(self.taps or 1) - 1, jnp.maximum(state.gap - 1, 0))
+        gap = jnp.where(hole.any(), (self.taps or 1) - 1, jnp.maximum(state.gap - 1, 0))
         seen = whole & ~jnp.isnan(d)
         if forgetting is None:
-            forgetting = state.policy.forgetting if state.policy else getattr(self, "forgetting", 1)
+            forgetting = getattr(state.policy or self, "forgetting", jnp.ones(()))
         factor = jnp.asarray(forgetting, real_dtype(dtype))
         return Row(regressor, jnp.where(seen, d, 0), seen, factor), whole, gap
 

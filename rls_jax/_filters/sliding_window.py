@@ -5,8 +5,8 @@ import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, Inexact
 
-from .._hyperparameters import Domain, Hyperparameter, check_count, hyperparameter
-from .._math import DType, abs2, at_least, matmul, real_dtype, reciprocal, scale
+from .._hyperparameters import Domain, Hyperparameter, as_count, check_count, hyperparameter
+from .._math import DType, abs2, at_least, matmul, qr, real_dtype, reciprocal, scale
 from . import guard
 from .protocol import Output, require_square_fits
 from .recursion import Recursion, Row
@@ -41,7 +41,7 @@ class SlidingWindowRLS(Recursion):
         ```
     """
 
-    window: int = eqx.field(static=True, kw_only=True)
+    window: int = eqx.field(static=True, converter=as_count, kw_only=True)
     regularization: Hyperparameter = hyperparameter(Domain.NONNEGATIVE, None)
 
     def __check_init__(self) -> None:
@@ -77,7 +77,7 @@ class SlidingWindowRLS(Recursion):
         # The row under d changes no weight. It gives the matrix the full rank that QR's derivative
         # needs, even when the fit is perfect.
         prior = jnp.diag(jnp.append(jnp.sqrt(ridge), jnp.ones((), real))).astype(rows.dtype)
-        upper = jnp.linalg.qr(jnp.vstack([scale(rows, inverse_norms[None]), prior]), mode="r")
+        _, upper = qr(jnp.vstack([scale(rows, inverse_norms[None]), prior]))
         root = upper[:-1, :-1]
         units = inverse_norms[:-1] * reciprocal(inverse_norms[-1])
         weights = scale(solve_triangular(root, upper[:-1, -1]), units)

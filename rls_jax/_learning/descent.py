@@ -13,8 +13,18 @@ from .batches import Dataset
 from .objective import NOTHING_SEEN, Batch, Evaluation, Objective, Outcome, cause_of_nan, evaluate
 from .parameters import Free, to_host
 
-# The gradient counts as gone at these shares of the largest one seen: for a verdict, and to stop.
+# The gradient counts as gone at these shares of its size at first: for a verdict, and to stop.
 _SMALL, _VANISHED = 0.02, 1e-5
+
+
+def default_optimizer(free: Free, steps: int, has_module: bool) -> optax.GradientTransformation:
+    """Adam with a decaying rate, which does not depend on the units of the loss."""
+    is_network = has_module and any(a.ndim > 1 for a in free)
+    adam = optax.adam(
+        optax.cosine_decay_schedule(0.01 if is_network else 0.1, steps, 0.02), eps=1e-20
+    )
+    # A policy's gradient now and then is huge, when it has forgotten too much at a bad moment.
+    return optax.chain(optax.normalize_by_update_norm(eps=1e-20), adam) if is_network else adam
 
 
 @eqx.filter_jit
@@ -63,8 +73,9 @@ def minimize(
     report: Callable[[float], None],
 ) -> Outcome:
     free, rng = [jnp.asarray(a) for a in start], np.random.default_rng(seed)
-    memory, best, least, steepest = optimizer.init(free), free, np.inf, 0.0
+    memory, best, least = optimizer.init(free), free, np.inf
     trace: list[float] = []
+    slopes: list[float] = []
     scores = [] if validation is None else [_score(objective, free, validation)]
     best_slope = np.inf
 
@@ -95,8 +106,9 @@ def minimize(
 
         if not seen and len(trace) == len(gradients):
             raise ValueError(NOTHING_SEEN)
-        slope = float(np.linalg.norm(np.mean(gradients, axis=0)))
-        steepest = max(steepest, slope)
+        slope = float(np.linalg.norm(np.mean(gradients, axis=0, dtype=float)))
+        slopes.append(slope)
+        at_first = np.median(slopes[:9])
         if validation is not None:
             scores.append(_score(objective, free, validation))
             since = len(scores) - 1 - int(np.argmin(np.nan_to_num(scores, nan=np.inf)))
@@ -108,9 +120,9 @@ def minimize(
                 return outcome(True, f"stopped early: no better validation in {patience} passes")
         best_slope = slope if improved else best_slope
         idle = data.is_whole and len(trace) - 1 - np.argmin(trace) >= patience
-        if best_slope <= (_SMALL if idle else _VANISHED) * steepest:
+        if best_slope <= (_SMALL if idle else _VANISHED) * at_first:
             break
 
-    if best_slope <= _SMALL * steepest:
+    if best_slope <= _SMALL * at_first:
         return outcome(True, "converged")
     return outcome(False, f"not converged in {steps} steps")

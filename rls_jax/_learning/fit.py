@@ -126,9 +126,7 @@ def fit(
                 objective = dataclasses.replace(objective, groups=free[0].shape)
             outcome = quasi_newton.minimize(objective, Batch(data.x, data.d), free, steps, report)
         else:
-            if optimizer is None:
-                rate = 0.02 if any(a.ndim > 1 for a in free) and has_module else 0.1
-                optimizer = optax.adam(optax.cosine_decay_schedule(rate, steps, 0.02), eps=1e-20)
+            optimizer = optimizer or descent.default_optimizer(free, steps, has_module)
             outcome = descent.minimize(
                 objective, optimizer, data, held_out, free, steps, patience, seed, report
             )
@@ -139,7 +137,7 @@ def fit(
         checks.warn(f"The fit {outcome.message}. It returns the best filter so far.")
     fitted: Any = coordinates.filter(start, outcome.free)
     factor = getattr(fitted, "forgetting", None) if "forgetting" in learn else None
-    at_boundary = to_host(factor) == 1 if isinstance(factor, jax.Array) else np.False_
+    at_boundary = to_host(factor) == 1 if isinstance(factor, jax.Array) else np.array(False)
     message = outcome.message
     if outcome.converged and at_boundary.any():
         share = (

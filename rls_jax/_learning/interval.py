@@ -74,11 +74,11 @@ def forgetting_interval(
 
 @eqx.filter_jit
 def _slope(
-    free: Array,
+    free: Any,
     filter: Filter,
     coordinates: Coordinates,
-    x: Array,
-    d: Array,
+    x: Any,
+    d: Any,
     axis: int,
     backend: Backend,
 ) -> Array:

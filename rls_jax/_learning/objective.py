@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
 from .._filters.protocol import Filter
 from .._hyperparameters import map_arrays
@@ -24,7 +24,7 @@ class Batch(NamedTuple):
     x: Any
     d: Any
     state: Any = None
-    rows: Int[Array, " batch"] | None = None  # Which entries of the first channel axis these are.
+    rows: Any = None  # Which entries of the first channel axis these are.
 
 
 class Evaluation(NamedTuple):

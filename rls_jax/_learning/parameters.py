@@ -15,14 +15,14 @@ from .._filters.protocol import Filter
 from .._hyperparameters import Domain, declarations
 from .._math import DType, at_least, real_dtype
 
-LEAST_FORGETTING = 0.01
+LEAST_FORGETTING = 1e-4
 Free = list[Any]  # One real array for each learned leaf.
 
 
 class Slot(NamedTuple):
     """A learned leaf of the filter."""
 
-    index: int
+    place: int
     domain: Domain
     complex: bool
 
@@ -40,7 +40,7 @@ class Coordinates(NamedTuple):
 
     def free(self, filter: Filter) -> Free:
         leaves = jax.tree.leaves(filter)
-        return self.project([self._free(slot, to_host(leaves[slot.index])) for slot in self.slots])
+        return self.project([self._free(slot, to_host(leaves[slot.place])) for slot in self.slots])
 
     def _free(self, slot: Slot, value: np.ndarray) -> np.ndarray:
         if slot.complex:
@@ -54,7 +54,7 @@ class Coordinates(NamedTuple):
     def filter(self, filter: Filter, free: Free) -> Filter:
         leaves, structure = jax.tree.flatten(filter)
         for slot, value in zip(self.slots, free, strict=True):
-            leaves[slot.index] = self._value(slot, jnp.asarray(value))
+            leaves[slot.place] = self._value(slot, jnp.asarray(value))
         return jax.tree.unflatten(structure, leaves)
 
     def _value(self, slot: Slot, free: Array) -> Array:

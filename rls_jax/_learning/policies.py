@@ -88,7 +88,8 @@ class NeuralForgetting(ForgettingPolicy):
 
     It sees the logarithms of the recent squared errors, averaged over several spans, relative to
     their typical level; the error's predicted variance; and its own last answer. So it does not
-    depend on the signals' scale. Untrained, it holds λ near 0.95.
+    depend on the signals' scale. It learns a correction to a simple rule, which
+    forgets as the latest error stands out from the typical level.
 
     Args:
         key: For the initial weights.
@@ -115,8 +116,8 @@ class NeuralForgetting(ForgettingPolicy):
         first, second, third = jax.random.split(key, 3)
         self.hidden_weights = jax.random.normal(first, (width, features)) / features**0.5
         self.hidden_bias = 0.5 * jax.random.normal(second, (width,))
-        self.output_weights = 0.1 * jax.random.normal(third, (width,)) / width**0.5
-        self.output_bias = jnp.asarray(-3.0, float)
+        self.output_weights = 0.02 * jax.random.normal(third, (width,)) / width**0.5
+        self.output_bias = jnp.asarray(10.0, float)
 
     def init(self, dtype: DType) -> tuple[tuple[Array, Real, Real], float]:
         return (jnp.ones(len(self._SPANS), dtype), jnp.zeros((), dtype), jnp.zeros((), dtype)), 0.95
@@ -129,13 +130,18 @@ class NeuralForgetting(ForgettingPolicy):
         heard = power >= guard.quietest(power.dtype)
         # The level is a mean of logarithms, which a burst of errors hardly moves.
         logarithm = jnp.log(jnp.where(heard, power, 1))
-        count = jnp.where(heard, jnp.minimum(count + 1, self._LEVEL_SPAN), count)
-        level += jnp.where(heard, logarithm - level, 0) / at_least(count, 1)
+        # An error says little about the noise while the filter knows next to nothing.
+        weight = jnp.where(heard, reciprocal(at_least(seen.variance, 1)), 0)
+        count = jnp.minimum(count + weight, self._LEVEL_SPAN)
+        level += (logarithm - level) * weight * reciprocal(at_least(count, 1e-12))
         relative = jnp.where(heard, jnp.exp(jnp.minimum(logarithm - level, 20)), 0)
         recent += (relative - recent) / jnp.asarray(self._SPANS, recent.dtype)
 
-        others = jnp.stack([jnp.log(jnp.minimum(seen.variance, 1e3)), 2 * (1 - seen.forgetting)])
-        features = jnp.concatenate([jnp.log(recent + 1) / 2 - 1, others])
+        # The variance tells how much the filter still knows.
+        doubt = jnp.log(jnp.minimum(abs(seen.variance - 1), 1e3) + 1e-3) / 4
+        others = jnp.stack([doubt, 2 * (1 - seen.forgetting)])
+        features = jnp.concatenate([jnp.log(recent + 1) - 2, others])
         hidden = jnp.tanh(matmul(self.hidden_weights, features) + self.hidden_bias)
-        rate = jax.nn.sigmoid(matmul(self.output_weights, hidden) + self.output_bias)
-        return (recent, level, count), 1 - 0.99 * rate
+        correction = 4 * matmul(self.output_weights, hidden) + self.output_bias
+        kept = jax.nn.sigmoid(correction - 2 * jnp.log(recent[0] + 1))
+        return (recent, level, count), 1 - (1 - 1e-4) * (1 - kept)

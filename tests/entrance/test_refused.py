@@ -95,12 +95,14 @@ def test_data_that_look_transposed_warn_on_a_fresh_start_only():
 def test_what_float32_loses_is_said():
     with pytest.warns(UserWarning, match="rounds to 1"):
         rls.run(rls.RLS(taps=4, forgetting=1 - 1e-9), ONES, ONES)
+    with pytest.raises(ValueError, match="`regularization` is beyond the range of float32"):
+        rls.run(rls.RLS(taps=np.int64(4), regularization=1e49), ONES, ONES)
     with pytest.raises(ValueError, match="too large for float32, at sample 0"):
         rls.run(TAPS, 1e300 * ONES, ONES)
     wide = jax.tree.map(
         lambda a: np.asarray(a, float if a.dtype.kind == "f" else None), TAPS.init()
     )
-    with pytest.raises(ValueError, match="float64.*jax_enable_x64"):
+    with pytest.raises(ValueError, match=r"float64.*jax_enable_x64"):
         rls.run(TAPS, ONES, ONES, state=wide)
 
 

@@ -85,7 +85,7 @@ def test_a_trained_policy_beats_the_best_fixed_factor():
         return jnp.mean(out.error[:, 50:] ** 2)
 
     f = rls.RLS(inputs=8, forgetting=NEURAL)
-    trained = rls.fit(f, *switching(8, 2000, seed=0), loss=loss, steps=60).filter
+    trained = rls.fit(f, *switching(4, 2000, seed=0), loss=loss, truncation=250, steps=60).filter
     x, d = switching(32, 2000, seed=1)
     sweep = rls.run(rls.RLS(inputs=8, forgetting=np.linspace(0.7, 0.99, 30)[:, None]), x, d)
     best = min(decibels(error[:, 50:]) for error in sweep.error)

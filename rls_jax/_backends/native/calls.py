@@ -68,7 +68,7 @@ def push(problem: Problem, tangents: Derivative, wanted: Sequence[bool]) -> list
     given = [t for t in tangents if t is not None]
     # Under `vmap` a tangent can have channels that its value lacks.
     pairs = [jnp.broadcast_arrays(value, t) for value, t in zip(values, given, strict=True)]
-    buffers, slopes = jax.jvp(function, *zip(*pairs, strict=True))
+    buffers, slopes = jax.jvp(function, [pair[0] for pair in pairs], [pair[1] for pair in pairs])
     live = _live_inputs(problem, active, buffers)
     slopes = [
         _operand(s if on else None, b, rank) for s, b, on in zip(slopes, buffers, live, strict=True)

@@ -31,7 +31,7 @@ def _nlms_settings(f: lms.NLMS, _: DType) -> tuple:
 
 
 # By exact class: a subclass may have changed the recursion.
-KERNELS = {
+KERNELS: dict[type, Kernel] = {
     RLS: Kernel(
         0, lambda f, t: (f.regularization_floor, f.default_share(t), guard.SILENT_FADE), True
     ),

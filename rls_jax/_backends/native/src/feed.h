@@ -123,8 +123,8 @@ class Feed {
         hole |= is_nan(x), infinite |= is_infinite(x);
       }
       infinite |= is_infinite(L::at(d_, t));
-      L::put(broken_, t, hole ? splat(1) : gap);
-      gap = hole ? splat(call_.taps - 1) : at_least(gap - 1, Pack{});
+      L::put(broken_, t, select(hole, splat(1), gap));
+      gap = select(hole, splat(call_.taps - 1), at_least(gap - 1, Pack{}));
     }
     L::put(state, 0, gap);
   }

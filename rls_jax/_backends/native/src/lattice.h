@@ -38,7 +38,7 @@ struct LatticeSample {
   using R = RealOf<N>;
   RLS_INLINE LatticeSample(const LatticeFields<N>& s, const Row<N>& row, Index taps)
       : x(L::at(row.x, 0)), power(abs2(x)), audible(value(power) >= kQuietest) {
-    sounding = audible ? splat(taps) : at_least(L::at(s.sounding, 0) - 1, Pack{});
+    sounding = select(audible, splat(taps), at_least(L::at(s.sounding, 0) - 1, Pack{}));
     silent = sounding == 0;
     forgetting = select(silent & ~row.seen, constant<R>(1), row.forgetting);
     const R energy = L::at(s.signal_energy, 0);
@@ -48,7 +48,7 @@ struct LatticeSample {
     rule.first = first_energy(energy, audible, power, L::at(s.settings, kDefaultShare));
     rule.floor = signal_energy * constant<R>(kEpsilon);
     reached = L::at(s.reached, 0);
-    first_waiting = reached > 0 ? reached : splat(kInfinity);
+    first_waiting = select(reached > 0, reached, splat(kInfinity));
   }
 
   RLS_INLINE Forgetting<R> backward_rule(Pack stage) const {
@@ -66,7 +66,7 @@ struct LatticeSample {
 // The errors that pass through one pack of stages.
 template <class N>
 struct Errors {
-  N forward, next_forward, backward, next_backward, prediction;
+  N forward, next_forward, backward, next_backward;
 };
 
 template <class N, class L>
@@ -82,8 +82,11 @@ class Propagation {
     e.next_backward = add_product(delayed, -s.backward_reflection[b], e.forward);
     e.backward = L::shift(e.next_backward, backward_);
     if constexpr (L::kWidth > 1) e.backward = trim<L>(e.backward, b, taps_);
-    e.prediction = L::running(s.ladder[b] * e.backward, prediction);
     return e;
+  }
+  // The prediction from the stages up to each of these.
+  RLS_INLINE N predict(const LatticeFields<N>& s, Index b, const Errors<N>& e) {
+    return L::running(s.ladder[b] * e.backward, prediction);
   }
 
   N prediction{};
@@ -98,7 +101,7 @@ template <class L, class N>
 RLS_INLINE N lattice_target(const LatticeFields<N>& s, const Row<N>& row, Index taps) {
   if (!row.gaps || !some(~row.seen)) return row.d;
   Propagation<N, L> trial(L::at(row.x, 0), taps);
-  for (Index b = 0; b < packs<L>(taps); ++b) trial.through(s, b);
+  for (Index b = 0; b < packs<L>(taps); ++b) trial.predict(s, b, trial.through(s, b));
   return select(row.seen, row.d, trial.prediction);
 }
 
@@ -121,17 +124,18 @@ class Lattice {
     // Most samples find the start long past and no floor set, and can skip looking for either.
     if (some((value(sample.rule.first) != 0) | (sample.reached < Real(taps)) |
              (value(floor) != 0))) {
-      Pack stage = L::offsets() - L::kWidth;
-      adapt(s, d, signal, variance, lifted, [&](R& forward, R& backward) RLS_LAMBDA {
+      adapt(s, d, signal, variance, lifted, [&](Index b, R& forward, R& backward) RLS_LAMBDA {
         Mask first, second;
         forward = sample.rule.apply(forward, floor, first);
-        backward = sample.backward_rule(stage += L::kWidth).apply(backward, floor, second);
+        backward =
+            sample.backward_rule(L::offsets() + Real(b * L::kWidth)).apply(backward, floor, second);
         return first | second;
       });
     } else {
-      adapt(s, d, signal, variance, lifted, [&](R& forward, R& backward) RLS_LAMBDA {
+      adapt(s, d, signal, variance, lifted, [&](Index b, R& forward, R& backward) RLS_LAMBDA {
         forward = forward * sample.rule.factor, backward = backward * sample.rule.factor;
-        const Pack least = value(forward) < value(backward) ? value(forward) : value(backward);
+        const Pack least =
+            select(value(forward) < value(backward), value(forward), value(backward));
         forward = at_least(forward, sample.rule.floor),
         backward = at_least(backward, sample.rule.floor);
         return least < value(sample.rule.floor);
@@ -151,33 +155,56 @@ class Lattice {
   }
 
  private:
+  // What a pack's ladder update needs.
+  struct Rung {
+    N backward, weighted, error;
+    R energy, variance;
+  };
+
   template <class Forget>
   RLS_INLINE void adapt(const LatticeFields<N>& s, N d, Propagation<N, L>& signal, R& variance,
                         Mask& lifted, Forget forget) const {
-    const Index taps = taps_;
+    const Index taps = taps_, count = packs<L>(taps);
     R earlier = constant<R>(1);
-    for (Index b = 0; b < packs<L>(taps); ++b) {
-      const Errors<N> e = signal.through(s, b);
+    const auto reflect = [&](Index b, const Errors<N>& e) RLS_LAMBDA -> Rung {
       R forward_energy = s.forward_energy[b], backward_energy = s.backward_energy[b];
-      const Mask raised = forget(forward_energy, backward_energy);
+      const Mask raised = forget(b, forward_energy, backward_energy);
       lifted |= L::kWidth > 1 ? trim<L>(raised, b, taps) : raised;
-
       const N converted = conj(e.forward) * s.conversion[b];
       forward_energy = forward_energy + inner(converted, conj(e.forward));
       const N forward_gain = converted * reciprocal(forward_energy);
+      s.forward_energy.set(b, forward_energy), s.backward.set(b, e.backward);
       s.forward_reflection.set(b, add_product(s.forward_reflection[b], s.gain[b], e.next_forward));
       s.backward_reflection.set(
           b, add_product(s.backward_reflection[b], forward_gain, e.next_backward));
-
       const N weighted = conj(e.backward) * reciprocal(backward_energy);
-      const R next_conversion = reciprocal(L::running(inner(conj(e.backward), weighted), variance));
+      return {e.backward, weighted, d - signal.predict(s, b, e), backward_energy,
+              L::running(inner(conj(e.backward), weighted), variance)};
+    };
+    const auto climb = [&](Index b, const Rung& rung) RLS_LAMBDA {
+      const R next_conversion = reciprocal(rung.variance);
       const R conversion = L::shift(next_conversion, earlier);
-      const N gain = weighted * next_conversion;
-      s.ladder.set(b, add_product(s.ladder[b], gain, d - e.prediction));
-      s.backward.set(b, e.backward), s.gain.set(b, gain), s.conversion.set(b, conversion);
-      s.forward_energy.set(b, forward_energy);
-      s.backward_energy.set(b, backward_energy + conversion * abs2(e.backward));
+      const N gain = rung.weighted * next_conversion;
+      s.ladder.set(b, add_product(s.ladder[b], gain, rung.error));
+      s.gain.set(b, gain), s.conversion.set(b, conversion);
+      s.backward_energy.set(b, rung.energy + conversion * abs2(rung.backward));
+    };
+    if constexpr (L::kWidth == 1) {
+      for (Index b = 0; b < count; ++b) climb(b, reflect(b, signal.through(s, b)));
+      return;
     }
+    // Across taps, a pack's work is one long chain of prefix sums and divisions. Working on three
+    // packs at a time, each a part further on, keeps the processor busy.
+    Errors<N> errors = signal.through(s, 0);
+    Rung rung{};
+    for (Index b = 0; b < count; ++b) {
+      const Errors<N> ready = errors;
+      const Rung before = rung;
+      if (b + 1 < count) errors = signal.through(s, b + 1);
+      rung = reflect(b, ready);
+      if (b > 0) climb(b - 1, before);
+    }
+    climb(count - 1, rung);
   }
 
   const Index taps_;

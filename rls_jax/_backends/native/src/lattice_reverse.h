@@ -125,7 +125,7 @@ class LatticeReverse {
           1 / sample.backward_rule(splat(m)).apply(s.backward_energy[m], floor, lifted);
       variance += inner(e.backward * inverse, e.backward);
       forward_.set(m + 1, e.next_forward), backward_.set(m + 1, e.next_backward);
-      predictions_.set(m, e.prediction), inverses_.set(m, inverse),
+      predictions_.set(m, signal.predict(s, m, e)), inverses_.set(m, inverse),
           conversions_.set(m + 1, 1 / variance);
     }
   }

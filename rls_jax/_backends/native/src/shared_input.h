@@ -63,7 +63,7 @@ class SharedInput {
         N prediction = predict(own, probe.feed.row(0).x);
         for (Index t = 0; t < count; ++t) {
           Row<N> row = probe.feed.row(t);
-          infinite.set(g, is_infinite(d[t]) ? splat(1) : infinite[g]);
+          infinite.set(g, select(is_infinite(d[t]), splat(1), infinite[g]));
           row.d = d[t];
           const N error = only(row.seen, row.d - prediction);
           const N posterior_error = error * AcrossTaps::at(probe.signals.posterior_error, t);

@@ -1,0 +1,50 @@
+site_name: rls_jax
+site_description: Differentiable adaptive filters in JAX
+theme:
+  name: material
+  font: false
+  features: [content.code.copy, navigation.sections]
+nav:
+  - Start: index.md
+  - Using it:
+      - What x and d are: signals.md
+      - Choosing a filter: filters.md
+      - Choosing and learning λ: forgetting.md
+      - Data, gaps and saving: data.md
+      - Precision and limits: precision.md
+      - Scaling out: scaling.md
+      - Command line: cli.md
+      - Coming from other libraries: migrating.md
+  - Reference:
+      - API: api.md
+      - Mathematics: mathematics.md
+      - Performance: performance.md
+      - Experiments: experiments.md
+      - Contributing: contributing.md
+validation:
+  anchors: warn
+markdown_extensions:
+  - admonition
+  - pymdownx.superfences
+  - pymdownx.arithmatex:
+      generic: true
+  - toc:
+      permalink: true
+hooks: [docs/hooks.py]
+exclude_docs: hooks.py
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+            show_bases: false
+            heading_level: 3
+            members_order: source
+            separate_signature: true
+            filters: ["!^_", "!^(start|update|forecast|observe|default_share|beyond_precision)$"]
+            docstring_options:
+              warn_unknown_params: false

@@ -1,0 +1,89 @@
+"""The manual's examples run, the API page is complete, and imports point one way."""
+
+import ast
+import inspect
+import re
+import subprocess
+import sys
+import textwrap
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import rls_jax as rls
+import rls_jax.plot
+
+ROOT = Path(__file__).parents[1]
+PUBLIC = {name: getattr(rls, name) for name in rls.__all__}
+PUBLIC |= {f"plot.{name}": getattr(rls.plot, name) for name in rls.plot.__all__}
+
+
+def examples(text):
+    return "\n".join(map(textwrap.dedent, re.findall(r"```python\n(.*?)```", text, re.DOTALL)))
+
+
+PAGES = [
+    page
+    for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+    if examples(page.read_text("utf-8"))
+]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_a_pages_examples_run_as_one_program(page, tmp_path):
+    program = examples(page.read_text("utf-8"))
+    done = subprocess.run(
+        [sys.executable, "-c", program], cwd=tmp_path, capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stderr
+
+
+@pytest.mark.usefixtures("default_precision")
+@pytest.mark.parametrize(
+    "name", [name for name, value in PUBLIC.items() if examples(value.__doc__)]
+)
+def test_a_docstrings_example_runs(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    x, noise = np.random.default_rng(0).standard_normal((2, 1000))
+    names = {"rls": rls, "jax": jax, "jnp": jnp, "np": np, "x": x, "d": x + 0.1 * noise}
+    with jax.numpy_dtype_promotion("standard"):
+        exec(examples(inspect.getdoc(PUBLIC[name])), names)
+    sys.modules["matplotlib.pyplot"].close("all")
+
+
+def test_the_api_page_lists_every_public_name():
+    listed = re.findall(
+        r"^::: rls_jax\.(\S+)", (ROOT / "docs/api.md").read_text("utf-8"), re.MULTILINE
+    )
+    assert sorted(listed) == sorted(PUBLIC)
+
+
+LAYERS = [
+    "_math _files _memory",
+    "_hyperparameters _minimum_norm",
+    "_filters",
+    "_backends _result",
+    "_entrance",
+    "_run _estimators",
+    "_stream _learning",
+    "_storage",
+    "__init__",
+    "plot",
+    "cli",
+]
+
+
+def test_imports_point_one_way():
+    height = {name: level for level, names in enumerate(LAYERS) for name in names.split()}
+    for path in (ROOT / "rls_jax").rglob("*.py"):
+        parts = path.relative_to(ROOT / "rls_jax").with_suffix("").parts
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.level == len(parts):
+                for name in (
+                    [node.module.split(".")[0]] if node.module else [a.name for a in node.names]
+                ):
+                    target = name if name in height else "__init__"
+                    assert target == parts[0] or height[target] < height[parts[0]], (path, name)
