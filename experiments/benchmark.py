@@ -5,6 +5,7 @@ It runs on whichever device JAX has. Name sections to run only those.
 
 import argparse
 import dataclasses
+import math
 import os
 import platform
 
@@ -173,7 +174,7 @@ def peers():
     x, _ = signals(20_000, 16, dtype=np.float64)
     d = x.sum(1) + 0.1 * signals(len(x) + 1, dtype=np.float64)[0][:0:-1]
     frame = pl.DataFrame(x).with_columns(d=d)
-    options = {"half_life": np.log(0.5) / np.log(0.999), "initial_state_covariance": 1.0}
+    options = {"half_life": math.log(0.5, 0.999), "initial_state_covariance": 1.0}
     expression = pl.col("d").least_squares.rls(*frame.columns[:-1], mode="coefficients", **options)
 
     def by_padasip(name, **options):

@@ -15,7 +15,7 @@ from .problem import Problem, Solution, Solver
 NAMES = ("auto", "native", "scan", "parallel")
 
 # Where parallel in time beats the kernel on a CPU, as experiments/benchmark.py measures it.
-_CPU_LEAST_SAMPLES, _CPU_MOST_WEIGHTS = 2**18, 16
+_CPU_LEAST_SAMPLES, _CPU_SAMPLES_PER_WEIGHT, _CPU_MOST_WEIGHTS = 2**18, 15_000, 64
 # On an accelerator it pays while the channels alone leave the device idle. Reasoned, not measured.
 _ACCELERATOR_LEAST_SAMPLES, _ACCELERATOR_MOST_ELEMENTS = 4096, 2**18
 
@@ -63,7 +63,7 @@ def _kernel_alone(problem: Problem, kernel: Solver) -> Solution:
 
 def _on_cpu(problem: Problem, kernel: Solver) -> Solution:
     if (
-        _can_split(problem, _CPU_LEAST_SAMPLES)
+        _can_split(problem, max(_CPU_LEAST_SAMPLES, _CPU_SAMPLES_PER_WEIGHT * problem.filter.size))
         and math.prod(problem.channels) == 1
         and problem.filter.size <= _CPU_MOST_WEIGHTS
     ):

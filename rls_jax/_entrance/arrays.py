@@ -86,7 +86,7 @@ def working_dtype(*arrays: Any) -> DType:
 
 
 def narrowed(array: Data) -> Data:
-    """The array in a type that JAX keeps. What overflows becomes infinite, and is refused as such."""
+    """The array in a type that JAX keeps. What overflows becomes infinite, and is refused."""
     if isinstance(array, jax.Array):
         return array
     with np.errstate(over="ignore"):
