@@ -3,6 +3,10 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 BUILD_INPUTS = pyproject.toml CMakeLists.txt $(wildcard rls_jax/_backends/native/src/*)
 
+INCLUDED_IN_test = cli
+INCLUDED_IN_experiments = cli
+INCLUDED_IN_dev = cli test experiments docs
+
 .PHONY: demo test lint benchmark docs
 
 demo: $(VENV)/.with-cli
@@ -29,4 +33,4 @@ $(BIN)/python:
 # Installs the project, editable, with one extra.
 $(VENV)/.with-%: $(BUILD_INPUTS) | $(BIN)/python
 	$(BIN)/python -m pip install -q -e ".[$*]" --config-settings=build-dir=$(VENV)/kernels
-	touch $@
+	touch $@ $(addprefix $(VENV)/.with-,$(INCLUDED_IN_$*))

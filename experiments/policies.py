@@ -24,10 +24,14 @@ def squared_error(out):
     return jnp.mean(out.error[..., START:] ** 2)
 
 
-def tune(make, train, candidates, steps):
+def tune(make, train, candidates, steps, **options):
     """The best of these policies or factors, improved by gradient steps."""
     start = min(map(make, candidates), key=lambda f: float(squared_error(rls.run(f, *train))))
-    return rls.fit(start, *train, loss=squared_error, steps=steps).filter if steps else start
+    return (
+        rls.fit(start, *train, loss=squared_error, steps=steps, **options).filter
+        if steps
+        else start
+    )
 
 
 def contenders(make, train, steps):
@@ -40,9 +44,11 @@ def contenders(make, train, steps):
     online = [rls.GradientForgetting(step_size=step) for step in (0.003, 0.01, 0.03, 0.1)]
     return {
         "fixed λ": tune(make, train, [0.9], 50),
-        "Fortescue": tune(make, train, classical, steps // 4),
+        "Fortescue": tune(make, train, classical, steps // 20),
         "online gradient": tune(make, train, online, 0),
-        "neural": tune(make, train, [rls.NeuralForgetting(jax.random.key(0))], steps),
+        "neural": tune(
+            make, train, [rls.NeuralForgetting(jax.random.key(0))], steps, truncation=500
+        ),
     }
 
 
@@ -67,11 +73,11 @@ def main():
     parser.add_argument(
         "recordings", nargs="?", type=Path, help="a folder with xmas.wav and xmas_noise_rec.wav"
     )
-    parser.add_argument("--steps", type=int, default=120)
+    parser.add_argument("--steps", type=int, default=400)
     options = parser.parse_args()
 
     rng = np.random.default_rng(0)
-    train, (*test, switches) = switching(rng, 32)[:2], switching(rng, 256)
+    train, (*test, switches) = switching(rng, 16)[:2], switching(rng, 128)
     filters = contenders(lambda a: rls.RLS(inputs=8, forgetting=a), train, options.steps)
     results = {"switching weights": scores(filters, *test)}
 

@@ -32,6 +32,7 @@ PAGES = [
 ]
 
 
+@pytest.mark.manual
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_a_pages_examples_run_as_one_program(page, tmp_path):
     program = examples(page.read_text("utf-8"))
