@@ -97,7 +97,8 @@ def _execute(
     signals, *rest = explicit_axes.by_shards(solve, problem)
     time_axis = min(axis, rank) - rank - 1 if axis >= 0 else max(axis, -rank - 1)
     signals = jax.tree.map(lambda a: jnp.moveaxis(a, -1, time_axis), signals)
-    return Result(*[*signals, *rest, time_axis])
+    fields: list[Any] = [*signals, *rest, time_axis]
+    return Result(*fields)
 
 
 def _solve(problem: Problem, backend: str, history: int | None, checked: bool) -> tuple:

@@ -1,6 +1,7 @@
 """Checking a state that the user brought against the filter."""
 
 import functools
+import operator
 from typing import Any
 
 import equinox as eqx
@@ -33,11 +34,8 @@ def state_channels(filter: Filter, state: Any, template: Any) -> tuple[int, ...]
     expected, wanted = jax.tree.flatten(template)
     given, structure = jax.tree.flatten(state)
     shapes = [(np.shape(leaf), one.shape) for leaf, one in zip(given, expected, strict=False)]
-    fits = (
-        structure == wanted
-        and all(  # type: ignore[operator]
-            shape[len(shape) - len(own) :] == own for shape, own in shapes
-        )
+    fits = operator.eq(structure, wanted) and all(
+        shape[len(shape) - len(own) :] == own for shape, own in shapes
     )
     if not fits:
         owner = getattr(state, "owner", None)
