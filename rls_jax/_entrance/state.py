@@ -16,7 +16,10 @@ from .._math import DType
 def state_template(filter: Filter, dtype: DType) -> Any:
     """The shapes and types of one channel's state. Nothing is allocated."""
     single = map_arrays(
-        lambda a, rank: jax.ShapeDtypeStruct(a.shape[a.ndim - rank :], a.dtype), filter
+        lambda a, rank: jax.ShapeDtypeStruct(
+            a.shape[a.ndim - rank :], jax.dtypes.canonicalize_dtype(a.dtype)
+        ),
+        filter,
     )
     leaves, structure = jax.tree.flatten(single)
     return _template(tuple(leaves), structure, dtype)

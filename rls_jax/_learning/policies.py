@@ -133,7 +133,9 @@ class NeuralForgetting(ForgettingPolicy):
         # An error says little about the noise while the filter knows next to nothing.
         weight = jnp.where(heard, reciprocal(at_least(seen.variance, 1)), 0)
         count = jnp.minimum(count + weight, self._LEVEL_SPAN)
-        level += (logarithm - level) * weight * reciprocal(at_least(count, 1e-12))
+        level += (
+            (logarithm - level) * weight * reciprocal(at_least(count, guard.quietest(count.dtype)))
+        )
         relative = jnp.where(heard, jnp.exp(jnp.minimum(logarithm - level, 20)), 0)
         recent += (relative - recent) / jnp.asarray(self._SPANS, recent.dtype)
 
