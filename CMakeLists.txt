@@ -40,7 +40,7 @@ set(CMAKE_POSITION_INDEPENDENT_CODE ON)
 set(CMAKE_CXX_FLAGS_RELEASE "-O2 -DNDEBUG")
 add_compile_options(-Wall -ffp-contract=fast)
 if(RLS_SANITIZE)
-  add_compile_options(-O1 -fsanitize=address -fno-omit-frame-pointer)
+  add_compile_options(-Og -fsanitize=address -fno-sanitize-address-use-after-scope)
   add_link_options(-fsanitize=address)
 endif()
 

@@ -69,6 +69,6 @@ print_table(
 figure, axes = plt.subplots(figsize=(6, 3.6), layout="constrained")
 axes.plot(curve, label="training error")
 axes.axhline(decibels(0.05), color="gray", label="noise")
-axes.set(xlabel="step", ylabel="dB")
+axes.set(xlabel="step", ylabel="dB", ylim=(-28, None))
 axes.legend()
 save_figure(figure, "encoder")

@@ -8,8 +8,12 @@
 
 #include "call.h"
 
-#define RLS_INLINE inline __attribute__((always_inline))
+#ifdef __SANITIZE_ADDRESS__  // Instrumenting fully inlined recursions takes far too long.
+#define RLS_LAMBDA
+#else
 #define RLS_LAMBDA __attribute__((always_inline))
+#endif
+#define RLS_INLINE inline RLS_LAMBDA
 #define RLS_UNROLL _Pragma("GCC unroll 16")
 
 // Everything has internal linkage, since each instruction set compiles its own copy.
