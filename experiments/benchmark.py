@@ -163,9 +163,9 @@ def long_gradient():
     rows = []
     for backend in "auto", "scan":
         function = jax.jit(
-            jax.grad(lambda x, b=backend: jnp.mean(rls.run(f, x, d, backend=b).error ** 2))
+            jax.grad(lambda x, d, b=backend: jnp.mean(rls.run(f, x, d, backend=b).error ** 2))
         )
-        rows.append([backend, *cost(race(lambda g=function: g(x), rounds=1)[0], x.size)])
+        rows.append([backend, *cost(race(lambda g=function: g(x, d), rounds=1)[0], x.size)])
     print_table(["gradient for x, 1e6 samples × 32 taps", *COST], rows)
 
 
