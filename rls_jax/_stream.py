@@ -74,9 +74,7 @@ def _sliced(filter: Filter, x: Any, d: Any, block: int, axis: int) -> Iterator[t
     layout = find_layout(filter, arrays, axis)
 
     def cut(name: str, start: int) -> Any:
-        return arrays[name][
-            (slice(None),) * layout.time_axes[name] + (slice(start, start + block),)
-        ]
+        return layout.during(name, arrays[name], slice(start, start + block))
 
     return ((cut("x", start), cut("d", start)) for start in range(0, layout.samples, block))
 
@@ -102,8 +100,8 @@ def _resized(request: Request, samples: int) -> Request:
         return request
 
     def resize(name: str) -> np.ndarray:
-        array, axis = np.asarray(request.arrays[name]), request.layout.time_axes[name]
-        array = array[(slice(None),) * axis + (slice(samples),)]
+        array = request.layout.during(name, np.asarray(request.arrays[name]), slice(samples))
+        axis = request.layout.time_axes[name]
         return np.pad(
             array, [(0, samples - n if i == axis else 0) for i, n in enumerate(array.shape)]
         )

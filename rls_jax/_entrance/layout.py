@@ -16,6 +16,10 @@ class Layout(NamedTuple):
     channels: tuple[int, ...]
     time_axes: dict[str, int]  # Of x, d and, if given, forgetting.
 
+    def during(self, name: str, array: Any, time: slice) -> Any:
+        """A stretch of the array's samples, still in the user's layout."""
+        return array[(slice(None),) * self.time_axes[name] + (time,)]
+
     def time_last(self, name: str, array: Any, filter: Filter) -> Any:
         """The array with time behind its channels. x gains an axis of inputs if it has none."""
         xp = jnp if isinstance(array, jax.Array) else np

@@ -44,7 +44,7 @@ class Dataset(NamedTuple):
     def _cut(self, name: str, rows: np.ndarray | None, time: slice) -> Data:
         array, time_axis = getattr(self, name), self.layout.time_axes[name]
         if self.truncation is not None:
-            array = array[(slice(None),) * time_axis + (time,)]
+            array = self.layout.during(name, array, time)
         rank = array.ndim - 1 - (name == "x" and self.has_inputs)
         row_axis = int(time_axis == 0)
         if rows is not None and rank == len(self.layout.channels) and array.shape[row_axis] > 1:
