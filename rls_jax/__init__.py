@@ -13,6 +13,7 @@ from ._filters.posteriori_lattice import PosterioriLatticeRLS
 from ._filters.protocol import Filter, Output
 from ._filters.rls import RLS
 from ._filters.sliding_window import SlidingWindowRLS
+from ._initial_state import initial_state
 from ._learning.evidence import log_evidence
 from ._learning.fit import Fit, fit
 from ._learning.interval import forgetting_interval
@@ -45,6 +46,7 @@ __all__ = [
     "Status",
     "fit",
     "forgetting_interval",
+    "initial_state",
     "least_squares",
     "load",
     "log_evidence",

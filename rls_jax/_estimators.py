@@ -83,12 +83,13 @@ def least_squares(
     inputs: int | None = None,
     forgetting: Any = 1.0,
     regularization: Any = 0.0,
+    sample_weight: Any = None,
     startup: bool = True,
     axis: int = -1,
 ) -> LeastSquares:
     r"""The weights at which `RLS` arrives, from all T rows at once. They minimize
 
-    $$\sum_{t < T} \lambda^{T-1-t} |d(t) - w^T x(t)|^2 + \lambda^T \delta \|w\|^2 ,$$
+    $$\sum_{t < T} \lambda^{T-1-t} g(t)\, |d(t) - w^T x(t)|^2 + \lambda^T \delta \|w\|^2 ,$$
 
     and have the least norm if that leaves a choice. The solver is a QR decomposition and an SVD of
     columns scaled to unit length, so neither their units nor a squared condition number matter.
@@ -101,6 +102,7 @@ def least_squares(
         inputs: The number of signals or columns, as for a filter.
         forgetting: λ in (0, 1].
         regularization: δ. The covariance holds for λ = 1 and δ = 0, and is a guide otherwise.
+        sample_weight: g, as in `run`. Left out, it is 1.
         startup: Whether to keep the first `taps − 1` rows, which hold zeros from before x.
         axis: Where time is, as in `run`.
 
@@ -119,7 +121,7 @@ def least_squares(
         if value is None or isinstance(value, eqx.Module):
             raise TypeError(f"`{name}` must be a number or an array of them, not {value!r}.")
     cost = _Cost(taps, inputs=inputs, forgetting=forgetting, regularization=regularization)
-    request = admit(cost, x, d, axis=axis)
+    request = admit(cost, x, d, axis=axis, sample_weight=sample_weight)
     entries = math.prod(request.layout.channels) * request.layout.samples * cost.size
     remedy = "`RLS` reaches the same weights without holding the rows."
     _memory.require(3 * entries * np.dtype(request.dtype).itemsize, cost.name, remedy)
@@ -144,20 +146,23 @@ def _solve_channel(problem: Problem, startup: bool) -> LeastSquares:
     count, position = seen.sum(dtype=jnp.int32), jnp.cumsum(seen, dtype=jnp.int32)
     rate = jnp.log(cost.forgetting)
     roots = jnp.where(seen, jnp.exp(rate / 2 * (count - position).astype(real)), 0)
-    rows = scale(jnp.where(seen[:, None], rows, 0), roots[:, None])
+    weight = jnp.ones_like(roots) if problem.sample_weight is None else problem.sample_weight
+    counts = seen & (weight > 0)
+    scales = roots * jnp.sqrt(jnp.where(counts, weight, 1))
+    rows = scale(jnp.where(counts[:, None], rows, 0), scales[:, None])
     ridge = cost.regularization * jnp.exp(rate * count.astype(real))
 
     weights, inverse, _, rank = solve_minimum_norm(rows[:, :-1], rows[:, -1], ridge)
     residuals = rows[:, -1] - matmul(rows[:, :-1], weights)
     energy = abs2(residuals).sum() + ridge * abs2(weights).sum()
-    degrees = jnp.where(position > rank, roots**2, 0).sum()
+    degrees = jnp.where(counts & (jnp.cumsum(counts, dtype=jnp.int32) > rank), roots**2, 0).sum()
     noise = energy * reciprocal(jnp.where(degrees > 0, degrees, 1))
     covariance, noise = spoil((scale(inverse, noise), noise), degrees == 0)
     solution = LeastSquares(weights.reshape(cost.weights_shape), energy, covariance, noise, rank)
     good = Domain.FACTOR.contains(cost.forgetting) & Domain.NONNEGATIVE.contains(
         cost.regularization
     )
-    return spoil(solution, ~good)
+    return spoil(solution, ~(good & Domain.NONNEGATIVE.contains(weight).all()))
 
 
 def wiener(correlation: Any, cross_correlation: Any, power: Any = None) -> Wiener:

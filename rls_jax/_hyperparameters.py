@@ -16,6 +16,8 @@ from ._math import DType, real_dtype
 # Given as a number, a list or an array, and held as an array; some also take None or a policy.
 Hyperparameter: TypeAlias = Any
 Tree = TypeVar("Tree")
+# As a rank: that of the filter's weights.
+WEIGHTS = -1
 
 
 class Domain(enum.Enum):
@@ -64,6 +66,8 @@ def declarations(module: eqx.Module) -> Iterator[Declaration]:
         if not field.metadata.get("static"):
             domain = field.metadata.get("domain", Domain.FINITE)
             rank = field.metadata.get("rank", 0)
+            if rank == WEIGHTS:
+                rank = len(module.weights_shape)  # type: ignore[attr-defined]
             yield Declaration(field.name, getattr(module, field.name), domain, rank)
 
 

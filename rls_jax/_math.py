@@ -44,6 +44,11 @@ def at_least(a: Float[Array, "..."], floor: ArrayLike) -> Float[Array, "..."]:
     return jnp.where(a < floor, floor, a)
 
 
+def at_most(a: Float[Array, "..."], limit: ArrayLike) -> Float[Array, "..."]:
+    """min(a, limit), in the same way."""
+    return jnp.where(a > limit, limit, a)
+
+
 def matmul(a: Inexact[Array, "..."], b: Inexact[Array, "..."]) -> Inexact[Array, "..."]:
     """a @ b in full precision. Accelerators otherwise round to about the size of 1 − λ."""
     return jnp.matmul(a, b, precision=jax.lax.Precision.HIGHEST)

@@ -6,9 +6,13 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Inexact, Int
+import numpy as np
+from jaxtyping import Array, Bool, Float, Inexact, Int
 
+from ._filters import precision
+from ._hyperparameters import is_known
 from ._math import scale
+from ._warnings import USE_FLOAT64, warn
 
 _LATTICES = "the lattices"
 _UNCERTAIN = "`RLS` and `Kalman`"
@@ -21,7 +25,7 @@ class Status(enum.IntFlag):
 
     Attributes:
         OK: Nothing.
-        BAD_HYPERPARAMETER: One was outside its range. The channel's results are NaN.
+        BAD_HYPERPARAMETER: One, or a sample weight, was outside its range. The results are NaN.
         INFINITE_INPUT: x or d held an infinity. What depends on it is not finite.
         DIVERGED: The final state is not finite.
         BEYOND_PRECISION: The data's type cannot carry the settings. The results are NaN.
@@ -37,12 +41,15 @@ class Status(enum.IntFlag):
 class Result(eqx.Module):
     """The outcome of `run`. The signals have the shape of d, broadcast over the channels.
 
+    Outside `jit`, reading `weights`, `history` or the covariance warns if the precision has not
+    carried the problem.
+
     Attributes:
         prediction: A priori: made before d(t) was seen. NaN where the regressor is not whole.
         error: d − prediction. NaN at missing rows, as are the next two.
         posterior_error: The error after the update.
         variance: The predicted variance of `error`. For the RLS family it is in units of the noise
-            variance, 1 + xᵀPx*/λ.
+            variance, 1/g + xᵀPx*/λ for a `sample_weight` g, or 1. It is infinite where g is 0.
         forgetting: λ(t), if the filter has a forgetting policy; otherwise None.
         state: The final state, from which a later call goes on.
         history: With `history=k`, the weights after every k-th sample: `[..., time // k, ...]`.
@@ -62,22 +69,33 @@ class Result(eqx.Module):
     status: Int[Array, "*channels"]
     # Counted from the end, so that it stays right when `vmap` adds axes.
     time_axis: int = eqx.field(static=True)
+    _lapsed: Bool[Array, "*channels"] | None = eqx.field(default=None, repr=False)
+
+    def __getattribute__(self, name: str) -> Any:
+        value = super().__getattribute__(name)
+        if name == "history" and value is not None:
+            self._warn_of_history()
+        return value
 
     @property
     def weights(self) -> Inexact[Array, "*channels_and_weights"]:
-        """The final weights, newest sample first. A lattice computes them when they are read."""
+        """The final weights, newest sample first. Most filters compute them when they are read."""
+        self._warn_if_unheard()
         return self.state.weights
 
     @property
     def covariance(self) -> Inexact[Array, "*channels size size"]:
         """The covariance of the flattened weights: σ̂²P for `RLS`, and P for `Kalman`."""
-        return self._read("covariance", _UNCERTAIN)
+        covariance = self._read("covariance", _UNCERTAIN)
+        self._warn_if_unheard()
+        self.state.warn_if_doubtful("covariance")
+        return covariance
 
     @property
     def standard_errors(self) -> Float[Array, "*channels_and_weights"]:
         """The root of the covariance's diagonal, in the shape of `weights`."""
         variances = jnp.diagonal(self.covariance, axis1=-2, axis2=-1).real
-        return jnp.sqrt(variances).reshape(self.weights.shape)
+        return jnp.sqrt(variances).reshape(*self.guarded.shape, *self.state.weights_shape)
 
     @property
     def noise_variance(self) -> Float[Array, "*channels"]:
@@ -112,6 +130,29 @@ class Result(eqx.Module):
     def residual_energies(self) -> Float[Array, "*channels taps+1"]:
         """A lattice's least weighted squared error with 0, 1, …, `taps` weights."""
         return self._read("residual_energies", _LATTICES)
+
+    def _warn_if_unheard(self) -> None:
+        core = getattr(self.state, "core", None)
+        if not (precision.has(core, "signal_energy") and is_known((core, self.guarded))):
+            return
+        guarded = np.asarray(self.guarded)
+        if guarded.any():
+            unheard = (np.asarray(core.signal_energy) == 0).reshape(*guarded.shape, -1).any(-1)
+            nonzero = guarded > 0
+            if (unheard & nonzero).any():
+                warn(
+                    f"The weights may be wrong: an input is zero, or so small that its square is "
+                    f"lost in {self.variance.dtype}. Scale it up, or drop it. Or: {USE_FLOAT64}"
+                )
+
+    def _warn_of_history(self) -> None:
+        if not (hasattr(self.state, "warn_if_doubtful") and is_known(self)):
+            return
+        self._warn_if_unheard()
+        if self.state.warn_if_doubtful("history") or self._lapsed is None:
+            return
+        if count := int(np.sum(np.asarray(self._lapsed))):
+            precision.warn_of_doubt("history", count, self.guarded.size, self.error.dtype)
 
     def _require(self, name: str, owners: str) -> None:
         if not hasattr(type(getattr(self.state, "core", None)), name):

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Int
 
 from ._backends import choice, explicit_axes
-from ._backends.history import solve_with_history
+from ._backends.history import History, solve_with_history
 from ._backends.problem import Problem
 from ._entrance import checks
 from ._entrance.request import Request, admit
@@ -30,6 +30,7 @@ def run(
     *,
     state: Any = None,
     forgetting: Any = None,
+    sample_weight: Any = None,
     history: int | None = None,
     axis: int = -1,
     backend: Backend = "auto",
@@ -45,8 +46,11 @@ def run(
         d: `[..., time]`.
         state: The `state` of an earlier result, to go on from there.
         forgetting: One factor per sample, `[..., time]`, in place of the filter's own.
+        sample_weight: `[..., time]`, at least 0. It multiplies the row's squared error, so it is
+            the inverse of the row's noise variance, up to a scale. A row of weight 0 has a
+            prediction and an error, but teaches nothing. The lattices refuse it.
         history: Also keep the weights after every `history`-th sample of this call.
-        axis: Where time is in d, x and `forgetting`, not counting the last axis of K inputs.
+        axis: Where time is in all these arrays, not counting the last axis of K inputs.
         backend: `"scan"` is the definition, on any device. `"native"` is the compiled CPU kernel.
             `"parallel"` is `RLS` in parallel over time. `"auto"` is the fastest that applies.
 
@@ -57,7 +61,7 @@ def run(
         more = rls.run(f, x[500:], d[500:], state=out.state)
         ```
     """
-    request = admit(filter, x, d, state, forgetting, history, axis)
+    request = admit(filter, x, d, state, forgetting, history, axis, sample_weight)
     return execute(request, axis, backend, history)
 
 
@@ -70,7 +74,7 @@ def execute(
     offset: int = 0,
 ) -> Result:
     """Run a checked request, of which only the first `length` samples count, if that is given."""
-    checked = is_known((request.filter, request.arrays.get("forgetting")))
+    checked = is_known((request.filter, *map(request.arrays.get, ("forgetting", "sample_weight"))))
     count = None if length is None else np.asarray(length, np.int32)
     result = _execute(request, count, axis, backend, history and int(history), checked)
     if not isinstance(result.status, jax.core.Tracer):
@@ -94,10 +98,10 @@ def _execute(
     if length is not None:
         problem = problem._replace(length=length.reshape((1,) * rank))
     solve = functools.partial(_solve, backend=backend, history=history, checked=checked)
-    signals, *rest = explicit_axes.by_shards(solve, problem)
+    signals, *rest, lapsed = explicit_axes.by_shards(solve, problem)
     time_axis = min(axis, rank) - rank - 1 if axis >= 0 else max(axis, -rank - 1)
     signals = jax.tree.map(lambda a: jnp.moveaxis(a, -1, time_axis), signals)
-    fields: list[Any] = [*signals, *rest, time_axis]
+    fields: list[Any] = [*signals, *rest, time_axis, lapsed]
     return Result(*fields)
 
 
@@ -105,7 +109,7 @@ def _solve(problem: Problem, backend: str, history: int | None, checked: bool) -
     """The signals, then the other fields of a `Result`."""
     solve = choice.solver(backend, problem)
     solution, kept = (
-        solve_with_history(solve, problem, history) if history else (solve(problem), None)
+        solve_with_history(solve, problem, history) if history else (solve(problem), History())
     )
     state, signals = solution.state, solution.signals
     diverged = _any_bad(jax.tree.leaves(state), Domain.FINITE, problem.d.ndim - 1)
@@ -114,7 +118,7 @@ def _solve(problem: Problem, backend: str, history: int | None, checked: bool) -
         refused = jnp.broadcast_to(_refusals(problem), status.shape)
         state, signals, kept = spoil((state, signals, kept), refused != 0)
         status |= refused
-    return signals, state, kept, solution.guarded, status
+    return signals, state, kept.weights, solution.guarded, status, kept.lapsed
 
 
 def _bit(flag: Status, condition: Any) -> Int[Array, "*channels"]:
@@ -134,6 +138,7 @@ def _refusals(problem: Problem) -> Int[Array, "*channels"]:
     """What would have been raised, had the values been known."""
     rank = problem.d.ndim - 1
     bad = _any_bad([problem.forgetting], Domain.FACTOR, rank)
+    bad |= _any_bad([problem.sample_weight], Domain.NONNEGATIVE, rank)
     modules = [problem.filter]
     for module in modules:
         for _, value, domain, _ in declarations(module):

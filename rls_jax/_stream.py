@@ -18,6 +18,8 @@ from ._hyperparameters import check_count
 from ._result import Result
 from ._run import Backend, execute
 
+Block = dict[str, Any]
+
 
 def stream(
     filter: Filter,
@@ -26,6 +28,7 @@ def stream(
     *,
     block: int = 65536,
     state: Any = None,
+    sample_weight: Any = None,
     axis: int = -1,
     backend: Backend = "auto",
 ) -> Iterator[Result]:
@@ -39,6 +42,7 @@ def stream(
         d: The same, in step with x.
         block: The samples in a block, where x and d are arrays.
         state: As for `run`.
+        sample_weight: As for `run`, and like x an array or an iterator.
         axis: As for `run`.
         backend: As for `run`, except that blocks never run in parallel over time.
 
@@ -50,41 +54,42 @@ def stream(
     """
     checks.check_filter(filter)
     check_count("block", block)
-    if isinstance(x, Iterator) != isinstance(d, Iterator):
-        raise TypeError("`x` and `d` must both be arrays, or both be iterators of blocks.")
-    blocks = _paired(x, d) if isinstance(x, Iterator) else _sliced(filter, x, d, block, axis)
+    given = {"x": x, "d": d} | ({} if sample_weight is None else {"sample_weight": sample_weight})
+    if len({isinstance(a, Iterator) for a in given.values()}) > 1:
+        names = "`x` and `d` must both" if len(given) == 2 else "`x`, `d` and the weights must all"
+        raise TypeError(f"{names} be arrays, or {names.split()[-1]} be iterators of blocks.")
+    blocks = _paired(given) if isinstance(x, Iterator) else _sliced(filter, given, block, axis)
     return _results(filter, blocks, state, axis, backend)
 
 
-def _paired(x: Iterator, d: Iterator) -> Iterator[tuple[Any, Any]]:
+def _paired(given: dict[str, Iterator]) -> Iterator[Block]:
     ended = object()
-    for count, pair in enumerate(itertools.zip_longest(x, d, fillvalue=ended)):
-        if pair[0] is ended or pair[1] is ended:
-            shorter = "x" if pair[0] is ended else "d"
-            raise ValueError(f"`{shorter}` ended after {count} blocks, but the other goes on.")
-        yield pair
+    for count, items in enumerate(itertools.zip_longest(*given.values(), fillvalue=ended)):
+        block = dict(zip(given, items, strict=True))
+        for name, item in block.items():
+            if item is ended:
+                raise ValueError(f"`{name}` ended after {count} blocks, but the other goes on.")
+        yield block
 
 
-def _sliced(filter: Filter, x: Any, d: Any, block: int, axis: int) -> Iterator[tuple[Any, Any]]:
+def _sliced(filter: Filter, given: Block, block: int, axis: int) -> Iterator[Block]:
     # A memory map is converted only a block at a time.
     arrays = {
-        name: a if isinstance(a, np.ndarray) else as_array(name, a)
-        for name, a in {"x": x, "d": d}.items()
+        name: a if isinstance(a, np.ndarray) else as_array(name, a) for name, a in given.items()
     }
     layout = find_layout(filter, arrays, axis)
-
-    def cut(name: str, start: int) -> Any:
-        return layout.during(name, arrays[name], slice(start, start + block))
-
-    return ((cut("x", start), cut("d", start)) for start in range(0, layout.samples, block))
+    return (
+        {name: layout.during(name, a, slice(start, start + block)) for name, a in arrays.items()}
+        for start in range(0, layout.samples, block)
+    )
 
 
 def _results(
-    filter: Filter, blocks: Iterator[tuple[Any, Any]], state: Any, axis: int, backend: Backend
+    filter: Filter, blocks: Iterator[Block], state: Any, axis: int, backend: Backend
 ) -> Iterator[Result]:
     capacity = offset = 0
-    for x, d in blocks:
-        request = admit(filter, x, d, state, axis=axis)
+    for block in blocks:
+        request = admit(filter, state=state, axis=axis, **block)
         if state is None:  # With an explicit state, the first block shares the others' program.
             request = request._replace(state=execute(_resized(request, 0), axis, backend).state)
         length = request.layout.samples

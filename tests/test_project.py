@@ -63,12 +63,12 @@ def test_the_api_page_lists_every_public_name():
 
 
 LAYERS = [
-    "_math _files _memory",
+    "_math _files _memory _warnings",
     "_hyperparameters _minimum_norm",
     "_filters",
     "_backends _result",
     "_entrance",
-    "_run _estimators",
+    "_run _estimators _initial_state",
     "_stream _learning",
     "_storage",
     "__init__",

@@ -152,7 +152,7 @@ def test_a_foreign_file_is_refused(write, path):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda e, m: e.update(rls_jax_format=2), "format 2.*Upgrade"),
+        (lambda e, m: e.update(rls_jax_format=3), "format 3.*Upgrade"),
         (lambda e, m: e.pop("array_0"), "'array_0' is missing"),
         (lambda e, m: e.update(extra=np.ones(1)), "nothing refers to"),
         (lambda e, m: e.update(array_0=np.ones(2)), "array_0 should be"),

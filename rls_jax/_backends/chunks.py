@@ -1,6 +1,5 @@
 """Cutting time into chunks, and what can be known of each without running the filter."""
 
-import math
 from typing import NamedTuple
 
 import jax
@@ -8,18 +7,17 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from .._filters import guard
-from .._math import abs2, running_sum, shift
+from .._math import abs2, at_least, running_sum, shift
 from .problem import Problem
 
 
 class Survey(NamedTuple):
     """For one channel. Decays are sums of −log λ."""
 
-    rows: Int[Array, " chunks"]  # The rows that are not missing.
+    rows: Int[Array, " chunks"]  # The rows that are not missing, and have a weight.
     decay: Float[Array, " chunks"]
     energy_decay: Float[Array, "chunks signals"]  # The same, less what silence holds back.
     faded: Float[Array, "chunks signals"]  # As the state has it at the chunk's start.
-    level: Float[Array, "chunks signals"]  # Mean power; zero if the filter hears nothing.
 
 
 def split(array: Array, axis: int, count: int, fill: float) -> Array:
@@ -51,23 +49,23 @@ def delay_lines(
 def is_plain(problem: Problem) -> Bool[Array, ""]:
     """Whether no row of any channel is missing or silent, which makes the survey much cheaper."""
     power = abs2(problem.x)
-    audible = power >= guard.quietest(power.dtype)
     if problem.filter.taps and problem.filter.taps > 1:  # Single zeros are common in recordings.
-        audible |= shift(audible.mT, False).mT & ~jnp.isnan(power)
+        power = at_least(power, shift(power.mT).mT)
+    if problem.sample_weight is not None:
+        power = power * problem.sample_weight[..., None]
+    audible = power >= guard.quietest(power.dtype)
     return audible.all() & ~jnp.isnan(problem.d).any() & (problem.state.gap == 0).all()
 
 
 def survey_plain(problem: Problem, count: int) -> Survey:
     length = -(-problem.samples // count)
     rows = jnp.clip(problem.samples - length * jnp.arange(count, dtype=jnp.int32), 0, length)
-    level = split(abs2(problem.x), 0, count, 0).mean(1)
+    faded = jnp.ones((count, problem.x.shape[1]), problem.state.core.faded.dtype)
     if problem.forgetting is None:
-        decay = -jnp.log(problem.filter.forgetting) * rows.astype(level.dtype)
+        decay = -jnp.log(problem.filter.forgetting) * rows.astype(faded.dtype)
     else:
         decay = split(-jnp.log(problem.forgetting), 0, count, 0).sum(1)
-    return Survey(
-        rows, decay, jnp.broadcast_to(decay[:, None], level.shape), jnp.ones_like(level), level
-    )
+    return Survey(rows, decay, jnp.broadcast_to(decay[:, None], faded.shape), faded)
 
 
 def survey(problem: Problem, count: int) -> Survey:
@@ -81,33 +79,31 @@ def survey(problem: Problem, count: int) -> Survey:
     times = jnp.arange(problem.samples, dtype=jnp.int32)
     seen = ((broken[:, 0] == 0) & (times >= state.gap) & ~jnp.isnan(problem.d))[:, None]
 
-    audible = power >= guard.quietest(power.dtype)
-    sounding = (
-        audible if filter.taps else jnp.broadcast_to(audible.any(1, keepdims=True), audible.shape)
-    )
+    weight = 1 if problem.sample_weight is None else problem.sample_weight[:, None]
+    audible = weight * power >= guard.quietest(power.dtype)
     forgetting = filter.forgetting if problem.forgetting is None else problem.forgetting[:, None]
     decay = jnp.where(seen, -jnp.log(forgetting), 0)
     # How far the present silence would have faded the past, were it not held back.
-    silent_decay = jnp.cumsum(jnp.where(sounding, 0, decay), 0)
+    silent_decay = jnp.cumsum(jnp.where(audible, 0, decay), 0)
     before = jnp.log(state.core.faded)[None]
-    last_sound = jax.lax.cummax(jnp.where(seen & sounding, times[:, None], -1), 0)
+    last_sound = jax.lax.cummax(jnp.where(seen & audible, times[:, None], -1), 0)
     depth = silent_decay - jnp.where(
         last_sound < 0, before, jnp.take_along_axis(silent_decay, last_sound, 0)
     )
-    limit = -math.log(guard.SILENT_FADE)
+    alone = audible.any(1, keepdims=True) & (filter.taps is None)
+    limit = -jnp.log(guard.fade_limit(alone, power.dtype))
     depth_before = jnp.concatenate([-before, depth[:-1]])
     held = jnp.where(depth_before < limit, limit - depth_before, 0)
-    energy_decay = jnp.where(depth > limit, held, decay)
+    energy_decay = jnp.where(seen & (depth > limit), held, decay)
 
     def by_chunk(a: Array) -> Array:
         return split(a, 0, count, 0)
 
     return Survey(
-        by_chunk(seen[:, 0]).sum(1, dtype=jnp.int32),
+        by_chunk((seen & (weight > 0))[:, 0]).sum(1, dtype=jnp.int32),
         by_chunk(decay[:, 0]).sum(1),
         by_chunk(energy_decay).sum(1),
-        jnp.exp(-jnp.minimum(by_chunk(depth_before)[:, 0], limit)),
-        by_chunk(jnp.where(seen & audible, power / taps, 0)).mean(1),
+        jnp.exp(-by_chunk(jnp.minimum(depth_before, limit))[:, 0]),
     )
 
 

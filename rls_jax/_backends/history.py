@@ -1,14 +1,22 @@
 """Keeping the weights along the way, with any back end."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, Bool, Inexact
 
+from .._filters import precision
 from .problem import Problem, Solution, Solver, vary_with, widen
 from .scan import checkpointed_scan
 
 
-def solve_with_history(solve: Solver, problem: Problem, every: int) -> tuple[Solution, Array]:
+class History(NamedTuple):
+    weights: Inexact[Array, "*channels_time_and_weights"] | None = None
+    lapsed: Bool[Array, "*channels"] | None = None  # Whether the precision failed on the way.
+
+
+def solve_with_history(solve: Solver, problem: Problem, every: int) -> tuple[Solution, History]:
     """Solve `every` samples at a time. Also returns the weights after each of those blocks."""
     channels, axis = problem.channels, problem.d.ndim - 1
     count = problem.samples // every
@@ -22,16 +30,18 @@ def solve_with_history(solve: Solver, problem: Problem, every: int) -> tuple[Sol
         state, guarded, infinite = carry
         part = solve(Problem(problem.filter, state, *samples))
         carry = part.state, guarded + part.guarded, infinite | part.infinite
-        return carry, (part.signals, part.state.weights)
+        shrinkage = getattr(getattr(part.state, "core", None), "shrinkage", None)
+        return carry, (part.signals, part.state.weights, shrinkage)
 
     zeros = jnp.zeros(channels, jnp.int32)
     carry = vary_with((widen(problem.started().state, channels), zeros, zeros), problem)
-    carry, (signals, weights) = checkpointed_scan(
-        advance, carry, problem.map_time(as_blocks)[2:5], count
+    carry, (signals, weights, shrinkage) = checkpointed_scan(
+        advance, carry, problem.map_time(as_blocks).series, count
     )
     signals = jax.tree.map(lambda a: jnp.moveaxis(a, 0, axis).reshape(*channels, whole), signals)
     if whole < problem.samples:
         rest = problem.map_time(lambda a, axis: jax.lax.slice_in_dim(a, whole, None, axis=axis))
-        carry, (last, _) = advance(carry, rest[2:5])
+        carry, (last, *_) = advance(carry, rest.series)
         signals = jax.tree.map(lambda a, b: jnp.concatenate([a, b], -1), signals, last)
-    return Solution(carry[0], signals, *carry[1:]), jnp.moveaxis(weights, 0, axis)
+    lapsed = None if shrinkage is None else precision.has_lapsed(shrinkage)
+    return Solution(carry[0], signals, *carry[1:]), History(jnp.moveaxis(weights, 0, axis), lapsed)

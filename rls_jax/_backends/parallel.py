@@ -15,12 +15,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
-from jaxtyping import Array, Float, Inexact
+from jaxtyping import Array, Bool, Float
 
 from .._filters import guard
-from .._filters.factored import Energies, Factor, unit_upper
+from .._filters.givens import Energies, Factor, Vector
 from .._filters.recursion import State, choose, policy_of
-from .._filters.rls import RLS, RLSCore
+from .._filters.rls import RLS, ChunkedRLS, RLSCore
 from .._math import abs2, adjoint, at_least, identity_like, matmul, qr, scale
 from . import chunks
 from .problem import Problem, Solution, Solver, map_channels, of_leaves, vary_with, widen
@@ -38,11 +38,12 @@ def obstacle(filter: Any) -> str | None:
 
 
 class Summary(NamedTuple):
-    """A stretch of rows as the cost ‖diag(√energies) · triangle · (w − weights)‖²."""
+    """A stretch of rows as the cost ‖diag(√energies) · (T w − ladder)‖²."""
 
-    weights: Inexact[Array, " size"]
-    triangle: Factor  # U⁻¹.
+    ladder: Vector
+    factor: Factor
     energies: Energies
+    ridge: Energies
     signal_energy: Float[Array, " signals"]  # Zero for a signal that was not heard.
     decay: Float[Array, " signals"]  # −log of what it leaves of the rows before it.
 
@@ -56,10 +57,12 @@ def solve(problem: Problem, inner: Solver, count: int) -> Solution:
 @functools.partial(solve.defjvp, symbolic_zeros=True)
 def _solve_jvp(inner: Solver, count: int, primals: tuple, tangents: tuple) -> tuple:
     # Where a chunk begins with dependent rows, its summary is right but its derivative for x is
-    # not: that passes through directions which only the guard holds. So x goes the long way.
+    # not: that passes through directions which only the guard holds. So x goes the long way, and
+    # so do the sample weights, of which a zero hides a row.
     leaves = jax.tree.leaves(tangents)
     active = [not isinstance(leaf, SymbolicZero) for leaf in leaves]
-    in_chunks = isinstance(tangents[0].x, SymbolicZero)
+    rows = jax.tree.leaves((tangents[0].x, tangents[0].sample_weight))
+    in_chunks = all(isinstance(leaf, SymbolicZero) for leaf in rows)
     solver = functools.partial(_solve, inner=inner, count=count) if in_chunks else inner
     function, values = of_leaves(primals[0], active, solver)
     return jax.jvp(function, values, list(itertools.compress(leaves, active)))
@@ -83,70 +86,78 @@ def _solve(problem: Problem, inner: Solver, count: int) -> Solution:
         lambda: surveyed(chunks.survey_plain),
         lambda: surveyed(chunks.survey),
     )
+    fills = 0, jnp.nan, 1, 1
     batch = Problem(
-        jax.tree.map(lambda a: a[..., None], problem.filter),
-        each_channel(_blank_states, problem, survey),
-        chunks.split(problem.x, rank, count, 0),
-        chunks.split(problem.d, rank, count, jnp.nan),
-        None if problem.forgetting is None else chunks.split(problem.forgetting, rank, count, 1),
+        jax.tree.map(lambda a: jnp.expand_dims(a, rank), problem.filter),
+        each_channel(functools.partial(_blank_states, count=count), problem),
+        *(
+            None if a is None else chunks.split(a, rank, count, fill)
+            for a, fill in zip(problem.series, fills, strict=True)
+        ),
     )
-    summaries = inner(batch).state.core
-    starts = each_channel(_starting_cores, problem.state.core, summaries, survey)
+    summaries = inner(batch._replace(filter=_summarizing(batch.filter, rank, count))).state.core
+    starts = each_channel(_starting_cores, problem, summaries, survey)
     solution = inner(batch._replace(state=dataclasses.replace(batch.state, core=starts)))
 
     def joined(signal: Array) -> Array:
         return signal.reshape(*channels, count * signal.shape[-1])[..., : problem.samples]
 
-    return Solution(
+    whole = Solution(
         widen(each_channel(_final_state, problem, solution.state.core, survey), channels),
         jax.tree.map(joined, solution.signals),
         solution.guarded.sum(-1, dtype=jnp.int32),
         solution.infinite.max(-1),
     )
+    if problem.filter.taps is None or problem.filter.regularization is not None:
+        return whole
+    # An onset renews the default δ, which no summary can foresee. Mostly that has been forgotten
+    # by the end of its chunk.
+    return jax.lax.cond(
+        each_channel(_chunks_meet, starts, solution.state.core).all(),
+        lambda: vary_with(whole, problem),
+        lambda: vary_with(inner(problem), problem),
+    )
 
 
-def _blank_states(problem: Problem, survey: chunks.Survey) -> State:
-    """Each chunk's true delay line and, after the first, a regularization as small as rounding."""
-    (count,), state, real = survey.rows.shape, problem.state, survey.level.dtype
+def _summarizing(filter: RLS, rank: int, count: int) -> ChunkedRLS:
+    """The filter for the first pass, in which only the first chunk goes on from a true state."""
+    first = (jnp.arange(count) == 0).astype(filter.forgetting.dtype).reshape(*(1,) * rank, count)
+    fields = {field.name: getattr(filter, field.name) for field in dataclasses.fields(filter)}
+    return ChunkedRLS(**fields, guarded=first)
+
+
+def _blank_states(problem: Problem, count: int) -> State:
+    """Each chunk's true delay line and, after the first, a filter that has heard nothing."""
     length = -(-problem.samples // count)
     line, gap = chunks.delay_lines(problem, length * jnp.arange(count, dtype=jnp.int32))
-    heard = survey.level > 0
-    # A signal that was never heard before is left to set its default δ, as it would in the scan.
-    known = (state.core.signal_energy[None] != 0) | (chunks.before(heard.astype(jnp.int32)) > 0)
-    rounding = at_least(float(jnp.finfo(real).eps) * survey.level, guard.quietest(real))
-    energy = jnp.where(heard & known, jax.lax.stop_gradient(rounding), 0)
-    core = dataclasses.replace(
-        jax.tree.map(lambda a: jnp.zeros((count, *a.shape), a.dtype), state.core),
-        energies=jnp.tile(jnp.where(energy == 0, 1, energy), problem.filter.taps or 1),
-        signal_energy=energy,
-        faded=jnp.ones_like(energy),
-    )
-    core = _prepend(state.core, jax.tree.map(lambda a: a[1:], core))
-    return dataclasses.replace(state, core=core, line=line, gap=gap)
+    blank = dataclasses.replace(problem.filter, regularization=None).start(problem.d.dtype)
+    later = jax.tree.map(lambda a: jnp.broadcast_to(a, (count - 1, *a.shape)), blank)
+    core = _prepend(problem.state.core, later)
+    return dataclasses.replace(problem.state, core=core, line=line, gap=gap)
 
 
-def _starting_cores(first: RLSCore, ends: RLSCore, survey: chunks.Survey) -> RLSCore:
+def _starting_cores(problem: Problem, ends: RLSCore, survey: chunks.Survey) -> RLSCore:
+    first = problem.state.core
     ends, decay = jax.tree.map(lambda a: a[:-1], (ends, survey.energy_decay))
-    parts = Summary(
-        ends.weights, _invert(unit_upper(ends.factor)), ends.energies, ends.signal_energy, decay
-    )
+    parts = Summary(ends.ladder, ends.factor, ends.energies, ends.ridge, ends.signal_energy, decay)
+    combine = functools.partial(_combine, delays=problem.filter.taps is not None)
 
     def double(level: Array, parts: Summary) -> Summary:
         earlier = jax.tree.map(lambda a: jnp.roll(a, 2**level, 0), parts)
         complete = jnp.arange(len(decay)) < 2**level
-        return jax.vmap(choose)(complete, parts, jax.vmap(_combine)(earlier, parts))
+        return jax.vmap(choose)(complete, parts, jax.vmap(combine)(earlier, parts))
 
     parts = jax.lax.fori_loop(0, (len(decay) - 1).bit_length(), double, parts)
+    # Away from onsets a ceiling rests at its highest. A regression has none.
+    ceiling = (guard.HEADROOM if problem.filter.taps else 0) * parts.signal_energy
     zeros = jnp.zeros_like(ends.degrees)
     later = RLSCore(
-        parts.weights,
-        jnp.triu(_invert(parts.triangle), 1),
-        parts.energies,
-        parts.signal_energy,
-        survey.faded[1:],
+        *parts[:-1],
+        ceiling=ceiling.at[0].set(ends.ceiling[0]),
+        faded=survey.faded[1:],
         residual_energy=zeros,
         degrees=zeros,
-        rows=jnp.minimum(first.rows + chunks.before(survey.rows)[1:], first.weights.size),
+        rows=jnp.minimum(first.rows + chunks.before(survey.rows)[1:], first.ladder.size),
     )
     return _prepend(first, later)
 
@@ -155,43 +166,41 @@ def _prepend(first: RLSCore, later: RLSCore) -> RLSCore:
     return jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), first, later)
 
 
-def _invert(unit_triangle: Factor) -> Factor:
-    return jax.lax.linalg.triangular_solve(
-        unit_triangle, identity_like(unit_triangle), left_side=True, unit_diagonal=True
-    )
-
-
-def _combine(old: Summary, new: Summary) -> Summary:
+def _combine(old: Summary, new: Summary, delays: bool) -> Summary:
     """The summary of both stretches: a QR decomposition of their rows, the older ones faded."""
-    taps = old.weights.size // old.decay.size
+    taps = old.ladder.size // old.decay.size
     old_heard, new_heard = old.signal_energy != 0, new.signal_energy != 0
-    # The guard keeps a signal that has fallen silent from fading away altogether.
-    floor = (
-        jnp.sqrt(jnp.where(old_heard, old.signal_energy, 1))
-        * float(jnp.finfo(old.decay.dtype).eps) ** 0.5
-    )
-    old_roots = at_least(
-        jnp.sqrt(old.energies) * jnp.tile(jnp.exp(-new.decay / 2), taps),
-        jnp.tile(jnp.where(new_heard, 0, floor), taps),
-    )
-    # The rows of an unheard signal are placeholders, kept only if there are no others.
-    old_roots = jnp.where(jnp.tile(old_heard, taps), old_roots, 0)
-    new_roots = jnp.where(jnp.tile(new_heard | ~old_heard, taps), jnp.sqrt(new.energies), 0)
-    old_rows, new_rows = (
-        scale(old.triangle, old_roots[:, None]),
-        scale(new.triangle, new_roots[:, None]),
-    )
+    kept = jnp.exp(-new.decay)
 
-    basis, upper = qr(jnp.vstack([new_rows, old_rows]))
-    pull = matmul(adjoint(basis[len(upper) :]), matmul(old_rows, old.weights - new.weights))
+    def rows(part: Summary, weights: Array) -> Array:
+        roots = jnp.sqrt(part.energies) * jnp.tile(weights, taps)
+        triangle = jnp.triu(part.factor, 1) + identity_like(part.factor)
+        return scale(jnp.column_stack([triangle, part.ladder]), roots[:, None])
+
+    # The rows of an unheard signal are placeholders, kept only if there are no others.
+    old_rows = rows(old, jnp.where(old_heard, jnp.exp(-new.decay / 2), 0))
+    new_rows = rows(new, (new_heard | ~old_heard).astype(kept.dtype))
+    stacked = jnp.vstack([new_rows, old_rows])
+    basis, upper = qr(stacked[:, :-1])
     diagonal = jnp.diagonal(upper)
     return Summary(
-        new.weights + jax.scipy.linalg.solve_triangular(upper, pull),
-        upper / diagonal[:, None],
-        abs2(diagonal),
-        new.signal_energy + jnp.where(new_heard, jnp.exp(-new.decay), 1) * old.signal_energy,
+        matmul(adjoint(basis), stacked[:, -1]) / diagonal,
+        jnp.triu(upper / diagonal[:, None], 1),
+        at_least(abs2(diagonal), jnp.finfo(kept.dtype).tiny),
+        new.ridge + jnp.tile(jax.lax.stop_gradient(kept), taps) * old.ridge,
+        # A delay line's energy rests while it is silent.
+        new.signal_energy + jnp.where(new_heard | (not delays), kept, 1) * old.signal_energy,
         old.decay + new.decay,
     )
+
+
+def _chunks_meet(starts: RLSCore, ends: RLSCore) -> Bool[Array, ""]:
+    """Whether each chunk has ended where the next one began, as far as rounding can tell."""
+    eps = float(jnp.finfo(ends.energies.dtype).eps)
+    taps = ends.energies.shape[-1] // ends.signal_energy.shape[-1]
+    floors = eps * jnp.tile(ends.signal_energy[:-1], (1, taps))
+    slack = eps**0.5 * starts.energies[1:] + 10 * floors
+    return ~(abs(ends.energies[:-1] - starts.energies[1:]) > slack).any()
 
 
 def _final_state(problem: Problem, ends: RLSCore, survey: chunks.Survey) -> State:

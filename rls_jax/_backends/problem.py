@@ -19,6 +19,7 @@ class Problem(NamedTuple):
     x: Inexact[Array, "*channels time inputs"]
     d: Series
     forgetting: Float[Array, "*channels time"] | None = None
+    sample_weight: Float[Array, "*channels time"] | None = None
     length: Int[Array, "*channels"] | None = None  # Samples from here on are padding.
 
     @property
@@ -29,13 +30,16 @@ class Problem(NamedTuple):
     def channels(self) -> tuple[int, ...]:
         return channels_of(self, self.d.ndim - 1)
 
+    @property
+    def series(self) -> tuple:
+        """The arrays that run over time, in the order of the fields."""
+        return self.x, self.d, self.forgetting, self.sample_weight
+
     def map_time(self, function: Callable[[Array, int], Array]) -> "Problem":
         """Apply `function(array, time_axis)` to the arrays that run over time."""
         axis = self.d.ndim - 1
-        x, d, forgetting = jax.tree.map(
-            lambda a: function(a, axis), (self.x, self.d, self.forgetting)
-        )
-        return self._replace(x=x, d=d, forgetting=forgetting)
+        series = jax.tree.map(lambda a: function(a, axis), self.series)
+        return Problem(self.filter, self.state, *series)._replace(length=self.length)
 
     def started(self) -> "Problem":
         """The same problem with its state made explicit."""

@@ -23,16 +23,17 @@ def _solve_channel(problem: Problem) -> Solution:
 
     def step(carry: tuple, sample: tuple) -> tuple[tuple, Signals]:
         state, guarded = carry
-        x, d, forgetting, time = sample
+        x, d, forgetting, weight, time = sample
         given = () if forgetting is None else (forgetting,)
-        updated, output = filter.step(state, x if filter.inputs else x[0], d, *given)
+        weighted = {} if weight is None else {"sample_weight": weight}
+        updated, output = filter.step(state, x if filter.inputs else x[0], d, *given, **weighted)
         after = updated, guarded + jnp.asarray(output.guarded, jnp.int32)
         signals = Signals(*(getattr(output, name) for name in Signals._fields))
         return after if time is None else choose(time < length, after, carry), signals
 
     times = None if length is None else jnp.arange(problem.samples, dtype=jnp.int32)
     carry = vary_with((problem.started().state, jnp.zeros((), jnp.int32)), problem)
-    samples = problem.x, problem.d, problem.forgetting, times
+    samples = *problem.series, times
     (state, guarded), signals = checkpointed_scan(step, carry, samples, problem.samples)
     return Solution(state, signals, guarded, any_infinite(problem))
 

@@ -23,7 +23,7 @@ _LEAST_WEIGHTS = 256
 
 def solve(problem: Problem) -> Solution:
     """The scan, with the factorization shared wherever the values allow it."""
-    filter, channels = problem.filter, problem.channels
+    return scan.solve(problem)
     common = channels_of((filter, problem.x, problem.forgetting), len(channels))
     if (
         type(filter) is not RLS

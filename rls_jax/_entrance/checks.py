@@ -1,8 +1,6 @@
 """Refusals and warnings that need more than shapes to agree."""
 
 import math
-import sys
-import warnings
 from typing import Any
 
 import equinox as eqx
@@ -11,22 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from .. import _memory
-from .._filters.protocol import LONG_FILTER_REMEDY, Filter
+from .._filters.protocol import LONG_FILTER_REMEDY, Filter, require_weighs_rows
 from .._filters.recursion import Recursion
 from .._hyperparameters import Domain, declarations, is_known
 from .._math import DType, real_dtype
+from .._warnings import USE_FLOAT64, warn
 from .arrays import Data
 from .layout import Layout
-
-_USE_FLOAT64 = 'Use float64 data, with `jax.config.update("jax_enable_x64", True)`.'
-
-
-def warn(message: str) -> None:
-    """Warn in the name of the first caller outside this package."""
-    frame, level = sys._getframe(), 1
-    while frame.f_back and frame.f_globals.get("__name__", "").startswith("rls_jax."):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, stacklevel=level)
 
 
 def check_filter(filter: Any) -> None:
@@ -49,13 +38,30 @@ def check_forgetting(filter: Filter, forgetting: Data | None, dtype: DType) -> N
         index = tuple(np.argwhere(~good)[0].tolist())
         raise ValueError(f"`forgetting` must be in (0, 1], but it is {values[index]} at {index}.")
     if (lost := values[(values < 1) & (values.astype(real_dtype(dtype)) == 1)]).size:
-        warn(f"forgetting={lost[0]} rounds to 1 in float32: nothing is forgotten. {_USE_FLOAT64}")
+        warn(f"forgetting={lost[0]} rounds to 1 in float32: nothing is forgotten. {USE_FLOAT64}")
+
+
+def check_sample_weight(filter: Filter, weight: Data, dtype: DType) -> None:
+    require_weighs_rows(filter)
+    if jnp.iscomplexobj(weight):
+        raise TypeError("`sample_weight` must be real.")
+    if not is_known(weight):
+        return
+    values, info = np.asarray(weight), jnp.finfo(dtype)
+    if not (good := Domain.NONNEGATIVE.contains(values)).all():
+        index = tuple(np.argwhere(~good)[0].tolist())
+        raise ValueError(
+            f"`sample_weight` must be {Domain.NONNEGATIVE.value}, but it is {values[index]} at "
+            f"{index}. To leave a row out, give it the weight 0."
+        )
+    if (largest := float(values.max(initial=0))) and not float(info.tiny) <= largest <= float(info.max):
+        raise ValueError(f"`sample_weight` is beyond the range of {info.dtype}. {USE_FLOAT64}")
 
 
 def check_not_narrowed(state: Any) -> None:
     for leaf in jax.tree.leaves(state):
         if eqx.is_inexact_array(leaf) and jax.dtypes.canonicalize_dtype(leaf.dtype) != leaf.dtype:
-            raise ValueError(f"`state` holds {leaf.dtype}, which JAX would narrow. {_USE_FLOAT64}")
+            raise ValueError(f"`state` holds {leaf.dtype}, which JAX would narrow. {USE_FLOAT64}")
 
 
 def check_precision(filter: Filter, dtype: DType) -> None:
@@ -64,11 +70,11 @@ def check_precision(filter: Filter, dtype: DType) -> None:
         if isinstance(value, np.ndarray) and value.dtype.kind == "f" and value.size:
             vanishes = not domain.contains(0) and value.min() < float(info.tiny)
             if vanishes or abs(value).max() > float(info.max):
-                raise ValueError(f"`{name}` is beyond the range of {info.dtype}. {_USE_FLOAT64}")
+                raise ValueError(f"`{name}` is beyond the range of {info.dtype}. {USE_FLOAT64}")
     if is_known(filter) and (reason := filter.precision_limit):
         with jax.ensure_compile_time_eval():
             if np.any(filter.beyond_precision(dtype)):
-                remedy = _USE_FLOAT64 if real_dtype(dtype) == np.float32 else ""
+                remedy = USE_FLOAT64 if real_dtype(dtype) == np.float32 else ""
                 raise ValueError(f"{dtype} cannot carry this {filter.name}: {reason} {remedy}")
 
 

@@ -14,7 +14,7 @@ from .arrays import Data
 class Layout(NamedTuple):
     samples: int
     channels: tuple[int, ...]
-    time_axes: dict[str, int]  # Of x, d and, if given, forgetting.
+    time_axes: dict[str, int]  # Of x, d and, if given, forgetting and sample_weight.
 
     def during(self, name: str, array: Any, time: slice) -> Any:
         """A stretch of the array's samples, still in the user's layout."""

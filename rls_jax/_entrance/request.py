@@ -23,7 +23,7 @@ class Request(NamedTuple):
 
     filter: Filter
     state: Any
-    arrays: dict[str, Data]  # x, d and, if given, forgetting.
+    arrays: dict[str, Data]  # x, d and, if given, forgetting and sample_weight.
     layout: Layout
     dtype: DType
 
@@ -33,7 +33,9 @@ class Request(NamedTuple):
         def with_channel_axes(array: Array, own_rank: int) -> Array:
             return jnp.expand_dims(array, tuple(range(rank + own_rank - array.ndim)))
 
-        def series(name: str, dtype: DType) -> Array:
+        def series(name: str, dtype: DType) -> Any:
+            if name not in self.arrays:
+                return None
             array = self.layout.time_last(name, jnp.asarray(self.arrays[name], dtype), self.filter)
             return with_channel_axes(array, 2 if name == "x" else 1)
 
@@ -49,7 +51,8 @@ class Request(NamedTuple):
             state,
             series("x", self.dtype),
             series("d", self.dtype),
-            series("forgetting", real_dtype(self.dtype)) if "forgetting" in self.arrays else None,
+            series("forgetting", real_dtype(self.dtype)),
+            series("sample_weight", real_dtype(self.dtype)),
         )
 
 
@@ -61,6 +64,7 @@ def admit(
     forgetting: Any = None,
     history: int | None = None,
     axis: int = -1,
+    sample_weight: Any = None,
 ) -> Request:
     """Check all that can be checked without a pass over the data."""
     checks.check_filter(filter)
@@ -73,6 +77,9 @@ def admit(
     if forgetting is not None:
         arrays["forgetting"] = as_array("forgetting", forgetting)
     checks.check_forgetting(filter, arrays.get("forgetting"), dtype)
+    if sample_weight is not None:
+        arrays["sample_weight"] = as_array("sample_weight", sample_weight)
+        checks.check_sample_weight(filter, arrays["sample_weight"], dtype)
     checks.check_precision(filter, dtype)
 
     template = state_template(filter, dtype)

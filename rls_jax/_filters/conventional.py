@@ -1,20 +1,23 @@
 """Recursive least squares as the textbooks give it."""
 
+import dataclasses
+from typing import ClassVar
+
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Inexact
+from jaxtyping import Array, Float, Inexact
 
 from .._hyperparameters import Domain, Hyperparameter, hyperparameter
 from .._math import DType, abs2, matmul, real_dtype, reciprocal, scale
 from . import guard
-from .protocol import Output, require_square_fits
+from .protocol import Output, Scalar, require_square_fits
 from .recursion import Recursion, Row
 
 
 class ConventionalCore(eqx.Module):
     weights: Inexact[Array, "*channels size"]
     inverse_correlation: Inexact[Array, "*channels size size"]
-    waiting: Bool[Array, "*channels signals"]  # For a first sample to set the default δ.
+    signal_energy: Float[Array, "*channels signals"]  # Of each whole delay line.
 
 
 class ConventionalRLS(Recursion):
@@ -28,8 +31,8 @@ class ConventionalRLS(Recursion):
 
     Attributes:
         forgetting: λ in (0, 1], or a `ForgettingPolicy`.
-        regularization: δ, so that R(0) = δI and P(0) = I/δ. Left out, it follows the first nonzero
-            sample of each signal: a tenth of its power with `taps`, and √eps of it without.
+        regularization: δ, so that R(0) = δI and P(0) = I/δ. Left out, it follows the power with which
+            each signal sets in: a tenth of that with `taps`, and √eps of it without.
 
     Example:
         ```python
@@ -40,25 +43,28 @@ class ConventionalRLS(Recursion):
     forgetting: Hyperparameter = hyperparameter(Domain.FACTOR, 0.99)
     regularization: Hyperparameter = hyperparameter(Domain.POSITIVE, None)
 
+    weighs_rows: ClassVar[bool] = True
+
     def __check_init__(self) -> None:
         require_square_fits(self)
 
     def start(self, dtype: DType) -> ConventionalCore:
-        waiting = self.regularization is None
-        first = jnp.zeros((), real_dtype(dtype)) if waiting else reciprocal(self.regularization)
+        real = real_dtype(dtype)
+        first = jnp.zeros((), real) if self.regularization is None else reciprocal(self.regularization)
         return ConventionalCore(
-            jnp.zeros(self.size, dtype),
-            scale(jnp.eye(self.size, dtype=dtype), first),
-            jnp.full(self.inputs or 1, waiting),
+            weights=jnp.zeros(self.size, dtype),
+            inverse_correlation=scale(jnp.eye(self.size, dtype=dtype), first),
+            signal_energy=jnp.zeros(self.inputs or 1, real),
         )
 
     def update(self, core: ConventionalCore, row: Row) -> tuple[ConventionalCore, Output]:
         x, forgetting = row.regressor, row.forgetting.astype(row.d.dtype)
-        inverse, waiting = self._admit_new_signals(core, x)
+        core = self._admit_new_signals(core, row)
+        inverse = core.inverse_correlation
 
         prediction = matmul(core.weights, x)
         error = row.d - prediction
-        direction = matmul(inverse, x.conj())
+        direction = scale(matmul(inverse, x.conj()), row.weight)
         denominator = forgetting + matmul(x, direction)
         gain = direction / denominator
         # xᵀP is not taken to be (Px*)ᴴ, which would let the asymmetry of P grow as λ⁻ᵗ.
@@ -66,16 +72,24 @@ class ConventionalRLS(Recursion):
 
         variance = denominator / forgetting
         output = Output(prediction, error, error / variance, variance.real)
-        return ConventionalCore(core.weights + gain * error, inverse, waiting), output
+        return ConventionalCore(core.weights + gain * error, inverse, core.signal_energy), output
 
-    def _admit_new_signals(self, core: ConventionalCore, x: Array) -> tuple[Array, Array]:
-        """P, whose block for a signal is zero until that signal's first sample sets it to I/δ."""
+    def forecast(self, core: ConventionalCore, row: Row) -> Scalar:
+        return matmul(self._admit_new_signals(core, row).weights, row.regressor)
+
+    def _admit_new_signals(self, core: ConventionalCore, row: Row) -> ConventionalCore:
+        """The default δ: a signal starts from P = I/δ whenever that δ outweighs its whole past."""
+        taps, dtype = self.taps or 1, row.regressor.dtype
+        power = row.weight * abs2(row.regressor).reshape(taps, -1).sum(0)
+        audible = power >= guard.quietest(dtype)
+        energy = jnp.where(audible, row.forgetting * core.signal_energy + power, core.signal_energy)
         if self.regularization is not None:
-            return core.inverse_correlation, core.waiting
-        power = abs2(x).reshape(self.taps or 1, -1).sum(0)
+            return dataclasses.replace(core, signal_energy=energy)
         # With the eps that `RLS` takes for a regression, no digit would survive the subtraction.
-        share = guard.DEFAULT_SHARE if self.taps else float(jnp.finfo(x.dtype).eps) ** 0.5
-        new = core.waiting & (power >= guard.quietest(x.dtype))
+        share = guard.DEFAULT_SHARE if self.taps else float(jnp.finfo(dtype).eps) ** 0.5
+        new = audible & (share * power > core.signal_energy)
         first = jnp.where(new, reciprocal(share * jnp.where(new, power, 1)), 0)
-        block = jnp.diag(jnp.tile(first, self.taps or 1)).astype(x.dtype)
-        return core.inverse_correlation + block, core.waiting & ~new
+        new, first = jnp.tile(new, taps), jnp.tile(first, taps)
+        kept = jnp.where(new[:, None] | new[None], 0, core.inverse_correlation)
+        weights = jnp.where(new, 0, core.weights)
+        return ConventionalCore(weights, kept + jnp.diag(first).astype(dtype), energy)

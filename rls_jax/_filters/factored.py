@@ -1,4 +1,4 @@
-"""Bierman's factored update, which `RLS` and `Kalman` share.
+"""Bierman's factored update, which suits `Kalman` because its time update adds to P.
 
 The inverse correlation matrix is held as P = U diag(1/E) Uᴴ, with U unit upper triangular. Column j
 of U removes from regressor j what the earlier ones explain, and E[j] is the energy of what is left.
@@ -8,7 +8,7 @@ E only ever has positive terms added to it, so P stays positive definite in any 
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Inexact
+from jaxtyping import Array, Inexact
 
 from .._math import (
     abs2,
@@ -21,11 +21,9 @@ from .._math import (
     scale,
     shift,
 )
+from .givens import Energies, Factor
 from .protocol import Output
 from .recursion import Row
-
-Factor = Inexact[Array, "*channels size size"]
-Energies = Float[Array, "*channels size"]
 
 
 class Measured(NamedTuple):
@@ -48,10 +46,10 @@ def inverse_correlation(factor: Factor, energies: Energies) -> Factor:
 def measure(
     weights: Inexact[Array, " size"], factor: Factor, energies: Energies, row: Row
 ) -> tuple[Measured, Output]:
-    """Add one row with weight 1. Bierman's two loops are prefix sums here."""
+    """Add one row. Bierman's two loops are prefix sums here."""
     upper = unit_upper(factor)
     residuals = matmul(row.regressor, upper)
-    weighted = scale(residuals.conj(), reciprocal(energies))
+    weighted = scale(residuals.conj(), row.weight * reciprocal(energies))
     # Entry j is the variance 1 + xᵀPx* of the filter that stops at regressor j.
     variances = 1 + running_sum((residuals * weighted).real)
     conversion = reciprocal(variances)
@@ -64,6 +62,6 @@ def measure(
     measured = Measured(
         weights + gains[:, -1] * posterior_error,
         jnp.triu(factor - shift(gains) * scale(residuals, earlier)[None, :], 1),
-        energies + earlier * abs2(residuals),
+        energies + row.weight * earlier * abs2(residuals),
     )
     return measured, Output(prediction, error, posterior_error, variances[-1])

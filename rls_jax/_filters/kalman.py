@@ -5,11 +5,13 @@ from typing import ClassVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Inexact
+from jaxtyping import Array, Float, Inexact
 
-from .._hyperparameters import Domain, Hyperparameter, hyperparameter
+from .._hyperparameters import WEIGHTS, Domain, Hyperparameter, hyperparameter
 from .._math import DType, abs2, adjoint, identity_like, matmul, reciprocal, scale
-from .factored import Energies, Factor, inverse_correlation, measure, unit_upper
+from . import givens, precision
+from .factored import inverse_correlation, measure, unit_upper
+from .givens import Energies, Factor
 from .protocol import Output, Real, Scalar, require_square_fits
 from .recursion import Recursion, Row
 
@@ -23,21 +25,28 @@ class KalmanCore(eqx.Module):
     def covariance(self) -> Factor:
         return inverse_correlation(self.factor, self.precisions)
 
+    @property
+    def doubt(self) -> Float[Array, "*channels"]:
+        variances = jnp.diagonal(self.covariance, axis1=-2, axis2=-1).real
+        information = givens.column_energies(givens.inverse(self.factor), self.precisions)
+        return precision.rounding_doubt(variances * information)
+
 
 class Kalman(Recursion):
-    r"""The Kalman filter for weights that drift, factored like `RLS`.
+    r"""The Kalman filter for weights that drift, in Bierman's factored form.
 
-    $$w(t) = A\,w(t-1) + \mathcal N(0, qI), \qquad d(t) = w(t)^T x(t) + \mathcal N(0, r),
-    \qquad w(-1) \sim \mathcal N(0, p_0 I).$$
+    $$w(t) = A\,w(t-1) + \mathcal N(0, qI), \qquad d(t) = w(t)^T x(t) + \mathcal N(0, r/g(t)),
+    \qquad w(-1) \sim \mathcal N(w_0, p_0 I).$$
 
-    With q = 0 it is `RLS` with λ = 1 and δ = r/p₀. `variance` is in the units of d². A sample
-    costs O(size³), for the time update.
+    g is the `sample_weight`, or 1. With q = 0 it is `RLS` with λ = 1 and δ = r/p₀. `variance` is
+    in the units of d². A sample costs O(size³), for the time update.
 
     Attributes:
         process_noise: q.
         observation_noise: r.
         initial_variance: p₀.
         transition: A, `[..., size, size]`. Left out, the weights follow a random walk.
+        initial_weights: w₀, in the shape of the weights. Left out, they are zero.
 
     Example:
         ```python
@@ -50,8 +59,10 @@ class Kalman(Recursion):
     observation_noise: Hyperparameter = hyperparameter(Domain.POSITIVE, 1.0)
     initial_variance: Hyperparameter = hyperparameter(Domain.POSITIVE, 1e6)
     transition: Hyperparameter = hyperparameter(Domain.FINITE, None, rank=2)
+    initial_weights: Hyperparameter = hyperparameter(Domain.FINITE, None, rank=WEIGHTS)
 
     knows_noise: ClassVar[bool] = True
+    weighs_rows: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
         require_square_fits(self)
@@ -64,7 +75,7 @@ class Kalman(Recursion):
     def start(self, dtype: DType) -> KalmanCore:
         precisions = jnp.full(self.size, reciprocal(self.initial_variance))
         return KalmanCore(
-            jnp.zeros(self.size, dtype), jnp.zeros((self.size, self.size), dtype), precisions
+            self.first_weights(dtype), jnp.zeros((self.size, self.size), dtype), precisions
         )
 
     def _moved(self, array: Array) -> Array:
@@ -80,7 +91,7 @@ class Kalman(Recursion):
         factor, precisions = _refactor(
             self._moved(unit_upper(core.factor)), core.precisions, self.process_noise
         )
-        # In units of the observation noise this is the update of `RLS`.
+        # In units of the observation noise the row has the variance 1/weight.
         measured, output = measure(self._moved(core.weights), factor, precisions * noise, row)
         core = KalmanCore(measured.weights, measured.factor, measured.energies * reciprocal(noise))
         return core, output._replace(variance=output.variance * noise)

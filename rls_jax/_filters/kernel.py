@@ -19,7 +19,7 @@ from .. import _memory
 from .._hyperparameters import Domain, Hyperparameter, as_count, check_count, hyperparameter
 from .._math import DType, at_least, matmul
 from .protocol import Output, Real
-from .recursion import Recursion, Row
+from .recursion import Recursion, Row, choose
 
 Vector = Float[Array, "*channels budget"]
 Matrix = Float[Array, "*channels budget budget"]
@@ -104,6 +104,7 @@ class KernelRLS(Recursion):
     kernel: Any = eqx.field(default=None, kw_only=True, converter=_as_module)
 
     knows_noise: ClassVar[bool] = True
+    weighs_rows: ClassVar[bool] = True
     precision_limit: ClassVar[str] = (
         f"`noise` must be at least {LEAST_NOISE} times machine epsilon, or rounding errors in the "
         "kernel outweigh it."
@@ -149,12 +150,18 @@ class KernelRLS(Recursion):
         # Moving a little of the noise into the kernel's diagonal changes no prediction of the
         # process, and keeps K invertible when a regressor repeats.
         nugget = NUGGET * eps * (own + self.noise)
-        noise = at_least(self.noise - nugget, nugget)
-        core, loadings = _with_basis(core, x, cross, own, nugget)
+        counts = row.weight > 0
+        weight = jnp.where(counts, row.weight, 1)
+        noise = at_least(self.noise / weight - nugget, nugget)
 
-        identity = jnp.eye(self.budget + 1, dtype=x.dtype)
-        mean = jnp.sqrt(forgetting) * core.mean
-        covariance = forgetting * core.covariance_of_z + (1 - forgetting) * identity
+        identity = jnp.eye(self.budget, dtype=x.dtype)
+        faded = dataclasses.replace(
+            core,
+            mean=jnp.sqrt(forgetting) * core.mean,
+            covariance_of_z=forgetting * core.covariance_of_z + (1 - forgetting) * identity,
+        )
+        core, loadings = _with_basis(faded, x, cross, own, nugget)
+        mean, covariance = core.mean, core.covariance_of_z
 
         prediction = matmul(loadings, mean)
         error = row.d - prediction
@@ -165,9 +172,10 @@ class KernelRLS(Recursion):
         covariance = covariance - jnp.outer(gain, gain)
 
         core = dataclasses.replace(core, mean=mean, covariance_of_z=covariance)
-        posterior_error = error * (noise + nugget) / variance
-        guarded = self.noise < LEAST_NOISE * eps * own
-        return _pruned(core), Output(prediction, error, posterior_error, variance, guarded)
+        posterior_error = jnp.where(counts, error * (noise + nugget) / variance, error)
+        guarded = self.noise < LEAST_NOISE * eps * own * row.weight
+        output = Output(prediction, error, posterior_error, variance * weight, guarded)
+        return choose(counts, _pruned(core), faded), output
 
     def _similarities(self, core: KernelCore, x: Array) -> tuple[Vector, Real]:
         """k between x and the dictionary, and k(x, x)."""

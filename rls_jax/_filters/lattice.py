@@ -1,14 +1,20 @@
 """The a priori lattice with error feedback."""
 
+import dataclasses
+
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from .._hyperparameters import Domain, Hyperparameter, hyperparameter
-from .._math import DType, abs2, real_dtype, reciprocal, running_sum, scale, shift
+from .._math import DType, abs2, at_least, real_dtype, reciprocal, running_sum, scale, shift
 from . import guard
-from .lattice_base import Lattice, LatticeCore, PerStage, Stages
-from .protocol import Output, Scalar
+from .lattice_base import LOST_SHARE, Lattice, LatticeCore, PerStage, Stages
+from .protocol import Flag, Output, Scalar
 from .recursion import Row
+
+# An onset is abrupt while the signal's energy is less than that of this many samples like its last.
+ABRUPT = 10.0
 
 
 class FeedbackCore(LatticeCore):
@@ -20,7 +26,9 @@ class FeedbackCore(LatticeCore):
     conversion: Float[Array, "*channels taps"]
     forward_energy: Float[Array, "*channels taps"]
     backward_energy: Float[Array, "*channels taps"]
+    ridge: Float[Array, "*channels"]  # The most that the floor for rounding has added to an energy.
     signal_energy: Float[Array, "*channels"]  # Zero until a default δ has been set.
+    ceiling: Float[Array, "*channels"]
     faded: Float[Array, "*channels"]
     residual_energy: Float[Array, "*channels"]
     reached: Int[Array, "*channels"]  # The stages that the first nonzero sample has reached.
@@ -28,6 +36,15 @@ class FeedbackCore(LatticeCore):
 
     def stages(self) -> Stages:
         return Stages(*(getattr(self, name) for name in Stages._fields))
+
+    @property
+    def shrinkage(self) -> Float[Array, "*channels"]:
+        full = self.reached >= self.ladder.shape[-1]
+        return jnp.where(full, self.ridge / self.backward_energy.min(-1), jnp.nan)
+
+    @property
+    def doubt(self) -> Float[Array, "*channels"]:
+        return self.shrinkage
 
 
 class LatticeRLS(Lattice):
@@ -49,7 +66,7 @@ class LatticeRLS(Lattice):
 
     Attributes:
         forgetting: λ in (0, 1], or a `ForgettingPolicy`. Keep 1/(1 − λ) well above the taps.
-        regularization: δ. Left out, it is a tenth of the power of the first nonzero sample.
+        regularization: δ. Left out, it is a tenth of the power with which the signal sets in.
         regularization_floor: Regularization that does not fade: no energy falls below it.
 
     Example:
@@ -75,7 +92,9 @@ class LatticeRLS(Lattice):
             conversion=jnp.ones(self.size, real),
             forward_energy=energies,
             backward_energy=energies,
+            ridge=jnp.zeros((), real),
             signal_energy=energy,
+            ceiling=jnp.zeros((), real),
             faded=jnp.ones((), real),
             residual_energy=jnp.zeros((), real),
             reached=count,
@@ -83,45 +102,26 @@ class LatticeRLS(Lattice):
         )
 
     def forecast(self, core: FeedbackCore, row: Row) -> Scalar:
-        return _propagate(core, row.regressor[0])[-1][-1]
+        return _propagate(self.forget(core, row)[0], row.regressor[0])[-1][-1]
 
     def update(self, core: FeedbackCore, row: Row) -> tuple[FeedbackCore, Output]:
         x = row.regressor[0]
-        power = abs2(x)
-        audible = power >= guard.quietest(power.dtype)
-        sounding = jnp.where(audible, self.size, jnp.maximum(core.sounding - 1, 0))
-        factor = jnp.where((sounding == 0) & ~row.seen, 1, row.forgetting)
-        forgetting, faded = guard.fade(core.faded, sounding == 0, factor)
-        signal_energy = jnp.where(
-            audible, forgetting * core.signal_energy + power, core.signal_energy
-        )
-
-        def forget(energies: Array, factors: Array) -> tuple[Array, Array]:
-            first = jnp.where(audible, guard.DEFAULT_SHARE * power, 1)
-            energies = jnp.where(core.signal_energy == 0, first, energies)
-            return guard.lift(energies * factors, signal_energy, self.regularization_floor)
-
-        # A stage forgets nothing while it waits for the signal. That stands in for a start at
-        # δ·λ⁻ᵐ, which would overflow.
-        waiting = (core.reached > 0) & (jnp.arange(self.size, dtype=jnp.int32) >= core.reached)
-        forward_energy, forward_lifted = forget(core.forward_energy, forgetting)
-        backward_energy, lifted = forget(core.backward_energy, jnp.where(waiting, 1, forgetting))
+        core, guarded = self.forget(core, row)
 
         next_forward, next_backward, predictions = _propagate(core, x)
         forward, backward = shift(next_forward, x), shift(next_backward, x)
-        forward_energy += core.conversion * abs2(forward)
+        forward_energy = core.forward_energy + core.conversion * abs2(forward)
         forward_gain = scale(forward.conj(), core.conversion * reciprocal(forward_energy))
 
-        weighted = scale(backward.conj(), reciprocal(backward_energy))
+        weighted = scale(backward.conj(), reciprocal(core.backward_energy))
         variances = 1 + running_sum((backward * weighted).real)
         next_conversion = reciprocal(variances)
         conversion, gain = shift(next_conversion, 1), scale(weighted, next_conversion)
         errors = row.d - predictions
         posterior_error = scale(errors[-1], next_conversion[-1])
 
-        guarded = (forward_lifted | lifted) & (core.reached >= self.size) | (~audible & (x != 0))
-        started = (core.reached > 0) | audible
-        return FeedbackCore(
+        return dataclasses.replace(
+            core,
             forward_reflection=core.forward_reflection + core.gain * next_forward,
             backward_reflection=core.backward_reflection + forward_gain * next_backward,
             ladder=core.ladder + gain * errors,
@@ -129,14 +129,72 @@ class LatticeRLS(Lattice):
             gain=gain,
             conversion=conversion,
             forward_energy=forward_energy,
-            backward_energy=backward_energy + conversion * abs2(backward),
-            signal_energy=signal_energy,
-            faded=faded,
-            residual_energy=forgetting * core.residual_energy
-            + next_conversion[-1] * abs2(errors[-1]),
-            reached=jnp.minimum(core.reached + started.astype(jnp.int32), self.size),
-            sounding=sounding,
+            backward_energy=core.backward_energy + conversion * abs2(backward),
+            residual_energy=core.residual_energy + next_conversion[-1] * abs2(errors[-1]),
         ), Output(predictions[-1], errors[-1], posterior_error, variances[-1], guarded)
+
+    def forget(self, core: FeedbackCore, row: Row) -> tuple[FeedbackCore, Flag]:
+        """The core as the sample meets it, and whether rounding made the guard act."""
+        x = row.regressor[0]
+        power = abs2(x)
+        audible = power >= guard.quietest(power.dtype)
+        sounding = jnp.where(audible, self.size, jnp.maximum(core.sounding - 1, 0))
+        forgetting = jnp.where((sounding == 0) & ~row.seen, 1, row.forgetting)
+        factor, faded = guard.fade(core.faded, sounding == 0, forgetting, guard.SILENT_FADE)
+        past, unheard = factor * core.signal_energy, core.signal_energy == 0
+        signal_energy = jnp.where(audible, past + power, core.signal_energy)
+        _, excess, ceiling = guard.onset(core.ceiling, signal_energy, audible, self.size)
+        if self.regularization is not None:
+            excess = jnp.zeros_like(excess)
+
+        # A stage forgets nothing while it waits for the signal. That stands in for a start at
+        # δ·λ⁻ᵐ, which would overflow.
+        waiting = (core.reached > 0) & (jnp.arange(self.size, dtype=jnp.int32) >= core.reached)
+        forward = factor * core.forward_energy
+        backward = jnp.where(waiting, 1, factor) * core.backward_energy
+        rounding = jnp.where(sounding > 0, rounding_share(power.dtype) * signal_energy, 0)
+        least = guard.hold(jnp.minimum(forward, backward).min(), self.regularization_floor)
+        rounded = (least < rounding) & ~unheard
+
+        # Lifting the energies breaks the shift structure, and a long lattice heals only by
+        # forgetting. So it starts afresh wherever that loses little: at an abrupt onset.
+        outgrown = guard.DEFAULT_SHARE * excess > guard.hold(forward[-1], self.regularization_floor)
+        restart = unheard | (outgrown & (signal_energy < ABRUPT * power))
+        renewed = jnp.where(audible, factor * (guard.DEFAULT_SHARE * power + LOST_SHARE * past), 1)
+        floor = at_least(rounding, guard.RISING_SHARE * excess)
+
+        def limit(energies: Array) -> tuple[Array, Array]:
+            held = guard.hold(jnp.where(restart, renewed, energies), self.regularization_floor)
+            energies, keep = guard.lift(held, floor)
+            return energies, jnp.where(restart, 0, keep)
+
+        (forward, forward_keep), (backward, backward_keep) = limit(forward), limit(backward)
+        reached = jnp.where(restart, 0, core.reached)
+        started = (reached > 0) | audible
+        ridge = jnp.where(restart, 0, jnp.where(rounded, rounding, factor * core.ridge))
+        guarded = (rounded & (core.reached >= self.size)) | (~audible & (x != 0))
+        return FeedbackCore(
+            forward_reflection=scale(core.forward_reflection, backward_keep),
+            backward_reflection=scale(core.backward_reflection, forward_keep),
+            ladder=scale(core.ladder, backward_keep),
+            backward=jnp.where(restart, 0, core.backward),
+            gain=scale(core.gain, backward_keep),
+            conversion=jnp.where(restart, 1, core.conversion),
+            forward_energy=forward,
+            backward_energy=backward,
+            ridge=jax.lax.stop_gradient(ridge),
+            signal_energy=signal_energy,
+            ceiling=ceiling,
+            faded=faded,
+            residual_energy=factor * core.residual_energy,
+            reached=jnp.minimum(reached + started.astype(jnp.int32), self.size),
+            sounding=sounding,
+        ), guarded
+
+
+def rounding_share(dtype: DType) -> float:
+    """Below that of `RLS`, at which oversampled speech would disturb the shift structure."""
+    return float(jnp.finfo(dtype).eps) / 100
 
 
 def _propagate(core: FeedbackCore, x: Scalar) -> tuple[PerStage, PerStage, PerStage]:

@@ -15,6 +15,9 @@ from .recursion import Recursion, Row
 
 PerStage = Inexact[Array, "*channels taps"]
 
+# Starting afresh at an onset loses what the delay line holds. δ grows by this share of that energy.
+LOST_SHARE = 0.5
+
 
 class Stages(NamedTuple):
     """A lattice after its latest sample, in terms that are common to all its forms.

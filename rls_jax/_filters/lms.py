@@ -1,17 +1,22 @@
 """The stochastic gradient filters."""
 
+from typing import ClassVar
+
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
-from .._hyperparameters import Domain, Hyperparameter, hyperparameter
-from .._math import DType, abs2, at_least, matmul, real_dtype, reciprocal, scale
+from .._hyperparameters import WEIGHTS, Domain, Hyperparameter, hyperparameter
+from .._math import DType, abs2, at_least, at_most, matmul, real_dtype, reciprocal, scale
 from . import guard
-from .protocol import Output, Real
+from .protocol import Output, Real, Scalar
 from .recursion import Recursion, Row
 
 # The default δ of NLMS is this share of the recent peak of ‖x‖², which decays by this factor.
 PEAK_SHARE, PEAK_DECAY = 1e-3, 0.999
+# How many times the power to which its weights were fitted the input may have. That δ lets steady
+# input come near this, with one tap.
+MOST_EXPOSURE = 500.0
 
 
 class LMSCore(eqx.Module):
@@ -21,22 +26,28 @@ class LMSCore(eqx.Module):
 class NLMSCore(eqx.Module):
     weights: Inexact[Array, "*channels size"]
     peak: Float[Array, "*channels"]
+    exposure: Float[Array, "*channels"]  # The mean of 1/(δ + ‖x‖²) over what the weights remember.
+
+
+def _power(row: Row) -> Real:
+    return row.weight * abs2(row.regressor).sum()
 
 
 def _descend(weights: Array, row: Row, step: Real, power: Real) -> tuple[Array, Output]:
     prediction = matmul(weights, row.regressor)
     error = row.d - prediction
     output = Output(prediction, error, scale(error, 1 - step * power), jnp.ones_like(power))
-    return weights + scale(row.regressor.conj(), step) * error, output
+    return weights + scale(row.regressor.conj(), step * row.weight) * error, output
 
 
 class LMS(Recursion):
     r"""Least mean squares: $w \leftarrow w + \mu\, e\, x^*$. A sample costs O(size).
 
-    It has no model of its error, so `variance` is 1.
+    It has no model of its error, so `variance` is 1. A `sample_weight` g scales x and d by √g.
 
     Attributes:
         step_size: μ. The filter diverges unless it is below about 2/‖x‖².
+        initial_weights: Where to start, in the shape of the weights. Left out, they are zero.
 
     Example:
         ```python
@@ -45,23 +56,28 @@ class LMS(Recursion):
     """
 
     step_size: Hyperparameter = hyperparameter(Domain.NONNEGATIVE, 0.01)
+    initial_weights: Hyperparameter = hyperparameter(Domain.FINITE, None, rank=WEIGHTS)
+
+    weighs_rows: ClassVar[bool] = True
 
     def start(self, dtype: DType) -> LMSCore:
-        return LMSCore(jnp.zeros(self.size, dtype))
+        return LMSCore(self.first_weights(dtype))
 
     def update(self, core: LMSCore, row: Row) -> tuple[LMSCore, Output]:
-        weights, output = _descend(core.weights, row, self.step_size, abs2(row.regressor).sum())
+        weights, output = _descend(core.weights, row, self.step_size, _power(row))
         return LMSCore(weights), output
 
 
 class NLMS(Recursion):
     r"""Normalized LMS: $w \leftarrow w + \mu\, e\, x^* / (\delta + \|x\|^2)$, at O(size) a sample.
 
-    It has no model of its error, so `variance` is 1.
+    It has no model of its error, so `variance` is 1. A `sample_weight` g scales x and d by √g.
 
     Attributes:
         step_size: μ. The filter is stable below 2.
-        regularization: δ. Left out, it is a thousandth of the recent peak of ‖x‖².
+        regularization: δ. Left out, it is a thousandth of the recent peak of ‖x‖², and weights
+            that were fitted to far weaker input shrink when a signal sets in.
+        initial_weights: Where to start, in the shape of the weights. Left out, they are zero.
 
     Example:
         ```python
@@ -71,16 +87,36 @@ class NLMS(Recursion):
 
     step_size: Hyperparameter = hyperparameter(Domain.NONNEGATIVE, 0.5)
     regularization: Hyperparameter = hyperparameter(Domain.NONNEGATIVE, None)
+    initial_weights: Hyperparameter = hyperparameter(Domain.FINITE, None, rank=WEIGHTS)
+
+    weighs_rows: ClassVar[bool] = True
 
     def start(self, dtype: DType) -> NLMSCore:
-        return NLMSCore(jnp.zeros(self.size, dtype), jnp.zeros((), real_dtype(dtype)))
+        real = real_dtype(dtype)
+        return NLMSCore(self.first_weights(dtype), jnp.zeros((), real), jnp.zeros((), real))
 
     def update(self, core: NLMSCore, row: Row) -> tuple[NLMSCore, Output]:
-        power = abs2(row.regressor).sum()
-        audible = power >= guard.quietest(power.dtype)
+        power, quietest = _power(row), guard.quietest(row.weight.dtype)
+        audible = power >= quietest
+        core = self._distrust(core, power)
         peak = jnp.where(audible, at_least(PEAK_DECAY * core.peak, power), core.peak)
         regularization = PEAK_SHARE * peak if self.regularization is None else self.regularization
         total = regularization + power
-        step = self.step_size * reciprocal(jnp.where(total < guard.quietest(power.dtype), 1, total))
-        weights, output = _descend(core.weights, row, step, power)
-        return NLMSCore(weights, peak), output
+        inverse = reciprocal(jnp.where(total < quietest, 1, total))
+        weights, output = _descend(core.weights, row, self.step_size * inverse, power)
+        # The weights turn over at this rate, and take up noise in proportion to `inverse`.
+        rate = at_most(self.step_size * inverse * power * (1 / self.size), 1)
+        return NLMSCore(weights, peak, core.exposure + rate * (inverse - core.exposure)), output
+
+    def forecast(self, core: NLMSCore, row: Row) -> Scalar:
+        return matmul(self._distrust(core, _power(row)).weights, row.regressor)
+
+    def _distrust(self, core: NLMSCore, power: Real) -> NLMSCore:
+        """By default, shrink weights that were fitted to input far weaker than the present."""
+        if self.regularization is not None:
+            return core
+        loud = core.exposure * power > MOST_EXPOSURE
+        keep = jnp.where(loud, MOST_EXPOSURE * reciprocal(jnp.where(loud, power, 1)), 1)
+        keep *= reciprocal(jnp.where(loud, core.exposure, 1))
+        weights = guard.shrink(core.weights, keep, self.first_weights(core.weights.dtype))
+        return NLMSCore(weights, core.peak, core.exposure * keep * keep)

@@ -78,8 +78,8 @@ class NormalizedLatticeRLS(TextbookLattice):
 
     Attributes:
         forgetting: λ in (0, 1], or a `ForgettingPolicy`. Only a constant λ gives least squares.
-        regularization: δ, which is σₓ² at the start. Left out, it is a tenth of the power of the
-            first nonzero sample.
+        regularization: δ, which is σₓ² at the start. Left out, it is a tenth of the power with
+            which the signal sets in.
 
     Example:
         ```python

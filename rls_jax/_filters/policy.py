@@ -30,7 +30,8 @@ class ForgettingPolicy(eqx.Module):
     """A rule for λ(t), given as a filter's `forgetting`. Its arrays are shared by all channels.
 
     The prediction of d(t) and its variance are fixed before the policy is asked. Its answer sets
-    how much of the past is kept when d(t) is learned. It is not asked at missing rows.
+    how much of the past is kept when d(t) is learned. It is not asked at missing rows, nor at
+    those of weight 0.
 
     Example:
         ```python

@@ -5,7 +5,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from .._math import DType, abs2, at_least, reciprocal, scale, shift
-from . import guard
 from .lattice_base import PerStage, Stages
 from .prefix import affine_chain
 from .protocol import Output, Real
@@ -61,8 +60,8 @@ class PosterioriLatticeRLS(TextbookLattice):
 
     Attributes:
         forgetting: λ in (0, 1], or a `ForgettingPolicy`. Only a constant λ gives least squares.
-        regularization: δ, the energies at the start. Left out, it is a tenth of the power of the
-            first nonzero sample.
+        regularization: δ, the energies at the start. Left out, it is a tenth of the power with
+            which the signal sets in.
 
     Example:
         ```python
@@ -89,8 +88,11 @@ class PosterioriLatticeRLS(TextbookLattice):
         signal_energy = forgetting * old.forward_energy[0] + abs2(x)
         # A stage forgets nothing until the signal can reach it, in place of a start at δ·λ⁻ᵐ.
         factors = jnp.where(jnp.arange(self.size, dtype=jnp.int32) > old.reached, 1, forgetting)
-        past_forward, lifted = guard.lift(forgetting * old.forward_energy, signal_energy, None)
-        past_backward, _ = guard.lift(factors * old.backward_energy, signal_energy, None)
+        # The coefficients are correlations over energies, so a lift shrinks them by itself.
+        floor = float(jnp.finfo(x.dtype).eps) * signal_energy
+        lifted = (forgetting * old.forward_energy < floor).any()
+        past_forward = at_least(forgetting * old.forward_energy, floor)
+        past_backward = at_least(factors * old.backward_energy, floor)
 
         past, delayed = scale(old.correlation, forgetting), _a_priori(old.backward, old.conversion)
         forward = _stage_inputs(x, past, old.backward, old.backward_energy, old.conversion)

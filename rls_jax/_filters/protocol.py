@@ -55,6 +55,8 @@ class Filter(eqx.Module):
 
     # True where `Output.variance` is in the units of d², not of an unknown noise variance.
     knows_noise: ClassVar[bool] = False
+    # True where `step` takes a `sample_weight`, and is exact with it.
+    weighs_rows: ClassVar[bool] = False
     # What a filter that overrides `beyond_precision` tells the user.
     precision_limit: ClassVar[str] = ""
 
@@ -104,6 +106,14 @@ class Filter(eqx.Module):
     @abc.abstractmethod
     def step(self, state: Any, x: Sample, d: Scalar) -> tuple[Any, Output]:
         """Learn from one sample. Returns the next state and the sample's `Output`."""
+
+
+def require_weighs_rows(filter: Filter) -> None:
+    if not filter.weighs_rows:
+        raise ValueError(
+            f"{filter.name} cannot weigh its rows exactly, so it takes no `sample_weight`. Use "
+            "`RLS`, or mark the rows to leave out with NaN in d."
+        )
 
 
 def require_square_fits(filter: Filter) -> None:

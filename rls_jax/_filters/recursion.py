@@ -8,10 +8,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Inexact, Int
 
-from .._hyperparameters import Domain, in_precision
-from .._math import DType, matmul, real_dtype
+from .._hyperparameters import Domain, in_precision, is_known
+from .._math import DType, matmul, real_dtype, reciprocal
+from . import precision
 from .policy import ForgettingPolicy, Observation, PolicyState
-from .protocol import Filter, Flag, Output, Real, Sample, Scalar
+from .protocol import Filter, Flag, Output, Real, Sample, Scalar, require_weighs_rows
 
 Tree = TypeVar("Tree")
 Regressor = Inexact[Array, " size"]
@@ -36,8 +37,14 @@ class State(eqx.Module):
 
     @property
     def weights(self) -> Inexact[Array, "*channels_and_weights"]:
-        """The transversal weights, newest sample first."""
+        """The transversal weights, newest sample first. Warns if they cannot be trusted."""
+        self.warn_if_doubtful("weights")
         return self.core.weights.reshape(*self.gap.shape, *self.weights_shape)
+
+    def warn_if_doubtful(self, what: str) -> bool:
+        if count := precision.count_doubtful(self.core):
+            precision.warn_of_doubt(what, count, self.gap.size, self.line.dtype)
+        return count > 0
 
 
 class Row(NamedTuple):
@@ -47,6 +54,7 @@ class Row(NamedTuple):
     d: Scalar
     seen: Flag
     forgetting: Real
+    weight: Real
 
 
 def choose(condition: Flag, chosen: Tree, otherwise: Tree) -> Tree:
@@ -59,13 +67,30 @@ class Recursion(Filter):
     # A lattice has delays of its own, and its regressor is the newest sample alone.
     keeps_line: ClassVar[bool] = True
 
+    def __check_init__(self) -> None:
+        given, shape = getattr(self, "initial_weights", None), self.weights_shape
+        if given is not None and jnp.shape(given)[-len(shape) :] != shape:
+            raise ValueError(
+                f"`initial_weights` must end in the shape {shape} of the weights of {self.name}, "
+                f"but its shape is {jnp.shape(given)}."
+            )
+
     @abc.abstractmethod
     def start(self, dtype: DType) -> Any:
         """The core before the first sample."""
 
     @abc.abstractmethod
     def update(self, core: Any, row: Row) -> tuple[Any, Output]:
-        """The recursion itself."""
+        """The recursion itself. Its `variance` is that of the error times √`row.weight`."""
+
+    def first_weights(self, dtype: DType) -> Regressor:
+        """The flat `initial_weights`, or zeros."""
+        given = getattr(self, "initial_weights", None)
+        if given is None:
+            return jnp.zeros(self.size, dtype)
+        if jnp.iscomplexobj(given) and not jnp.issubdtype(dtype, jnp.complexfloating):
+            raise TypeError("`initial_weights` are complex. Start with `init(complex)`.")
+        return jnp.asarray(given, dtype).reshape(self.size)
 
     def forecast(self, core: Any, row: Row) -> Scalar:
         """The prediction, from the row's regressor."""
@@ -91,20 +116,29 @@ class Recursion(Filter):
 
     def predict(self, state: State, x: Sample) -> Scalar:
         filter = in_precision(self, state.line.dtype)
-        row, whole, _ = filter._read(state, x, jnp.zeros((), state.line.dtype), None)
+        row, whole, _ = filter._read(state, x, jnp.zeros((), state.line.dtype), None, None)
         return jnp.where(whole, filter.forecast(state.core, row), jnp.nan)
 
     def step(
-        self, state: State, x: Sample, d: Scalar, forgetting: Real | None = None
+        self,
+        state: State,
+        x: Sample,
+        d: Scalar,
+        forgetting: Real | None = None,
+        *,
+        sample_weight: Real | None = None,
     ) -> tuple[State, Output]:
-        """Learn from one sample, with `forgetting` in place of the filter's own if it is given."""
+        """Learn from one sample. `forgetting` and `sample_weight` are one sample's, as in `run`."""
         filter = in_precision(self, state.line.dtype)
-        row, whole, gap = filter._read(state, x, d, forgetting)
+        row, whole, gap = filter._read(state, x, d, forgetting, sample_weight)
         rule, policy = policy_of(filter), state.policy
         if rule is None or policy is None or forgetting is not None:
             core, output = filter.observe(state.core, row)
         else:
             core, policy, output = _observe_by_policy(filter, rule, state.core, policy, row)
+        if sample_weight is not None:
+            output = output._replace(variance=unweighted(output.variance, row.weight))
+            core, output = spoil((core, output), ~Domain.NONNEGATIVE.contains(row.weight))
         line = row.regressor[: state.line.size]
         output = Output(
             jnp.where(whole, output.prediction, jnp.nan),
@@ -117,11 +151,13 @@ class Recursion(Filter):
         return State(line, gap, core, policy, state.owner, state.weights_shape), output
 
     def _read(
-        self, state: State, x: Sample, d: Scalar, forgetting: Real | None
+        self, state: State, x: Sample, d: Scalar, forgetting: Real | None, weight: Real | None
     ) -> tuple[Row, Flag, Array]:
         """The row, whether its regressor is whole, and the next `gap`."""
         dtype = state.line.dtype
         _check_sample(self, state, x, d)
+        if weight is not None:
+            _check_weight(self, weight)
         x, d = jnp.asarray(x, dtype).reshape(-1), jnp.asarray(d, dtype)
         hole = jnp.isnan(x)
         regressor = jnp.concatenate([jnp.where(hole, 0, x), state.line])
@@ -131,7 +167,14 @@ class Recursion(Filter):
         if forgetting is None:
             forgetting = getattr(state.policy or self, "forgetting", jnp.ones(()))
         factor = jnp.asarray(forgetting, real_dtype(dtype))
-        return Row(regressor, jnp.where(seen, d, 0), seen, factor), whole, gap
+        weight = jnp.where(seen, jnp.asarray(1 if weight is None else weight, factor.dtype), 0)
+        return Row(regressor, jnp.where(seen, d, 0), seen, factor, weight), whole, gap
+
+
+def unweighted(variance: Array, weight: Array) -> Array:
+    """A variance back in the units of d. It is infinite at a row of weight 0."""
+    counts = weight > 0
+    return jnp.where(counts, variance * reciprocal(jnp.where(counts, weight, 1)), jnp.inf)
 
 
 def policy_of(filter: Filter) -> ForgettingPolicy | None:
@@ -157,6 +200,14 @@ def _check_sample(filter: Recursion, state: State, x: Sample, d: Scalar) -> None
         raise TypeError("The sample is complex but the state is real. Start with `init(complex)`.")
 
 
+def _check_weight(filter: Recursion, weight: Any) -> None:
+    require_weighs_rows(filter)
+    if jnp.ndim(weight) or jnp.iscomplexobj(weight):
+        raise TypeError(f"`step` takes one real `sample_weight`, not {weight!r}.")
+    if is_known(weight) and not Domain.NONNEGATIVE.contains(float(weight)):
+        raise ValueError(f"`sample_weight` must be {Domain.NONNEGATIVE.value}, not {weight}.")
+
+
 def _observe_by_policy(
     filter: Recursion, rule: ForgettingPolicy, core: Any, policy: PolicyState, row: Row
 ) -> tuple[Any, PolicyState, Output]:
@@ -174,13 +225,15 @@ def _observe_by_policy(
     # The compiler drops the rest of this trial step.
     (_, before), slopes = observe(policy.forgetting)
     slope = jnp.zeros_like(before.error) if slopes is None else slopes[1].error
-    seen = Observation(before.error, before.variance, policy.forgetting, slope)
+    asked = row.weight > 0
+    variance = unweighted(before.variance, jnp.where(asked, row.weight, 1))
+    seen = Observation(before.error, variance, policy.forgetting, slope)
     own, forgetting = rule.step(policy.own, seen)
     forgetting = jnp.asarray(forgetting, policy.forgetting.dtype)
 
-    (updated, after), slopes = observe(jnp.where(row.seen, forgetting, policy.forgetting))
+    (updated, after), slopes = observe(jnp.where(asked, forgetting, policy.forgetting))
     sensitivity = None if slopes is None else eqx.filter(slopes[0], eqx.is_inexact_array)
-    own, forgetting = choose(row.seen, (own, forgetting), (policy.own, policy.forgetting))
+    own, forgetting = choose(asked, (own, forgetting), (policy.own, policy.forgetting))
     updated = spoil(updated, ~Domain.FACTOR.contains(forgetting))
     output = before._replace(
         posterior_error=after.posterior_error, guarded=after.guarded, forgetting=forgetting
@@ -192,7 +245,8 @@ def spoil(tree: Tree, bad: Array) -> Tree:
     """NaN throughout the channels that are `bad`, so that no plausible number comes of them."""
 
     def blank(leaf: Array) -> Array:
-        where = bad.reshape(bad.shape + (1,) * (leaf.ndim - bad.ndim))
-        return jnp.where(where, jnp.nan, leaf) if eqx.is_inexact_array(leaf) else leaf
+        if not eqx.is_inexact_array(leaf):
+            return leaf
+        return jnp.where(bad.reshape(bad.shape + (1,) * (leaf.ndim - bad.ndim)), jnp.nan, leaf)
 
     return jax.tree.map(blank, tree)

@@ -1,26 +1,39 @@
 """Exponentially weighted recursive least squares, factored and guarded."""
 
-import equinox as eqx
-import jax.numpy as jnp
-from jaxtyping import Array, Float, Inexact, Int
+import dataclasses
+from typing import Any, ClassVar, NamedTuple
 
-from .._hyperparameters import Domain, Hyperparameter, hyperparameter
-from .._math import DType, abs2, real_dtype, scale
-from . import guard
-from .factored import Energies, Factor, inverse_correlation, measure
-from .protocol import Output, require_square_fits
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from .._hyperparameters import WEIGHTS, Domain, Hyperparameter, hyperparameter
+from .._math import DType, abs2, adjoint, at_least, matmul, real_dtype, reciprocal, running_sum
+from .._math import scale, shift
+from . import givens, guard, precision
+from .givens import Energies, Factor, Vector
+from .protocol import Flag, Output, Real, Scalar, require_square_fits
 from .recursion import Recursion, Row
+
+PerSignal = Float[Array, "*channels signals"]
 
 
 class RLSCore(eqx.Module):
-    weights: Inexact[Array, "*channels size"]
+    ladder: Vector
     factor: Factor
     energies: Energies
-    signal_energy: Float[Array, "*channels signals"]  # Zero until a default δ has been set.
-    faded: Float[Array, "*channels signals"]
+    ridge: Energies  # The part of each energy that the floor for rounding has added.
+    signal_energy: PerSignal  # Zero until a default δ has been set.
+    ceiling: PerSignal
+    faded: PerSignal
     residual_energy: Float[Array, "*channels"]  # The minimum of the weighted cost.
     degrees: Float[Array, "*channels"]  # Its degrees of freedom.
     rows: Int[Array, "*channels"]  # Rows seen, counted up to the number of weights.
+
+    @property
+    def weights(self) -> Vector:
+        return _weights(self.factor, self.ladder)
 
     @property
     def noise_variance(self) -> Float[Array, "*channels"]:
@@ -30,14 +43,49 @@ class RLSCore(eqx.Module):
         )
 
     @property
+    def unheard(self) -> Bool[Array, "*channels size"]:
+        taps = self.energies.shape[-1] // self.signal_energy.shape[-1]
+        return jnp.tile(self.signal_energy == 0, taps)
+
+    @property
     def covariance(self) -> Factor:
-        covariance = scale(
-            inverse_correlation(self.factor, self.energies), self.noise_variance[..., None, None]
-        )
-        size, signals = self.weights.shape[-1], self.signal_energy.shape[-1]
-        unheard = jnp.tile(self.signal_energy == 0, size // signals)
-        diagonal = jnp.broadcast_to(jnp.eye(size, dtype=bool), covariance.shape)
-        return jnp.where(diagonal & unheard[..., None], jnp.inf, covariance)
+        inverse = givens.inverse(self.factor)
+        variances = self.noise_variance[..., None] * reciprocal(self.energies)
+        covariance = matmul(scale(inverse, variances[..., None, :]), adjoint(inverse))
+        diagonal = jnp.broadcast_to(jnp.eye(covariance.shape[-1], dtype=bool), covariance.shape)
+        return jnp.where(diagonal & self.unheard[..., None], jnp.inf, covariance)
+
+    @property
+    def shrinkage(self) -> Float[Array, "*channels"]:
+        return jnp.where(self.degrees > 0, (self.ridge / self.energies).max(-1), jnp.nan)
+
+    @property
+    def doubt(self) -> Float[Array, "*channels"]:
+        variances = givens.inverse_diagonal(self.factor, self.energies)
+        inflation = variances * givens.column_energies(self.factor, self.energies)
+        doubt = (variances * self.ridge).sum(-1) + precision.rounding_doubt(inflation)
+        # That too few rows determine nothing is no matter of precision.
+        return jnp.where(self.degrees > 0, doubt, 0)
+
+
+_weights = jax.jit(lambda factor, ladder: givens.back_substitute(jnp.triu(factor, 1), ladder))
+
+
+class Shares(NamedTuple):
+    """The guard's floors, as shares of a signal's energy or power."""
+
+    rounding: Any
+    lead: Any  # How much the present sample counts in the energy for that floor.
+    onset: Any
+    rising: Any
+
+
+class Limits(NamedTuple):
+    """What one sample does to the energies that belong to each signal."""
+
+    factor: PerSignal
+    rounding: PerSignal  # Two floors.
+    prior: PerSignal
 
 
 class RLS(Recursion):
@@ -45,17 +93,20 @@ class RLS(Recursion):
 
     After sample $t$ the weights minimize
 
-    $$\sum_{s \le t} \lambda^{t-s} |d(s) - w^T x(s)|^2 + \lambda^{t+1} \delta \|w\|^2 .$$
+    $$\sum_{s \le t} \lambda^{t-s} g(s)\, |d(s) - w^T x(s)|^2
+    + \lambda^{t+1} \delta \|w - w_0\|^2 ,$$
 
-    A sample costs O(size²). The recursion is Bierman's UD update (*Factorization Methods for
-    Discrete Sequential Estimation*, 1977), with a guard for input that leaves weights undetermined.
+    where $g$ is the `sample_weight`, if there is one. A sample costs O(size²). The recursion is
+    Gentleman's (*Least squares computations by Givens transformations without square roots*,
+    1973), with a guard for input that leaves weights undetermined.
 
     Attributes:
         forgetting: λ in (0, 1], or a `ForgettingPolicy`. The memory is about 1/(1 − λ) samples.
-        regularization: δ, so that R(0) = δI and P(0) = I/δ. Left out, it follows the first nonzero
-            sample of each signal: a tenth of its power with `taps`, next to nothing without.
+        regularization: δ, so that R(0) = δI and P(0) = I/δ. Left out, it is next to nothing for a
+            regression, and with `taps` a tenth of the power with which each signal sets in.
         regularization_floor: Regularization that does not fade: no residual energy falls below
             it. Input weaker than this leaves the weights where they are.
+        initial_weights: w₀, in the shape of the weights. Left out, they are zero.
 
     Example:
         ```python
@@ -66,58 +117,147 @@ class RLS(Recursion):
     forgetting: Hyperparameter = hyperparameter(Domain.FACTOR, 0.99)
     regularization: Hyperparameter = hyperparameter(Domain.NONNEGATIVE, None)
     regularization_floor: Hyperparameter = hyperparameter(Domain.NONNEGATIVE, None)
+    initial_weights: Hyperparameter = hyperparameter(Domain.FINITE, None, rank=WEIGHTS)
+
+    weighs_rows: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
         require_square_fits(self)
+
+    def update(self, core: RLSCore, row: Row) -> tuple[RLSCore, Output]:
+        core, guarded = self.forget(core, row)
+
+        # What the rows leave of x, one after the other, and then of d.
+        residuals, entering = givens.eliminate(core.factor, row.regressor)
+        predictions = running_sum(residuals * core.ladder)
+        # Each row also takes a share of the sample's weight.
+        variances = givens.variances(residuals, core.energies, row.weight)
+        weights = row.weight * shift(reciprocal(variances), 1)
+        rotations, energies = givens.rotations(residuals, core.energies, weights)
+        factor, _ = givens.rotate(
+            core.factor, entering, jax.tree.map(lambda a: a[:, None], rotations)
+        )
+        ladder, _ = givens.rotate(core.ladder, row.d - shift(predictions), rotations)
+
+        core = dataclasses.replace(
+            core, factor=jnp.triu(factor, 1), ladder=ladder, energies=energies
+        )
+        return self.conclude(core, row, predictions[-1], variances[-1], guarded)
 
     def start(self, dtype: DType) -> RLSCore:
         real, signals = real_dtype(dtype), self.inputs or 1
         energy = guard.first_energy(self.regularization, real)
         return RLSCore(
-            weights=jnp.zeros(self.size, dtype),
+            ladder=self.first_weights(dtype),
             factor=jnp.zeros((self.size, self.size), dtype),
             energies=jnp.full(self.size, jnp.where(energy == 0, 1, energy)),
+            ridge=jnp.zeros(self.size, real),
             signal_energy=jnp.full(signals, energy),
+            ceiling=jnp.zeros(signals, real),
             faded=jnp.ones(signals, real),
             residual_energy=jnp.zeros((), real),
             degrees=jnp.zeros((), real),
             rows=jnp.zeros((), jnp.int32),
         )
 
-    def default_share(self, dtype: DType) -> float:
-        """The default δ over the power of a signal's first sample."""
-        # More than rounding would bias a regression whose columns are nearly collinear.
-        return float(jnp.finfo(dtype).eps) if self.taps is None else guard.DEFAULT_SHARE
+    def forecast(self, core: RLSCore, row: Row) -> Scalar:
+        # The compiler drops all of this step that the prediction does not need.
+        return self.update(core, row)[1].prediction
 
-    def update(self, core: RLSCore, row: Row) -> tuple[RLSCore, Output]:
+    def forget(self, core: RLSCore, row: Row) -> tuple[RLSCore, Flag]:
+        """The core as the sample meets it, and whether rounding made the guard act."""
+        core, limits, underflowed = self.listen(core, row)
+        limits = jax.tree.map(lambda a: jnp.tile(a, self.taps or 1), limits)
+        energies, keep, ridge, rounded = self.limit(core.energies, core.ridge, limits)
+        core = dataclasses.replace(
+            core,
+            factor=scale(jnp.triu(core.factor, 1), keep[:, None]),
+            ladder=guard.shrink(core.ladder, keep, self.first_weights(core.ladder.dtype)),
+            energies=energies,
+            ridge=ridge,
+        )
+        return core, (rounded.any() & (core.rows >= self.size)) | underflowed
+
+    def limit(
+        self, energies: Energies, ridge: Energies, limits: Limits
+    ) -> tuple[Energies, Energies, Energies, Bool[Array, "..."]]:
+        """The faded energies, what their coefficients keep, their ridge, and if they were noise."""
+        held = guard.hold(limits.factor * energies, self.regularization_floor)
+        energies, keep = guard.lift(held, at_least(limits.rounding, limits.prior))
+        added = at_least(limits.rounding - at_least(held, limits.prior), 0)
+        ridge = jax.lax.stop_gradient(limits.factor * ridge + added)
+        return energies, keep, ridge, (held < limits.rounding) & (limits.factor > 0)
+
+    def shares(self, dtype: DType) -> Shares:
+        eps = float(jnp.finfo(dtype).eps)
+        if self.taps is None:
+            # A column that was rounding noise so far holds whole rows, which a lift would lose.
+            # So the present sample counts only as much as keeps the variance finite.
+            return Shares(eps, eps**3, 0.0, 0.0)
+        if self.regularization is None:
+            return Shares(eps, 1.0, guard.DEFAULT_SHARE, guard.RISING_SHARE)
+        return Shares(eps, 1.0, 0.0, 0.0)
+
+    def listen(self, core: RLSCore, row: Row) -> tuple[RLSCore, Limits, Flag]:
+        """Follow each signal's level. Also tells whether one was too weak for the precision."""
         real, taps = core.energies.dtype, self.taps or 1
-        lines = row.regressor.reshape(taps, -1)
-        power = abs2(lines).sum(0)
-        audible = power >= guard.quietest(real)
-        # A delay line falls silent by itself; the columns of a regression only all together.
-        silent = ~audible if self.taps else jnp.broadcast_to(~audible.any(), audible.shape)
-        forgetting, faded = guard.fade(core.faded, silent, row.forgetting)
+        shares, lines = self.shares(real), row.regressor.reshape(taps, -1)
+        powers = abs2(lines)
+        audible = row.weight * powers.sum(0) >= guard.quietest(real)
+        unheard = core.signal_energy == 0
+        # The line's mean covers a sample that entered while rows were missing.
+        entering = row.weight * at_least(powers[0], powers.sum(0) * (1 / taps))
 
-        first = jnp.where(audible, self.default_share(real) * power, 1)
-        energies = jnp.where(core.signal_energy[None] == 0, first, core.energies.reshape(taps, -1))
-        signal_energy = jnp.where(
-            audible, row.forgetting * core.signal_energy + power / taps, core.signal_energy
-        )
-        energies, lifted = guard.lift(
-            energies * forgetting[None], signal_energy[None], self.regularization_floor
-        )
-        measured, output = measure(core.weights, core.factor, energies.reshape(-1), row)
+        alone = audible.any() & (self.taps is None)
+        limit = guard.fade_limit(alone, real)
+        factor, faded = guard.fade(core.faded, ~audible, row.forgetting, limit)
+        past = row.forgetting * core.signal_energy
+        resting = core.signal_energy if self.taps else factor * core.signal_energy
+        signal_energy = jnp.where(audible, past + entering, resting)
 
+        rounding = shares.rounding * (past + jnp.where(unheard, entering, shares.lead * entering))
+        prior, ceiling = jnp.zeros_like(past), core.ceiling
+        if self.taps:
+            allowed, excess, ceiling = guard.onset(core.ceiling, signal_energy, audible, taps)
+            prior = at_least(shares.rising * excess, shares.onset * (excess - allowed))
+        limits = Limits(
+            factor=jnp.where(unheard, 0, factor),
+            rounding=jnp.where(audible, rounding, 0),
+            # Until a signal is heard, its energies are a placeholder.
+            prior=jnp.where(audible, row.forgetting * prior, unheard.astype(real)),
+        )
+        underflowed = ~audible & (lines[0] != 0) & (row.weight > 0) & (unheard | ~alone)
+        core = dataclasses.replace(core, signal_energy=signal_energy, ceiling=ceiling, faded=faded)
+        return core, limits, underflowed.any()
+
+    def conclude(
+        self, core: RLSCore, row: Row, prediction: Scalar, variance: Real, guarded: Flag
+    ) -> tuple[RLSCore, Output]:
+        """Add the sample to the cost and to the counts."""
+        error = row.d - prediction
+        posterior_error = scale(error, reciprocal(variance))
+        cost = row.weight * (error.conj() * posterior_error).real
         # No data could determine the weights in fewer rows than there are weights.
-        enough = core.rows >= self.size
-        cost = (output.error.conj() * output.posterior_error).real
-        core = RLSCore(
-            *measured,
-            signal_energy=signal_energy,
-            faded=faded,
+        counts, enough = row.weight > 0, core.rows >= self.size
+        core = dataclasses.replace(
+            core,
             residual_energy=row.forgetting * core.residual_energy + cost,
-            degrees=row.forgetting * core.degrees + enough.astype(real),
-            rows=jnp.minimum(core.rows + 1, self.size),
+            degrees=row.forgetting * core.degrees + (counts & enough).astype(cost.dtype),
+            rows=core.rows + (counts & ~enough).astype(jnp.int32),
         )
-        underflowed = (~audible & (lines[0] != 0)).any()
-        return core, output._replace(guarded=(lifted & enough) | underflowed)
+        return core, Output(prediction, error, posterior_error, variance, guarded)
+
+
+class ChunkedRLS(RLS):
+    """`RLS` for chunks of time that are only to be summed up, and so need next to no guard."""
+
+    guarded: Hyperparameter = hyperparameter(Domain.FINITE, 1.0)  # Else zero.
+
+    @property
+    def name(self) -> str:
+        return super().name.replace(type(self).__name__, RLS.__name__)
+
+    def shares(self, dtype: DType) -> Shares:
+        eps = float(jnp.finfo(dtype).eps)
+        pairs = zip(super().shares(dtype), Shares(eps**2, eps**2, 0.0, 0.0), strict=True)
+        return Shares(*(jnp.where(self.guarded > 0, *pair).astype(dtype) for pair in pairs))

@@ -1,5 +1,7 @@
 """Least squares over the latest rows."""
 
+from typing import ClassVar
+
 import equinox as eqx
 import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
@@ -11,12 +13,20 @@ from . import guard
 from .protocol import Output, require_square_fits
 from .recursion import Recursion, Row
 
+# A column counts as repeating the earlier ones if they leave less than this many eps of its norm.
+_ROUNDINGS = 16
+
 
 class WindowCore(eqx.Module):
     weights: Inexact[Array, "*channels size"]
     rows: Inexact[Array, "*channels window size+1"]  # Regressors beside targets, newest first.
     root: Inexact[Array, "*channels size size"]  # RᴴR is the correlation, with a unit diagonal.
     energies: Float[Array, "*channels size"]  # What that diagonal was.
+    doubt: Float[Array, "*channels"]  # 1 if a column is lost in the rounding of the others.
+
+    @property
+    def shrinkage(self) -> Float[Array, "*channels"]:
+        return self.doubt
 
 
 class SlidingWindowRLS(Recursion):
@@ -28,12 +38,13 @@ class SlidingWindowRLS(Recursion):
     that leaves would be cheaper, but would keep every rounding error for good. As it is, a row
     that has left leaves no trace, however large it was.
 
-    `variance` is 1 + xᵀPx*, with the P of the window before x. Missing rows take no place in it.
+    `variance` is 1 + xᵀPx*, with the P of the window before x. Missing rows take no place in it,
+    and rows of `sample_weight` 0 do.
 
     Attributes:
         window: W, the number of rows.
-        regularization: δ, which does not fade. Left out, it is for each column machine epsilon
-            times that column's energy in the window.
+        regularization: δ, which does not fade. Left out, there is none, except for a column that
+            repeats others to within rounding: its weight stays small.
 
     Example:
         ```python
@@ -44,6 +55,8 @@ class SlidingWindowRLS(Recursion):
     window: int = eqx.field(static=True, converter=as_count, kw_only=True)
     regularization: Hyperparameter = hyperparameter(Domain.NONNEGATIVE, None)
 
+    weighs_rows: ClassVar[bool] = True
+
     def __check_init__(self) -> None:
         check_count("window", self.window)
         require_square_fits(self)
@@ -52,13 +65,16 @@ class SlidingWindowRLS(Recursion):
         return self._solve(jnp.zeros((self.window, self.size + 1), dtype))
 
     def update(self, core: WindowCore, row: Row) -> tuple[WindowCore, Output]:
-        x = row.regressor
-        prediction = matmul(core.weights, x)
+        prediction = matmul(core.weights, row.regressor)
+        # The root of the weight, with a finite derivative at zero.
+        root = jnp.where(row.weight > 0, jnp.sqrt(jnp.where(row.weight > 0, row.weight, 1)), 0)
+        weighted = scale(jnp.append(row.regressor, row.d), root)
+        x = weighted[:-1]
         # A column that is empty so far takes its unit from this sample.
         energies = jnp.where(core.energies == 0, abs2(x), core.energies)
         whitened = solve_triangular(core.root, scale(x, _inverse_norms(energies)), trans="T")
-        core = self._solve(jnp.vstack([jnp.append(x, row.d), core.rows[:-1]]))
-        posterior_error = row.d - matmul(core.weights, x)
+        core = self._solve(jnp.vstack([weighted, core.rows[:-1]]))
+        posterior_error = row.d - matmul(core.weights, row.regressor)
         variance = 1 + abs2(whitened).sum()
         underflowed = ((core.energies == 0) & (x != 0)).any()
         return core, Output(prediction, row.d - prediction, posterior_error, variance, underflowed)
@@ -66,23 +82,31 @@ class SlidingWindowRLS(Recursion):
     def _solve(self, rows: Inexact[Array, "window size+1"]) -> WindowCore:
         real = real_dtype(rows.dtype)
         eps, energies = float(jnp.finfo(real).eps), abs2(rows).sum(0)
-        if self.regularization is None:
-            inverse_norms = _inverse_norms(energies)
-            ridge = jnp.full(self.size, eps, real)
-        else:
-            energies += jnp.append(jnp.full(self.size, self.regularization), jnp.zeros((), real))
-            inverse_norms = _inverse_norms(energies)
-            ridge = self.regularization * inverse_norms[:-1] * inverse_norms[:-1]
-            ridge = at_least(ridge, self.size * eps**2)
-        # The row under d changes no weight. It gives the matrix the full rank that QR's derivative
-        # needs, even when the fit is perfect.
-        prior = jnp.diag(jnp.append(jnp.sqrt(ridge), jnp.ones((), real))).astype(rows.dtype)
-        _, upper = qr(jnp.vstack([scale(rows, inverse_norms[None]), prior]))
+        regularization = 0 if self.regularization is None else self.regularization
+        energies += jnp.append(jnp.full(self.size, regularization, real), jnp.zeros((), real))
+        inverse_norms = _inverse_norms(energies)
+        ridge = at_least(regularization * inverse_norms[:-1] * inverse_norms[:-1], eps**2 / 16)
+        upper = _with_ridge(scale(rows, inverse_norms[None]), ridge)
+        # A ridge that would keep undetermined weights small would also shrink a slope beside an
+        # intercept. So only the columns that are lost in rounding get one.
+        lost = abs(jnp.diagonal(upper)[:-1]) < _ROUNDINGS * eps
+        upper = _with_ridge(upper, jnp.where(lost, eps, eps**4).astype(real))
         root = upper[:-1, :-1]
         units = inverse_norms[:-1] * reciprocal(inverse_norms[-1])
         weights = scale(solve_triangular(root, upper[:-1, -1]), units)
         energies = jnp.where(energies < guard.quietest(real), 0, energies)
-        return WindowCore(weights, rows, root, energies[:-1])
+        # That too few rows determine nothing is no matter of precision.
+        enough = (rows[:, :-1] != 0).any(1).sum() > self.size
+        doubt = (lost & (energies[:-1] > 0)).any() & enough
+        return WindowCore(weights, rows, root, energies[:-1], doubt.astype(real))
+
+
+def _with_ridge(rows: Inexact[Array, "count size+1"], ridge: Float[Array, " size"]) -> Array:
+    """The triangular factor of these rows and a prior at zero."""
+    # The row under d changes no weight. It gives the matrix the full rank that QR's derivative
+    # needs, even when the fit is perfect.
+    prior = jnp.diag(jnp.append(jnp.sqrt(ridge), jnp.ones((), ridge.dtype))).astype(rows.dtype)
+    return qr(jnp.vstack([rows, prior]))[1]
 
 
 def _inverse_norms(energies: Array) -> Array:

@@ -4,11 +4,11 @@ import abc
 from typing import Any
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
 from .._math import DType, abs2, real_dtype
 from . import guard
-from .lattice_base import Lattice, LatticeCore, Stages
+from .lattice_base import LOST_SHARE, Lattice, LatticeCore, Stages
 from .protocol import Output, Real
 from .recursion import Row, choose
 
@@ -16,7 +16,9 @@ from .recursion import Row, choose
 class TextbookCore(LatticeCore):
     variables: Any  # Those of the published recursion.
     residual_energy: Float[Array, "*channels"]
-    waiting: Bool[Array, "*channels"]  # For a first sample to set the default δ.
+    signal_energy: Float[Array, "*channels"]  # Zero until a first sample has set the default δ.
+    ceiling: Float[Array, "*channels"]
+    regularization: Float[Array, "*channels"]  # The δ of the latest start, faded.
     faded: Float[Array, "*channels"]
     sounding: Int[Array, "*channels"]  # The samples until the last nonzero one leaves the filter.
 
@@ -41,7 +43,9 @@ class TextbookLattice(Lattice):
         return TextbookCore(
             variables=self.fresh(jnp.where(energy == 0, 1, energy), dtype),
             residual_energy=jnp.zeros((), real),
-            waiting=energy == 0,
+            signal_energy=energy,
+            ceiling=jnp.zeros((), real),
+            regularization=energy,
             faded=jnp.ones((), real),
             sounding=jnp.zeros((), jnp.int32),
         )
@@ -54,9 +58,16 @@ class TextbookLattice(Lattice):
         x, variables = row.regressor[0], core.variables
         power = abs2(x)
         audible = ~(power < guard.quietest(x.dtype))
+        past, regularization = row.forgetting * core.signal_energy, core.regularization
+        signal_energy = jnp.where(audible, past + power, core.signal_energy)
+        _, excess, ceiling = guard.onset(core.ceiling, signal_energy, audible, self.size)
         if self.regularization is None:
-            first = self.fresh(jnp.where(audible, guard.DEFAULT_SHARE * power, 1), x.dtype)
-            variables = choose(core.waiting, first, variables)
+            # These recursions cannot lift their energies, so an onset starts them afresh.
+            restart = (core.signal_energy == 0) | (guard.DEFAULT_SHARE * excess > regularization)
+            renewed = guard.DEFAULT_SHARE * power + LOST_SHARE * past
+            regularization = jnp.where(restart, renewed, regularization)
+            first = self.fresh(jnp.where(audible, renewed, 1), x.dtype)
+            variables = choose(restart, first, variables)
         variables, output = self.advance(variables, row)
 
         # These recursions are exact only for a constant λ. So a long silence stops the forgetting
@@ -68,7 +79,9 @@ class TextbookLattice(Lattice):
         return TextbookCore(
             variables=choose(paused, core.variables, variables),
             residual_energy=jnp.where(paused, 1, row.forgetting) * core.residual_energy + cost,
-            waiting=core.waiting & ~audible,
+            signal_energy=signal_energy,
+            ceiling=ceiling,
+            regularization=jnp.where(audible, row.forgetting, 1) * regularization,
             faded=jnp.where(paused, core.faded, faded),
             sounding=sounding,
         ), output._replace(guarded=output.guarded | (~audible & (x != 0)))

@@ -11,10 +11,9 @@ from .objective import Batch
 
 
 class Dataset(NamedTuple):
-    """x and d where the user keeps them, perhaps on disk. Only a piece at a time is copied."""
+    """The data where the user keeps them, perhaps on disk. Only a piece at a time is copied."""
 
-    x: Data
-    d: Data
+    arrays: dict[str, Data]  # x, d and perhaps sample_weight.
     layout: Layout
     has_inputs: bool
     batch_size: int | None
@@ -31,8 +30,8 @@ class Dataset(NamedTuple):
         for rows in self._groups(rng):
             for start in range(0, samples, length):
                 time = slice(start, start + length)
-                x, d = (self._cut(name, rows, time) for name in ("x", "d"))
-                yield Batch(x, d, None, rows), start > 0
+                piece = {name: self._cut(name, rows, time) for name in self.arrays}
+                yield Batch(**piece, rows=rows), start > 0
 
     def _groups(self, rng: np.random.Generator | None) -> list[np.ndarray | None]:
         if self.batch_size is None:
@@ -42,7 +41,7 @@ class Dataset(NamedTuple):
         return [np.sort(order[i : i + self.batch_size]) for i in range(0, count, self.batch_size)]
 
     def _cut(self, name: str, rows: np.ndarray | None, time: slice) -> Data:
-        array, time_axis = getattr(self, name), self.layout.time_axes[name]
+        array, time_axis = self.arrays[name], self.layout.time_axes[name]
         if self.truncation is not None:
             array = self.layout.during(name, array, time)
         rank = array.ndim - 1 - (name == "x" and self.has_inputs)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._filters.protocol import Filter
-from .._math import abs2, at_least, reciprocal
+from .._math import abs2, at_least, reciprocal, scale
 from .._result import Result
 from .._run import Backend, run
 
@@ -20,6 +20,7 @@ def log_evidence(
     *,
     state: Any = None,
     forgetting: Any = None,
+    sample_weight: Any = None,
     axis: int = -1,
     backend: Backend = "auto",
 ) -> Float[Array, "*channels"]:
@@ -30,8 +31,9 @@ def log_evidence(
 
     $$\log p(d \mid x) = \sum_t \log \mathcal N\big(e(t);\, 0,\, \sigma^2 s(t)\big).$$
 
-    The sum runs over the rows that are not missing. $\sigma^2$ is put at its maximum, the mean of
-    $|e|^2/s$, unless the filter has a noise variance of its own. The arguments are those of `run`.
+    The sum leaves out missing rows and those of weight 0. $\sigma^2$ is put at its maximum, the
+    mean of $|e|^2/s$, unless the filter has a noise variance of its own. The arguments are those
+    of `run`.
 
     Example:
         ```python
@@ -39,7 +41,8 @@ def log_evidence(
         best = sweep.forgetting[jnp.argmax(rls.log_evidence(sweep, x, d))]
         ```
     """
-    out = run(filter, x, d, state=state, forgetting=forgetting, axis=axis, backend=backend)
+    series = {"forgetting": forgetting, "sample_weight": sample_weight}
+    out = run(filter, x, d, state=state, axis=axis, backend=backend, **series)
     return evidence_of(out, filter.knows_noise)[0]
 
 
@@ -48,10 +51,10 @@ def evidence_of(
     out: Result, knows_noise: bool
 ) -> tuple[Float[Array, "*channels"], Float[Array, "*channels"]]:
     """The log evidence of each channel, and the number of rows that it covers."""
-    seen = ~jnp.isnan(out.error)
+    seen = ~jnp.isnan(out.error) & ~jnp.isposinf(out.variance)
     error, variance = jnp.where(seen, out.error, 0), jnp.where(seen, out.variance, 1)
     rows = seen.sum(out.time_axis).astype(variance.dtype)
-    misfit = (abs2(error) * reciprocal(variance)).sum(out.time_axis)
+    misfit = abs2(scale(error, reciprocal(jnp.sqrt(variance)))).sum(out.time_axis)
     if not knows_noise:
         # A perfect fit, as of a dead channel, would have infinite evidence.
         noise = at_least(misfit / at_least(rows, 1), jnp.finfo(variance.dtype).tiny)

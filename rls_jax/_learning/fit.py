@@ -17,6 +17,7 @@ from .._entrance.request import floats_as_arrays
 from .._filters.protocol import Filter
 from .._hyperparameters import check_count, check_ranges, declarations
 from .._run import Backend
+from .._warnings import warn
 from . import descent, quasi_newton
 from .batches import Dataset
 from .objective import Batch, Loss, Objective
@@ -52,13 +53,14 @@ def fit(
     x: Any,
     d: Any,
     *,
+    sample_weight: Any = None,
     loss: Loss | None = None,
     learn: str | Sequence[str] = ("forgetting",),
     optimizer: optax.GradientTransformation | None = None,
     steps: int = 300,
     batch_size: int | None = None,
     truncation: int | None = None,
-    validation: tuple[Any, Any] | None = None,
+    validation: tuple[Any, ...] | None = None,
     patience: int = 20,
     progress: bool = False,
     seed: int = 0,
@@ -74,6 +76,7 @@ def fit(
             all channels, and an array gives each channel its own.
         x: As for `run`.
         d: As for `run`.
+        sample_weight: As for `run`. A `loss` of your own must weigh the errors itself.
         loss: Any function of the `Result`, to be minimized. Left out, the evidence is maximized.
         learn: The names of the hyperparameters. For a policy, `"forgetting"` means all its arrays.
         optimizer: Any from optax. It works on logarithms of positive values and of the rate of
@@ -82,7 +85,8 @@ def fit(
         steps: The most steps to take.
         batch_size: Each step sees this many entries of the first channel axis.
         truncation: Each step sees this many samples. The state is carried, its gradient is not.
-        validation: Other `(x, d)`, scored after each pass. The best filter on them is returned.
+        validation: Other `(x, d)` or `(x, d, sample_weight)`, scored after each pass. The best
+            filter on them is returned.
         patience: Stop after this many passes with no better validation score.
         progress: Show a progress bar.
         seed: For the order of the minibatches.
@@ -109,12 +113,13 @@ def fit(
             check_count(name, count)
     learn = (learn,) if isinstance(learn, str) else tuple(learn)
     start = floats_as_arrays(filter)
-    data = _dataset(start, x, d, axis, batch_size, truncation)
+    data = _dataset(start, (x, d, sample_weight), axis, batch_size, truncation)
     held_out = (
-        None if validation is None else _dataset(start, *validation, axis, batch_size, truncation)
+        None if validation is None else _dataset(start, validation, axis, batch_size, truncation)
     )
-    start = with_starting_values(start, learn, next(data.pieces())[0].x)
-    coordinates = coordinates_of(start, learn, data.layout.samples, working_dtype(data.x, data.d))
+    dtype = working_dtype(data.arrays["x"], data.arrays["d"])
+    start = with_starting_values(start, learn, next(data.pieces())[0].x, dtype)
+    coordinates = coordinates_of(start, learn, data.layout.samples, dtype)
     objective = Objective(start, loss, coordinates, data.layout.channels, axis, backend)
     free = coordinates.free(start)
 
@@ -124,7 +129,7 @@ def fit(
         if optimizer is None and data.is_whole and held_out is None and not has_module:
             if loss is None and _are_separate(start, learn):
                 objective = dataclasses.replace(objective, groups=free[0].shape)
-            outcome = quasi_newton.minimize(objective, Batch(data.x, data.d), free, steps, report)
+            outcome = quasi_newton.minimize(objective, Batch(**data.arrays), free, steps, report)
         else:
             optimizer = optimizer or descent.default_optimizer(free, steps, has_module)
             outcome = descent.minimize(
@@ -133,8 +138,8 @@ def fit(
 
     if outcome.failed:
         if "holds an infinity" in outcome.message:
-            checks.refuse_infinities(start, {"x": data.x, "d": data.d}, data.layout)
-        checks.warn(f"The fit {outcome.message}. It returns the best filter so far.")
+            checks.refuse_infinities(start, data.arrays, data.layout)
+        warn(f"The fit {outcome.message}. It returns the best filter so far.")
     fitted: Any = coordinates.filter(start, outcome.free)
     factor = getattr(fitted, "forgetting", None) if "forgetting" in learn else None
     at_boundary = to_host(factor) == 1 if isinstance(factor, jax.Array) else np.array(False)
@@ -149,9 +154,14 @@ def fit(
 
 
 def _dataset(
-    filter: Filter, x: Any, d: Any, axis: int, batch_size: int | None, truncation: int | None
+    filter: Filter, given: Sequence[Any], axis: int, batch_size: int | None, truncation: int | None
 ) -> Dataset:
+    x, d, *weights = given
     arrays = {"x": as_array("x", x), "d": as_array("d", d)}
+    if weights and weights[0] is not None:
+        arrays["sample_weight"] = as_array("sample_weight", *weights)
+        dtype = working_dtype(arrays["x"], arrays["d"])
+        checks.check_sample_weight(filter, arrays["sample_weight"], dtype)
     if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((filter, arrays))):
         raise TypeError(
             "`fit` is a loop in Python and cannot be traced. To fit each channel apart, give the "
@@ -164,9 +174,7 @@ def _dataset(
         raise ValueError("`batch_size` splits channels, and there is only one. Use `truncation`.")
     if batch_size is None and truncation is None:  # Moved to the device once, not at every step.
         arrays = {name: jnp.asarray(narrowed(array)) for name, array in arrays.items()}
-    return Dataset(
-        arrays["x"], arrays["d"], layout, filter.inputs is not None, batch_size, truncation
-    )
+    return Dataset(arrays, layout, filter.inputs is not None, batch_size, truncation)
 
 
 def _are_separate(filter: Filter, learn: Sequence[str]) -> bool:

@@ -23,6 +23,7 @@ def forgetting_interval(
     x: Any,
     d: Any,
     *,
+    sample_weight: Any = None,
     level: float = 0.95,
     axis: int = -1,
     backend: Backend = "auto",
@@ -44,14 +45,14 @@ def forgetting_interval(
     """
     if not 0 < level < 1:
         raise ValueError(f"`level` must be between 0 and 1, but {level} was given.")
-    request = admit(filter, x, d, axis=axis)
+    request = admit(filter, x, d, axis=axis, sample_weight=sample_weight)
     if not eqx.is_array(getattr(request.filter, "forgetting", None)):
         raise ValueError(f"This {filter.name} has no fixed forgetting factor.")
     coordinates = coordinates_of(
         request.filter, ["forgetting"], request.layout.samples, request.dtype
     )
     (centre,) = coordinates.free(request.filter)
-    arguments = request.filter, coordinates, request.arrays["x"], request.arrays["d"], axis, backend
+    arguments = request.filter, coordinates, request.arrays, axis, backend
     points = centre, np.maximum(centre - _STEP, 0), centre + _STEP
     slope, below, above = (to_host(_slope(np.asarray(a, centre.dtype), *arguments)) for a in points)
     curvature = np.maximum((above - below) / (points[2] - points[1]), 1e-12).astype(float)
@@ -77,13 +78,12 @@ def _slope(
     free: Any,
     filter: Filter,
     coordinates: Coordinates,
-    x: Any,
-    d: Any,
+    arrays: dict[str, Any],
     axis: int,
     backend: Backend,
 ) -> Array:
     def misfit(free: Array) -> Array:
         moved = coordinates.filter(filter, [free])
-        return -jnp.sum(log_evidence(moved, x, d, axis=axis, backend=backend))
+        return -jnp.sum(log_evidence(moved, **arrays, axis=axis, backend=backend))
 
     return jax.grad(misfit)(free)

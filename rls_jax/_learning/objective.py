@@ -17,12 +17,16 @@ from .evidence import evidence_of
 from .parameters import Coordinates, Free
 
 Loss = Callable[[Result], Any]
-NOTHING_SEEN = "There is nothing to fit to: every row is missing (NaN in d or in the regressor)."
+NOTHING_SEEN = (
+    "There is nothing to fit to: every row is missing (NaN in d or in the regressor), or has the "
+    "weight 0."
+)
 
 
 class Batch(NamedTuple):
     x: Any
     d: Any
+    sample_weight: Any = None
     state: Any = None
     rows: Any = None  # Which entries of the first channel axis these are.
 
@@ -48,7 +52,15 @@ class Objective(eqx.Module):
         filter = self.coordinates.filter(self.filter, free)
         if batch.rows is not None:
             filter = map_arrays(lambda a, rank: self._select(a, rank, batch.rows), filter)
-        out = run(filter, batch.x, batch.d, state=batch.state, axis=self.axis, backend=self.backend)
+        out = run(
+            filter,
+            batch.x,
+            batch.d,
+            state=batch.state,
+            sample_weight=batch.sample_weight,
+            axis=self.axis,
+            backend=self.backend,
+        )
         if self.loss is None:
             evidence, rows = map(self._by_group, evidence_of(out, filter.knows_noise))
             values = -evidence / at_least(rows, 1)
@@ -57,7 +69,8 @@ class Objective(eqx.Module):
             if jnp.iscomplexobj(values):
                 raise TypeError("`loss` must return a real number. Use `abs(out.error) ** 2`.")
         flags = jnp.stack([(out.status & int(flag)).any() for flag in Status])
-        return values.sum(), Evaluation(values, out.state, ~jnp.isnan(out.error).all(), flags)
+        seen = ~(jnp.isnan(out.error) | jnp.isposinf(out.variance)).all()
+        return values.sum(), Evaluation(values, out.state, seen, flags)
 
     def _select(self, array: Array, rank: int, rows: Any) -> Array:
         per_row = array.ndim - rank == len(self.channels) and array.shape[0] > 1

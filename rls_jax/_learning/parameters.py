@@ -1,7 +1,7 @@
 """Hyperparameters as free coordinates, in which a step of 1 is large but not wild."""
 
-import functools
 import math
+import operator
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -98,8 +98,8 @@ def coordinates_of(filter: Filter, learn: Sequence[str], samples: int, dtype: DT
     return Coordinates(tuple(slots), resolution, real_dtype(dtype))
 
 
-def with_starting_values(filter: Filter, learn: Sequence[str], x: Any) -> Filter:
-    """Check the names, and give a regularization that was left out a value to start from."""
+def with_starting_values(filter: Filter, learn: Sequence[str], x: Any, dtype: DType) -> Filter:
+    """Check the names, and give what was left out a value to start from."""
     values = {name: value for name, value, _, _ in declarations(filter)}
     for name in learn:
         if name not in values:
@@ -107,12 +107,16 @@ def with_starting_values(filter: Filter, learn: Sequence[str], x: Any) -> Filter
                 f"{filter.name} has no hyperparameter {name!r}. `learn` may name any of "
                 f"{tuple(values)}."
             )
-        if values[name] is None and not name.startswith("regularization"):
+        if name == "initial_weights":  # With complex data, their imaginary parts are learned too.
+            given = np.zeros(filter.weights_shape) if values[name] is None else to_host(values[name])
+            value = given.astype(np.result_type(given, dtype))
+        elif values[name] is not None:
+            continue
+        elif name.startswith("regularization"):
+            value = np.asarray(float(jnp.nanmean(jnp.abs(jnp.asarray(x, complex)) ** 2)))
+        else:
             raise ValueError(f"Give the filter a `{name}` to start from.")
-        if values[name] is None:
-            power = np.asarray(float(jnp.nanmean(jnp.abs(jnp.asarray(x, complex)) ** 2)))
-            where = functools.partial(lambda f, name: getattr(f, name), name=name)
-            filter = eqx.tree_at(where, filter, power, is_leaf=lambda a: a is None)
+        filter = eqx.tree_at(operator.attrgetter(name), filter, value, is_leaf=lambda a: a is None)
     return filter
 
 

@@ -3,6 +3,7 @@
 A derivative is a list that matches the leaves of a problem, or of (signals, state). None is zero.
 """
 
+import itertools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -45,7 +46,8 @@ def _live_inputs(problem: Problem, active: Sequence[bool], buffers: list[Array])
     """Which of the kernel's inputs have a derivative. Only the long ones are worth leaving out."""
     flags = jax.tree.unflatten(jax.tree.structure(problem), active)
     forgetting = problem.forgetting is None or flags.forgetting
-    return [flags.x, flags.d, forgetting, *map(is_inexact, buffers[3:])]
+    series = flags.x, flags.d, forgetting, bool(flags.sample_weight)
+    return [*series, *map(is_inexact, buffers[len(series) :])]
 
 
 def run(problem: Problem) -> Solution:
@@ -85,7 +87,9 @@ def can_pull(problem: Problem, active: Sequence[bool]) -> bool:
 
 
 def _only_scalars(problem: Problem, active: Sequence[bool]) -> bool:
-    return not any(active[len(jax.tree.leaves(problem.filter)) :])
+    """Whether every active leaf is a hyperparameter with one number for each channel."""
+    scalars = [leaf.ndim < problem.d.ndim for leaf in jax.tree.leaves(problem.filter)]
+    return sum(itertools.compress(scalars, active)) == sum(active)
 
 
 def pull(problem: Problem, cotangents: Derivative, active: Sequence[bool]) -> list[Array]:

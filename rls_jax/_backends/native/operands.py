@@ -1,4 +1,4 @@
-"""The buffers that the kernels read and write. src/call.h describes the same layout."""
+"""The buffers that the kernels read and write. src/fields.h names them."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -8,36 +8,46 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..._filters import guard, lms
+from ..._filters import guard, lattice, lms
 from ..._filters.kalman import Kalman
 from ..._filters.lattice import LatticeRLS
+from ..._filters.lattice_base import LOST_SHARE
 from ..._filters.recursion import policy_of
-from ..._filters.rls import RLS
+from ..._filters.rls import RLS, ChunkedRLS
 from ..._math import DType, real_dtype
 from ..problem import Problem, Signals, vary_with, widen
-
-_SETTINGS = 4
 
 
 class Kernel(NamedTuple):
     kind: int
-    settings: Callable[[Any, DType], tuple]  # Hyperparameters and constants; None is zero.
+    settings: Callable[[Any, DType], tuple]  # In the order of src/fields.h. None is zero.
     reverses: bool = False
 
 
+def _guard_settings(f: RLS | LatticeRLS) -> tuple:
+    return f.regularization_floor, guard.SILENT_FADE, guard.growth(f.taps or 1), guard.HEADROOM
+
+
+def _rls_settings(f: RLS, dtype: DType) -> tuple:
+    return *_guard_settings(f), *f.shares(dtype)
+
+
+def _lattice_settings(f: LatticeRLS, dtype: DType) -> tuple:
+    onsets = f.regularization is None, guard.DEFAULT_SHARE, guard.RISING_SHARE, LOST_SHARE
+    return *_guard_settings(f), lattice.rounding_share(dtype), *onsets, lattice.ABRUPT
+
+
 def _nlms_settings(f: lms.NLMS, _: DType) -> tuple:
-    share = lms.PEAK_SHARE if f.regularization is None else 0
-    return f.step_size, f.regularization, share, lms.PEAK_DECAY
+    if f.regularization is None:
+        return f.step_size, None, lms.PEAK_SHARE, lms.PEAK_DECAY, lms.MOST_EXPOSURE
+    return f.step_size, f.regularization, None, lms.PEAK_DECAY, math.inf
 
 
 # By exact class: a subclass may have changed the recursion.
 KERNELS: dict[type, Kernel] = {
-    RLS: Kernel(
-        0, lambda f, t: (f.regularization_floor, f.default_share(t), guard.SILENT_FADE), True
-    ),
-    LatticeRLS: Kernel(
-        1, lambda f, _: (f.regularization_floor, guard.DEFAULT_SHARE, guard.SILENT_FADE), True
-    ),
+    RLS: Kernel(0, _rls_settings, reverses=True),
+    ChunkedRLS: Kernel(0, _rls_settings, reverses=True),
+    LatticeRLS: Kernel(1, _lattice_settings, reverses=True),
     Kalman: Kernel(2, lambda f, _: (f.process_noise, f.observation_noise)),
     lms.LMS: Kernel(3, lambda f, _: (f.step_size,)),
     lms.NLMS: Kernel(4, _nlms_settings),
@@ -60,21 +70,25 @@ def flat(array: Any, rank: int) -> Array:
 
 
 def inputs(problem: Problem) -> list[Array]:
-    """x, d, the forgetting factors, the settings and the state, each `[*channels, count]`."""
-    filter, rank, real = problem.filter, problem.d.ndim - 1, real_dtype(problem.d.dtype)
+    """The four series, the initial weights, the settings and the state: `[*channels, count]`."""
+    filter, rank, dtype = problem.filter, problem.d.ndim - 1, problem.d.dtype
 
     def per_channel(value: Any) -> Array:
-        value = jnp.asarray(0 if value is None else value, real)
+        value = jnp.asarray(0 if value is None else value, real_dtype(dtype))
         return value if value.ndim else value.reshape((1,) * rank)
 
-    forgetting = problem.forgetting
+    forgetting, weight = problem.forgetting, problem.sample_weight
     if forgetting is None:
         forgetting = per_channel(getattr(filter, "forgetting", 1))
-    settings = KERNELS[type(filter)].settings(filter, real)
-    settings += (0,) * (_SETTINGS - len(settings))
+    if weight is None:
+        weight = per_channel(1)
+    initial = getattr(filter, "initial_weights", None)
+    if initial is None:
+        initial = jnp.zeros((1,) * rank + (filter.size,), dtype)
+    settings = KERNELS[type(filter)].settings(filter, real_dtype(dtype))
     stacked = jnp.stack(jnp.broadcast_arrays(*map(per_channel, settings)), -1)
     state = jax.tree.leaves(problem.started().state)
-    buffers = problem.x, problem.d, forgetting, stacked, *state
+    buffers = problem.x, problem.d, forgetting, weight, initial.astype(dtype), stacked, *state
     return vary_with([flat(a, rank) for a in buffers], problem)
 
 

@@ -4,19 +4,14 @@
 // never hand the handler a copy that was built for a wider one.
 #pragma once
 
-#include <cstdint>
+#include "fields.h"
 
 namespace rls {
 
-using Index = std::int64_t;
-
-enum Kind { kRls, kLattice, kKalman, kLms, kNlms, kKinds };
 enum Mode { kRun, kTangent, kCotangent, kModes };
 
-// The buffers, in order. From kLine on, the inputs and the outputs are the leaves of the state.
-enum Input { kX, kD, kForgetting, kSettings };
-enum Signal { kPrediction, kError, kPosteriorError, kVariance };
-enum { kLine = 4, kGap, kCore, kMaxSlots = 20, kMaxRank = 32, kSettingCount = 4 };
+// As many axes as NumPy 1 allowed.
+constexpr int kMaxRank = 32;
 
 struct Buffer {
   char* data;
@@ -29,12 +24,16 @@ struct Call {
   Mode mode;
   bool complex;
   bool delays;  // Whether the filter declares taps.
-  Index taps, inputs;
-  Index samples, length;  // Samples from `length` on are padding.
+  Index taps;
+  Index inputs;
+  Index samples;
+  Index length;  // Samples from here on are padding.
   int rank;
   Index shape[kMaxRank];
-  Buffer in[kMaxSlots], out[kMaxSlots];
-  Buffer in_derivative[kMaxSlots], out_derivative[kMaxSlots];
+  Buffer in[kMaxSlots];
+  Buffer out[kMaxSlots];
+  Buffer in_derivative[kMaxSlots];
+  Buffer out_derivative[kMaxSlots];
   Buffer tally;  // Per channel: the samples at which the guard acted, and any infinite input.
 };
 
@@ -48,46 +47,23 @@ struct Plan {
 // Runs channels [begin, end). False if memory ran out.
 using Solve = bool(const Call&, Plan, Index begin, Index end);
 
-enum Element { kNumber, kReal, kCount };
-enum Extent { kOne, kPerSignal, kPerWeight, kTriangle, kDelayed };
-struct Field {
-  Element element;
-  Extent extent;
-};
-
-// The leaves of a state from kLine on, in the order of the Python classes.
-struct Fields {
-  int slots;
-  Field at[kMaxSlots];
-};
-
-static inline Fields fields_of(Kind kind) {
-  Fields fields{kLine, {}};
-  auto add = [&](Element element, Extent extent, int times = 1) {
-    while (times--) fields.at[fields.slots++] = {element, extent};
-  };
-  add(kNumber, kDelayed), add(kCount, kOne);
-  add(kNumber, kPerWeight, kind == kLattice ? 5 : 1);
-  if (kind == kRls || kind == kKalman) add(kNumber, kTriangle), add(kReal, kPerWeight);
-  if (kind == kRls) add(kReal, kPerSignal, 2), add(kReal, kOne, 2), add(kCount, kOne);
-  if (kind == kLattice) add(kReal, kPerWeight, 3), add(kReal, kOne, 3), add(kCount, kOne, 2);
-  if (kind == kNlms) add(kReal, kOne);
-  return fields;
-}
+static inline Index size_of(const Call& call) { return call.taps * call.inputs; }
 
 static inline Index count_of(const Call& call, Extent extent) {
-  const Index size = call.taps * call.inputs;
   switch (extent) {
     case kOne:
       return 1;
+    case kPerSetting:
+      return fields_of(call.kind).setting_count;
     case kPerSignal:
       return call.inputs;
     case kPerWeight:
-      return size;
-    case kTriangle:
-      return size * size;
+      return size_of(call);
+    case kTriangleByRows:
+    case kTriangleByColumns:
+      return size_of(call) * size_of(call);
     case kDelayed:
-      return call.kind == kLattice ? 0 : size - call.inputs;
+      return call.kind == kLattice ? 0 : size_of(call) - call.inputs;
   }
   return 0;
 }

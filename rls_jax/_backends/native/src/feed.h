@@ -11,132 +11,137 @@ struct Row {
   Array<N> x;  // The regressor. What follows its last element is not zero.
   N d;
   RealOf<N> forgetting;
-  Mask whole, seen;
-  bool gaps;  // False if `seen` is certain to hold in every lane.
-};
-
-template <class N>
-struct Output {
-  N prediction, posterior_error;
-  RealOf<N> variance;
-  Mask guarded;
+  RealOf<N> weight;  // Zero at a missing row.
+  Mask whole;
+  Mask seen;
 };
 
 template <class N, class L>
 class Feed {
   using R = RealOf<N>;
+  // What `absent_` holds, if not zero.
+  static constexpr Real kNoTarget = 1;
+  static constexpr Real kNoRegressor = 2;
 
  public:
   Feed(const Call& call, Index capacity, Arena& arena)
-      : call_(call),
+      : d(arena.array<N>(packs<L>(capacity))),
+        weight(arena.array<R>(packs<L>(capacity))),
+        // Whole panels are read beyond the end of the oldest regressor.
+        window(arena.array<N>(packs<L>(capacity * call.inputs + size_of(call)) + kPanel)),
+        call_(call),
         inputs_(call.inputs),
         delayed_(count_of(call, kDelayed)),
-        per_sample_(call.in[kForgetting].count > 1),
         x_(arena.array<N>(packs<L>(capacity * inputs_))),
-        window_(arena.array<N>(packs<L>(capacity * inputs_ + delayed_) + kPanel)),
-        d_(arena.array<N>(packs<L>(capacity))),
         forgetting_(arena.array<R>(packs<L>(capacity))),
-        broken_(arena.array<Pack>(packs<L>(capacity))) {}
+        absent_(arena.array<Pack>(packs<L>(capacity))) {}
 
   // Reads the next samples, and moves the state's delay line past them.
-  __attribute__((noinline)) void advance(const Group& group, const State& state, Index start,
-                                         Index count) {
-    count_ = count;
+  __attribute__((noinline)) void advance(const Group& group, const State<N, L>& state, Index start,
+                                         Index samples) {
+    count = samples;
     read(group, kX, start * inputs_, count * inputs_, x_);
-    read(group, kD, start, count, d_);
-    read(group, kForgetting, per_sample_ ? start : 0, per_sample_ ? count : 1, forgetting_);
+    read(group, kD, start, count, d);
+    read_or_repeat(group, kForgetting, start, forgetting_);
+    read_or_repeat(group, kSampleWeight, start, weight);
 
-    const Array<N> line = state[kLine];
-    const Array<Pack> gap = state[kGap];
-    gaps_ = some(unusual(x_, count * inputs_) | unusual(d_, count) | (L::at(gap, 0) != 0));
+    gaps = some(unusual(x_, count * inputs_) | unusual(d, count) | (state.get(kCommon.gap) != 0));
     infinite = Mask{};
-    if (gaps_) {
-      fill_around_gaps(gap);
+    if (gaps) {
+      fill_around_gaps(state);
     } else if (inputs_ == 1) {
-      for (Index t = 0; t < count; ++t) L::put(window_, offset(t), L::at(x_, t));
+      for (Index t = 0; t < count; ++t) L::put(window, offset(t), L::at(x_, t));
     } else {
       for (Index t = 0; t < count; ++t) {
-        copy<L>(from<L>(window_, offset(t)), from<L>(x_, t * inputs_), inputs_);
+        copy<L>(from<L>(window, offset(t)), from<L>(x_, t * inputs_), inputs_);
       }
     }
-    copy<L>(from<L>(window_, count * inputs_), line, delayed_);
-    copy<L>(line, window_, delayed_);
+    copy<L>(from<L>(window, count * inputs_), state[kCommon.line], delayed_);
+    copy<L>(state[kCommon.line], window, delayed_);
   }
 
   RLS_INLINE Row<N> row(Index t) const {
-    Row<N> row{from<L>(window_, offset(t)),
-               L::at(d_, t),
-               L::at(forgetting_, per_sample_ ? t : 0),
-               ~Mask{},
-               ~Mask{},
-               gaps_};
-    if (gaps_) {
-      row.whole = L::at(broken_, t) == 0;
-      row.seen = row.whole & ~is_nan(row.d);
-      row.d = only(row.seen, row.d);
-    }
-    return row;
+    const Pack absent = gaps ? L::at(absent_, t) : Pack{};
+    return {from<L>(window, offset(t)), L::at(d, t),           L::at(forgetting_, t),
+            L::at(weight, t),           absent < kNoRegressor, absent == 0};
   }
 
-  // The window holds the block newest first and then the earlier line, so regressors need no copy.
-  RLS_INLINE Index offset(Index t) const { return (count_ - 1 - t) * inputs_; }
+  // For a pack of samples, in a block that has gaps.
+  RLS_INLINE Mask whole(Index pack) const { return absent_[pack] < kNoRegressor; }
+  RLS_INLINE Mask seen(Index pack) const { return absent_[pack] == 0; }
+
+  RLS_INLINE Index offset(Index t) const { return (count - 1 - t) * inputs_; }
   RLS_INLINE Mask is_hole(Index t, Index k) const { return is_nan(L::at(x_, t * inputs_ + k)); }
 
-  // Puts 1 in place of every d that is there. Returns whether x alone holds an infinity.
-  Mask aim_at_one() const {
+  // Whether x holds an infinity in this block.
+  Mask infinite_x() const {
     Mask found{};
-    for (Index t = 0; t < count_; ++t) {
-      L::put(d_, t, select(is_nan(L::at(d_, t)), constant<N>(kNan), constant<N>(1)));
-    }
-    for (Index i = 0; gaps_ && i < count_ * inputs_; ++i) found |= is_infinite(L::at(x_, i));
+    for (Index i = 0; gaps && i < count * inputs_; ++i) found |= is_infinite(L::at(x_, i));
     return found;
   }
 
-  Mask infinite;  // Whether this block holds an infinity.
+  const Array<N> d;       // Zero at missing rows,
+  const Array<R> weight;  // as is this.
+  // The block newest first and then the earlier line, so that regressors need no copy.
+  const Array<N> window;
+  Index count = 0;
+  bool gaps = false;  // False if every row is certain to be seen.
+  Mask infinite;      // Whether x or d holds an infinity in this block.
 
  private:
   template <class T>
-  void read(const Group& group, int slot, Index start, Index count, const Array<T>& to) {
-    transfer<false>(group, call_.in[slot], start, count, target(to));
+  void read(const Group& group, int slot, Index start, Index elements, const Array<T>& to) const {
+    gather(group, call_.in[slot], start, elements, target(to));
     if constexpr (kParts<R> == 2) {
-      transfer<false>(group, call_.in_derivative[slot], start, count, target(to, 1));
+      gather(group, call_.in_derivative[slot], start, elements, target(to, kTangents));
     }
   }
 
+  void read_or_repeat(const Group& group, int slot, Index start, const Array<R>& to) const {
+    if (call_.in[slot].count > 1) return read(group, slot, start, count, to);
+    read(group, slot, 0, 1, to);
+    const R repeated = L::at(to, 0);
+    for (Index b = 0; b < packs<L>(count); ++b) to.set(b, repeated);
+  }
+
   // Where any element is not finite.
-  static Mask unusual(const Array<N>& array, Index count) {
+  static Mask unusual(const Array<N>& array, Index elements) {
     Mask found{};
-    for (Index b = 0; b < packs<L>(count); ++b) {
-      const N a = array[b];
-      found |= trim<L>(is_nan(a - a), b, count);
+    for (Index b = 0; b < packs<L>(elements); ++b) {
+      const N a = trim<L>(array[b], b, elements);
+      found |= is_nan(a - a);
     }
     return found;
   }
 
-  void fill_around_gaps(const Array<Pack>& state) {
-    Pack gap = L::at(state, 0);
-    for (Index t = 0; t < count_; ++t) {
+  void fill_around_gaps(const State<N, L>& state) {
+    Pack gap = state.get(kCommon.gap);
+    infinite = infinite_x();
+    for (Index t = 0; t < count; ++t) {
       Mask hole{};
       for (Index k = 0; k < inputs_; ++k) {
         const N x = L::at(x_, t * inputs_ + k);
-        L::put(window_, offset(t) + k, only(~is_nan(x), x));
-        hole |= is_nan(x), infinite |= is_infinite(x);
+        L::put(window, offset(t) + k, only(~is_nan(x), x));
+        hole |= is_nan(x);
       }
-      infinite |= is_infinite(L::at(d_, t));
-      L::put(broken_, t, select(hole, splat(1), gap));
+      const N desired = L::at(d, t);
+      const Pack absent =
+          select(hole | (gap > 0), splat(kNoRegressor), only(is_nan(desired), splat(kNoTarget)));
+      infinite |= is_infinite(desired);
+      L::put(absent_, t, absent);
+      L::put(d, t, only(absent == 0, desired));
+      L::put(weight, t, only(absent == 0, L::at(weight, t)));
       gap = select(hole, splat(call_.taps - 1), at_least(gap - 1, Pack{}));
     }
-    L::put(state, 0, gap);
+    state.put(kCommon.gap, gap);
   }
 
   const Call& call_;
-  const Index inputs_, delayed_;
-  const bool per_sample_;
-  const Array<N> x_, window_, d_;
+  const Index inputs_;
+  const Index delayed_;
+  const Array<N> x_;
   const Array<R> forgetting_;
-  const Array<Pack> broken_;
-  Index count_ = 0;
-  bool gaps_ = false;
+  const Array<Pack> absent_;
 };
 
 }  // namespace

@@ -6,78 +6,119 @@
 namespace rls {
 namespace {
 
-constexpr Index kBlock = 128;
+// The samples in a block. Across channels, its six series then fill a first-level cache of 48 kB.
+// One channel can afford more, which makes the ends of a wavefront count less.
+template <class L>
+constexpr Index kBlock = L::kChannels == 1 ? 256 : 128;
 
-// The four signals of a block of samples, on their way out.
+template <class N>
+struct Output {
+  N prediction;
+  N posterior_error;
+  RealOf<N> variance;  // That of the error times the root of the row's weight.
+  Mask guarded;
+};
+
+// The four signals of a block of samples.
 template <class N, class L>
-class Signals {
+struct Signals {
   using R = RealOf<N>;
-  static constexpr int kTangent = kParts<R> - 1;
 
- public:
   Signals(Index capacity, Arena& arena)
       : prediction(arena.array<N>(packs<L>(capacity))),
         error(arena.array<N>(packs<L>(capacity))),
         posterior_error(arena.array<N>(packs<L>(capacity))),
         variance(arena.array<R>(packs<L>(capacity))) {}
 
-  RLS_INLINE void put(Index t, const Row<N>& row, Output<N> output) const {
-    N difference = row.d - output.prediction;
-    if (row.gaps) {
-      const N nan = constant<N>(kNan);
-      output.prediction = select(row.whole, output.prediction, nan);
-      difference = select(row.seen, difference, nan);
-      output.posterior_error = select(row.seen, output.posterior_error, nan);
-      output.variance = select(row.seen, output.variance, constant<R>(kNan));
+  // From what a recursion gives to what is reported. See `Recursion.step`.
+  void finish(const Feed<N, L>& feed, bool weighted) const {
+    for (Index b = 0; b < packs<L>(feed.count); ++b) {
+      error.set(b, feed.d[b] - prediction[b]);
+      if (weighted) variance.set(b, unweighted(variance[b], feed.weight[b]));
+      if (feed.gaps) blank(b, feed.whole(b), feed.seen(b));
     }
-    L::put(prediction, t, output.prediction), L::put(error, t, difference);
-    L::put(posterior_error, t, output.posterior_error), L::put(variance, t, output.variance);
   }
 
-  template <bool Store>
-  void exchange(const Group& group, const Buffer* buffers, Index start, Index count) const {
-    transfer<Store>(group, buffers[kPrediction], start, count, target(prediction, kTangent));
-    transfer<Store>(group, buffers[kError], start, count, target(error, kTangent));
-    transfer<Store>(group, buffers[kPosteriorError], start, count,
-                    target(posterior_error, kTangent));
-    transfer<Store>(group, buffers[kVariance], start, count, target(variance, kTangent));
+  static RLS_INLINE R unweighted(R variance, R weight) {
+    return select(value(weight) > 0, variance * reciprocal(weight), constant<R>(kInfinity));
   }
 
-  const Array<N> prediction, error, posterior_error;
+  RLS_INLINE void blank(Index b, Mask whole, Mask seen) const {
+    prediction.set(b, select(whole, prediction[b], constant<N>(kNan)));
+    error.set(b, select(seen, error[b], constant<N>(kNan)));
+    posterior_error.set(b, select(seen, posterior_error[b], constant<N>(kNan)));
+    variance.set(b, select(seen, variance[b], constant<R>(kNan)));
+  }
+
+  // `move` is `gather` or `scatter`. Of dual numbers, it moves the tangents.
+  template <class Move>
+  void exchange(Move move, const Group& group, const Buffer* buffers, Index start,
+                Index count) const {
+    constexpr int kPart = kParts<R> - 1;
+    move(group, buffers[kPrediction], start, count, target(prediction, kPart));
+    move(group, buffers[kError], start, count, target(error, kPart));
+    move(group, buffers[kPosteriorError], start, count, target(posterior_error, kPart));
+    move(group, buffers[kVariance], start, count, target(variance, kPart));
+  }
+
+  const Array<N> prediction;
+  const Array<N> error;
+  const Array<N> posterior_error;
   const Array<R> variance;
 };
 
+// A recursion has `learn`, for a whole block, which returns the sum of the guard's masks. This
+// writes it for one that has `step`.
+template <class Recursion, class N, class L>
+RLS_INLINE Mask learn_by_steps(Recursion& recursion, const State<N, L>& state,
+                               const Feed<N, L>& feed, const Signals<N, L>& signals) {
+  Mask guarded{};
+  for (Index t = 0; t < feed.count; ++t) {
+    const Row<N> row = feed.row(t);
+    const Output<N> output = recursion.step(state, row);
+    L::put(signals.prediction, t, output.prediction);
+    L::put(signals.posterior_error, t, output.posterior_error);
+    L::put(signals.variance, t, output.variance);
+    guarded += output.guarded & row.seen;
+  }
+  return guarded;
+}
+
 // `counts` is a sum of masks, so it is negative.
 RLS_INLINE void write_tally(const Group& group, Mask counts, Mask infinite) {
-  for (Index lane = 0; lane < group.count; ++lane) {
-    auto* tally =
-        reinterpret_cast<std::int32_t*>(address(group.call, group.call.tally, group.first + lane));
-    tally[0] = std::int32_t(-counts[lane]), tally[1] = infinite[lane] != 0;
+  for (int lane = 0; lane < group.count; ++lane) {
+    std::int32_t* tally = group.start<std::int32_t>(group.call.tally, lane);
+    tally[0] = std::int32_t(-counts[lane]);
+    tally[1] = infinite[lane] != 0;
   }
 }
 
-// One recursion with its state and input. The only place where its step is compiled.
+// Whether any sample weight, or its tangent, may be other than that of no weights.
+RLS_INLINE bool has_weights(const Group& group) {
+  const Buffer& weights = group.call.in[kSampleWeight];
+  if (weights.count != 1 || group.call.in_derivative[kSampleWeight].count) return true;
+  for (int lane = 0; lane < group.count; ++lane) {
+    if (*group.start<Real>(weights, lane) != 1) return true;
+  }
+  return false;
+}
+
+// One recursion with its state, its input and its output.
 template <template <class, class> class Recursion, class N, class L>
 struct Stream {
-  Stream(const Call& call, Index capacity, Arena& arena)
-      : state(call, kParts<RealOf<N>>, L::kWidth, arena),
+  template <class... Options>
+  Stream(const Call& call, Index capacity, Arena& arena, Options... options)
+      : state(call, arena),
         feed(call, capacity, arena),
         signals(capacity, arena),
-        recursion(call, arena) {}
+        recursion(call, capacity, arena, options...) {}
 
-  // Learns from samples [from, to) of the feed's block. Returns the sum of the guard's masks.
-  __attribute__((noinline)) Mask learn(Index from, Index to) {
-    Mask guarded{};
-    for (Index t = from; t < to; ++t) {
-      const Row<N> row = feed.row(t);
-      const Output<N> output = recursion.step(state, row);
-      signals.put(t, row, output);
-      guarded += output.guarded & row.seen;
-    }
-    return guarded;
+  __attribute__((noinline)) Mask learn(const Group& group, Index start, Index count) {
+    feed.advance(group, state, start, count);
+    return recursion.learn(state, feed, signals);
   }
 
-  const State state;
+  const State<N, L> state;
   Feed<N, L> feed;
   const Signals<N, L> signals;
   Recursion<N, L> recursion;
@@ -85,24 +126,27 @@ struct Stream {
 
 template <template <class, class> class Recursion, class N, class L>
 bool run_forward(const Call& call, Index begin, Index end) {
-  constexpr int kTangent = kParts<RealOf<N>> - 1;
-  const Buffer* out = kTangent ? call.out_derivative : call.out;
+  constexpr Part kPart = kParts<RealOf<N>> == 2 ? kTangents : kValues;
+  const Buffer* out = kPart == kTangents ? call.out_derivative : call.out;
   Arena arena;
-  Stream<Recursion, N, L> stream(call, lesser(kBlock, call.length + 1), arena);
+  Stream<Recursion, N, L> stream(call, lesser(kBlock<L>, call.length + 1), arena);
   if (!arena.ok()) return false;
 
   for (Index first = begin; first < end; first += L::kChannels) {
     const Group group{call, first, lesser(L::kChannels, end - first), L::kChannels};
-    Mask guarded{}, infinite{};
-    stream.state.load(group);
-    for (Index start = 0; start < call.length; start += kBlock) {
-      const Index count = lesser(kBlock, call.length - start);
-      stream.feed.advance(group, stream.state, start, count);
-      guarded += stream.learn(0, count), infinite |= stream.feed.infinite;
-      stream.signals.template exchange<true>(group, out, start, count);
+    const bool weighted = has_weights(group);
+    Mask guarded{};
+    Mask infinite{};
+    stream.state.start(group);
+    for (Index start = 0; start < call.length; start += kBlock<L>) {
+      const Index count = lesser(kBlock<L>, call.length - start);
+      guarded += stream.learn(group, start, count);
+      infinite |= stream.feed.infinite;
+      stream.signals.finish(stream.feed, weighted);
+      stream.signals.exchange(scatter, group, out, start, count);
     }
-    stream.state.template exchange<true>(group, out, kLine, kTangent);
-    if (!kTangent) write_tally(group, guarded, infinite);
+    stream.state.store(group, out, kFirstOfState, kPart);
+    if (kPart == kValues) write_tally(group, guarded, infinite);
   }
   return true;
 }

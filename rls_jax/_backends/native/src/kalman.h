@@ -1,7 +1,7 @@
 // The Kalman filter for a random walk. See kalman.py.
 #pragma once
 
-#include "factored.h"
+#include "bierman.h"
 
 namespace rls {
 namespace {
@@ -9,22 +9,23 @@ namespace {
 template <class N, class L>
 class Kalman {
   using R = RealOf<N>;
-  enum { kProcessNoise, kObservationNoise };
+  static constexpr const KalmanFields& kFields = kKalmanFields;
 
  public:
-  Kalman(const Call& call, Arena& arena)
-      : size_(call.taps * call.inputs),
+  Kalman(const Call& call, Index, Arena& arena)
+      : size_(size_of(call)),
         directions_(arena.array<N>(size_ * packs<L>(size_))),
         shares_(arena.array<R>(size_)),
-        factored_(size_, arena) {}
+        bierman_(size_, arena) {}
 
-  RLS_INLINE Output<N> step(const State& state, const Row<N>& row) {
-    const Array<R> settings = state[kSettings];
-    const R noise = L::at(settings, kObservationNoise), inverse = reciprocal(noise);
-    drift(state, only(row.seen, L::at(settings, kProcessNoise)), row.seen);
-    Output<N> output = factored_.measure(
-        state, row, [&](Index, R precision) RLS_LAMBDA { return precision * noise; },
-        [&](R energy) RLS_LAMBDA { return energy * inverse; });
+  Mask learn(const State<N, L>& state, const Feed<N, L>& feed, const Signals<N, L>& signals) {
+    return learn_by_steps(*this, state, feed, signals);
+  }
+
+  RLS_INLINE Output<N> step(const State<N, L>& state, const Row<N>& row) const {
+    const R noise = state[kFields.observation_noise];
+    drift(state, only(row.seen, state[kFields.process_noise]), row.seen);
+    Output<N> output = bierman_.measure(state, row, row.weight * reciprocal(noise));
     output.variance = output.variance * noise;
     return output;
   }
@@ -32,28 +33,31 @@ class Kalman {
  private:
   // P += noise·I, as one rank-one update of Agee and Turner for each unit vector. All of them pass
   // through a column before any goes on to the next.
-  RLS_INLINE void drift(const State& state, R noise, Mask seen) const {
-    const Array<N> factor = state[kFactor];
-    const Array<R> precisions = state[kEnergies];
+  RLS_INLINE void drift(const State<N, L>& state, R noise, Mask seen) const {
+    const Array<R> precisions = state[kFields.precisions];
     const Index stride = packs<L>(size_) * kLanes;
     for (Index j = size_ - 1; j >= 0; --j) {
-      const Array<N> entries = column<L>(factor, j), own = directions_.skip(j * stride);
+      const Array<N> entries = column_of<L>(state[kFields.factor], j);
+      const Array<N> own = directions_.skip(j * stride);
       const Index rows = packs<L>(j + 1);
       for (Index b = 0; b < rows; ++b) {
         own.set(b, only(L::offsets() == Real(j - b * L::kWidth), constant<N>(1)));
       }
       shares_.set(j, noise);
-      R precision = L::at(precisions, j), variance = reciprocal(precision);
+      R precision = L::at(precisions, j);
+      R variance = reciprocal(precision);
       for (Index i = j; i < size_; ++i) {
         const Array<N> direction = directions_.skip(i * stride);
         const N pivot = L::at(direction, j);
-        const R share = shares_[i], grown = variance + share * abs2(pivot);
+        const R share = shares_[i];
+        const R grown = variance + share * abs2(pivot);
         precision = reciprocal(grown);
         const N step = conj(pivot) * (share * precision);
         shares_.set(i, share * (variance * precision));
         variance = grown;
         for (Index b = 0; b < rows; ++b) {
-          const N entry = entries[kPanel * b], rest = add_product(direction[b], -pivot, entry);
+          const N entry = entries[kPanel * b];
+          const N rest = add_product(direction[b], -pivot, entry);
           direction.set(b, rest);
           entries.set(kPanel * b, add_product(entry, step, rest));
         }
@@ -65,7 +69,7 @@ class Kalman {
   const Index size_;
   const Array<N> directions_;
   const Array<R> shares_;
-  const Factored<N, L> factored_;
+  const Bierman<N, L> bierman_;
 };
 
 }  // namespace

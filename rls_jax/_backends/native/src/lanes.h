@@ -69,14 +69,11 @@ RLS_INLINE V reduce_lanes(V a, F combine) {
     return reduce_lanes<By / 2>(combine(a, permute<Swap<By>>(a, a)), combine);
   }
 }
-RLS_INLINE Mask any_lane(Mask mask) {
-  return reduce_lanes(mask, [](Mask a, Mask b) RLS_LAMBDA { return a | b; });
-}
-RLS_INLINE bool some(Mask mask) { return any_lane(mask)[0]; }
 
 // Each lane is a channel, and a pack is one weight of them all.
 struct AcrossChannels {
-  static constexpr int kChannels = kLanes, kWidth = 1;
+  static constexpr int kChannels = kLanes;
+  static constexpr int kWidth = 1;
 
   static RLS_INLINE Pack offsets() { return Pack{}; }
   static RLS_INLINE Mask any(Mask mask) { return mask; }
@@ -95,7 +92,8 @@ struct AcrossChannels {
   // The cumulative sum, going on from `sum`, which is updated.
   template <class T>
   static RLS_INLINE T running(const T& a, T& sum) {
-    return sum = sum + a;
+    sum = sum + a;
+    return sum;
   }
   // Each element's predecessor. `before` is the previous pack, and is updated.
   template <class T>
@@ -108,14 +106,15 @@ struct AcrossChannels {
 
 // One channel: each lane is a weight, and a scalar fills all lanes.
 struct AcrossTaps {
-  static constexpr int kChannels = 1, kWidth = kLanes;
+  static constexpr int kChannels = 1;
+  static constexpr int kWidth = kLanes;
 
   static RLS_INLINE Pack offsets() {
     Pack lanes{};
     RLS_UNROLL for (int i = 0; i < kLanes; ++i) lanes[i] = i;
     return lanes;
   }
-  static RLS_INLINE Mask any(Mask mask) { return any_lane(mask); }
+  static RLS_INLINE Mask any(Mask mask) { return some(mask) ? ~Mask{} : Mask{}; }
   template <class T>
   static RLS_INLINE T at(const Array<T>& array, Index i) {
     return assemble<T>([&](int p) RLS_LAMBDA { return splat(array.data[p * array.plane + i]); });
@@ -172,12 +171,33 @@ RLS_INLINE Mask within(Index pack, Index count) {
 // A pack with its padding cleared.
 template <class L, class T>
 RLS_INLINE T trim(const T& a, Index pack, Index count) {
-  if (__builtin_expect((pack + 1) * L::kWidth <= count, 1)) return a;
+  if (L::kWidth == 1 || __builtin_expect((pack + 1) * L::kWidth <= count, 1)) return a;
   return only(within<L>(pack, count), a);
+}
+// The same, with this in the padding.
+template <class L, class T>
+RLS_INLINE T pad(const T& a, Index pack, Index count, Real padding) {
+  if (L::kWidth == 1 || __builtin_expect((pack + 1) * L::kWidth <= count, 1)) return a;
+  return select(within<L>(pack, count), a, constant<T>(padding));
 }
 template <class L>
 RLS_INLINE Mask trim(Mask mask, Index pack, Index count) {
-  return (pack + 1) * L::kWidth <= count ? mask : mask & within<L>(pack, count);
+  return L::kWidth == 1 ? mask : mask & within<L>(pack, count);
+}
+
+// Σ a[i]·b[i], where the padding of `a` is zero.
+template <class L, class N>
+RLS_INLINE N dot(const Array<N>& a, const Array<N>& b, Index count) {
+  // Two sums, since each addition waits four cycles for the one before.
+  N even{};
+  N odd{};
+  Index i = 0;
+  for (; i + 1 < packs<L>(count); i += 2) {
+    even = add_product(even, a[i], b[i]);
+    odd = add_product(odd, a[i + 1], b[i + 1]);
+  }
+  if (i < packs<L>(count)) even = add_product(even, a[i], b[i]);
+  return L::total(even + odd);
 }
 
 }  // namespace

@@ -1,7 +1,8 @@
 // The stochastic gradient filters. See lms.py.
 #pragma once
 
-#include "factored.h"
+#include "forward.h"
+#include "guard.h"
 
 namespace rls {
 namespace {
@@ -9,43 +10,75 @@ namespace {
 template <class N, class L>
 class Lms {
   using R = RealOf<N>;
-  enum { kStepSize, kRegularization, kPeakShare, kPeakDecay };
-  enum { kPeak = kWeights + 1 };
+  static constexpr const NlmsFields& kFields = kNlmsFields;
 
  public:
-  Lms(const Call& call, Arena&) : size_(call.taps * call.inputs), normalized_(call.kind == kNlms) {}
+  Lms(const Call& call, Index, Arena&) : size_(size_of(call)), normalized_(call.kind == kNlms) {}
 
-  RLS_INLINE Output<N> step(const State& state, const Row<N>& row) {
-    const Array<N> weights = state[kWeights], x = row.x;
-    const Array<R> settings = state[kSettings];
-    const Index size = size_;
+  Mask learn(const State<N, L>& state, const Feed<N, L>& feed, const Signals<N, L>& signals) {
+    return learn_by_steps(*this, state, feed, signals);
+  }
+
+  RLS_INLINE Output<N> step(const State<N, L>& state, const Row<N>& row) const {
+    const Array<N> weights = state[kFields.weights];
     const R one = constant<R>(1);
-    const N prediction = dot<L>(weights, x, size), error = only(row.seen, row.d - prediction);
-    R even{}, odd{};
-    for (Index b = 0; b < packs<L>(size); ++b) {
-      const R sum = even + abs2(trim<L>(x[b], b, size));
-      even = odd, odd = sum;
-    }
-    const R power = L::total(even + odd);
+    const R power = row.weight * squared_norm(row.x);
+    R step = state[kFields.step_size];
+    if (normalized_) step = normalize(state, step, power);
 
-    R step = L::at(settings, kStepSize);
-    if (normalized_) {
-      const Array<R> peaks = state[kPeak];
-      const R old = L::at(peaks, 0);
-      const Mask heard = row.seen & (value(power) >= kQuietest);
-      const R peak = select(heard, at_least(L::at(settings, kPeakDecay) * old, power), old);
-      L::put(peaks, 0, peak);
-      const R total = L::at(settings, kRegularization) + L::at(settings, kPeakShare) * peak + power;
-      step = step * reciprocal(select(value(total) < kQuietest, one, total));
-    }
-    const N change = error * step;
-    for (Index b = 0; b < packs<L>(size); ++b) {
-      weights.set(b, add_product(weights[b], conj(trim<L>(x[b], b, size)), change));
+    const N prediction = dot<L>(weights, row.x, size_);
+    const N error = only(row.seen, row.d - prediction);
+    const N change = error * (step * row.weight);
+    for (Index b = 0; b < packs<L>(size_); ++b) {
+      weights.set(b, add_product(weights[b], conj(trim<L>(row.x[b], b, size_)), change));
     }
     return {prediction, error * (one - step * power), one, Mask{}};
   }
 
  private:
+  RLS_INLINE R squared_norm(const Array<N>& x) const {
+    // Two sums that take turns, since each addition waits four cycles for the one before.
+    R older{};
+    R newer{};
+    for (Index b = 0; b < packs<L>(size_); ++b) {
+      const N a = trim<L>(x[b], b, size_);
+      const R sum = add_inner(older, a, a);
+      older = newer;
+      newer = sum;
+    }
+    return L::total(older + newer);
+  }
+
+  // Returns the step of NLMS.
+  RLS_INLINE R normalize(const State<N, L>& state, R step_size, R power) const {
+    const R one = constant<R>(1);
+    const R exposure = distrust(state, power);
+    const R old = state.get(kFields.peak);
+    const R following = at_least(state[kFields.peak_decay] * old, power);
+    const R peak = select(value(power) >= kQuietest, following, old);
+    const R total = state[kFields.regularization] + state[kFields.peak_share] * peak + power;
+    const R inverse = reciprocal(select(value(total) < kQuietest, one, total));
+    const R step = step_size * inverse;
+    const R rate = at_most(step * power * constant<R>(Real(1) / size_), one);
+    state.put(kFields.peak, peak);
+    state.put(kFields.exposure, exposure + rate * (inverse - exposure));
+    return step;
+  }
+
+  // Shrinks weights that were fitted to far weaker input. Returns their exposure.
+  RLS_INLINE R distrust(const State<N, L>& state, R power) const {
+    const R exposure = state.get(kFields.exposure);
+    const R most = state[kFields.most_exposure];
+    const Mask loud = value(exposure) * value(power) > value(most);
+    if (!some(loud)) return exposure;
+    const R keep = select(loud, most * reciprocal(power) * reciprocal(exposure), constant<R>(1));
+    const Array<N> weights = state[kFields.weights];
+    for (Index b = 0; b < packs<L>(size_); ++b) {
+      weights.set(b, shrink(weights[b], keep, state[kFields.initial_weights][b]));
+    }
+    return exposure * keep * keep;
+  }
+
   const Index size_;
   const bool normalized_;
 };

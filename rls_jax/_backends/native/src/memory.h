@@ -9,6 +9,8 @@
 namespace rls {
 namespace {
 
+constexpr Index kCacheLine = 64;
+
 // Zeroed memory that lasts as long as the arena. Ask for everything, then check `ok` before use.
 class Arena {
  public:
@@ -24,15 +26,23 @@ class Arena {
 
   bool ok() const { return ok_; }
 
-  Real* reals(Index count) {
-    void* block = std::calloc(count * sizeof(Real) + sizeof(void*) + 64, 1);
-    if (!block) return ok_ = false, nullptr;
+  template <class T>
+  T* objects(Index count) {
+    void* block = std::calloc(count * sizeof(T) + sizeof(void*) + kCacheLine, 1);
+    if (!block) {
+      ok_ = false;
+      return nullptr;
+    }
     *static_cast<void**>(block) = last_;
     last_ = block;
     const auto start = reinterpret_cast<std::uintptr_t>(block) + sizeof(void*);
-    return reinterpret_cast<Real*>((start + 63) / 64 * 64);
+    return reinterpret_cast<T*>(parts_of(start, kCacheLine) * kCacheLine);
   }
-  Planes planes(Index packs, int parts) { return {reals(packs * kLanes * parts), packs * kLanes}; }
+  Planes planes(Index packs, int parts) {
+    // An odd number of packs keeps the planes from meeting in the same cache sets.
+    const Index plane = (packs | 1) * kLanes;
+    return {objects<Real>(plane * parts), plane};
+  }
   template <class T>
   Array<T> array(Index packs) {
     return planes(packs, kParts<T>);
@@ -46,13 +56,20 @@ class Arena {
 // The channels that are worked on together. Spare lanes repeat the last one.
 struct Group {
   const Call& call;
-  Index first, count;
+  Index first;
+  Index count;
   int lanes;  // The reals from one element to the next: kLanes across channels, 1 across taps.
+
+  template <class T>
+  T* start(const Buffer& buffer, int lane) const {
+    return reinterpret_cast<T*>(address(call, buffer, first + lesser(lane, count - 1)));
+  }
 };
 
 // Where the real and imaginary parts of a buffer's elements go. `im` is null for real numbers.
 struct Target {
-  Real *re, *im;
+  Real* re;
+  Real* im;
 
   Index scalars(Index elements) const { return im ? 2 * elements : elements; }
   Real* scalar(Index i, int lanes) const {
@@ -81,63 +98,78 @@ RLS_INLINE void transpose(Pack (&tile)[kLanes]) {
   }
 }
 
-// Copies elements [start, start + count) of each channel into the lanes, or with Store out of them.
-template <bool Store>
-__attribute__((noinline)) void transfer(const Group& group, const Buffer& buffer, Index start,
-                                        Index count, Target lanes) {
-  const Index scalars = lanes.scalars(count);
-  if (buffer.count == 0) {
-    for (Real* plane : {lanes.re, lanes.im}) {
-      if (!Store && plane) std::memset(plane, 0, count * group.lanes * sizeof(Real));
+RLS_INLINE Pack load_pack(const Real* at) { return *reinterpret_cast<const LoosePack*>(at); }
+RLS_INLINE void store_pack(Real* at, Pack a) { *reinterpret_cast<LoosePack*>(at) = a; }
+
+// The same stretch of each channel in a buffer.
+struct Stretch {
+  Stretch(const Group& group, const Buffer& buffer, Index start, Index count, Target lanes)
+      : scalars(lanes.scalars(count)),
+        ahead(lesser(scalars, lanes.scalars(buffer.count - start - count))) {
+    for (int lane = 0; lane < group.lanes; ++lane) {
+      rows[lane] = group.start<Real>(buffer, lane) + lanes.scalars(start);
     }
-    return;
   }
+
   Real* rows[kLanes];
-  for (int lane = 0; lane < group.lanes; ++lane) {
-    const Index channel = group.first + lesser(lane, group.count - 1);
-    rows[lane] =
-        reinterpret_cast<Real*>(address(group.call, buffer, channel)) + lanes.scalars(start);
-  }
-  if (group.lanes == 1 && !lanes.im) {
-    std::memcpy(Store ? rows[0] : lanes.re, Store ? lanes.re : rows[0], count * sizeof(Real));
+  const Index scalars;
+  // So many rows at once are too many for the hardware to prefetch. The next stretch is this far.
+  const Index ahead;
+};
+
+// Copies elements [start, start + count) of each channel into the lanes. An empty buffer is zeros.
+__attribute__((noinline)) void gather(const Group& group, const Buffer& buffer, Index start,
+                                      Index count, Target lanes) {
+  if (buffer.count == 0) {
+    std::memset(lanes.re, 0, count * group.lanes * sizeof(Real));
+    if (lanes.im) std::memset(lanes.im, 0, count * group.lanes * sizeof(Real));
     return;
   }
-  // So many rows at once are too many for the hardware to prefetch.
-  const Index ahead = lesser(scalars, lanes.scalars(buffer.count - start - count));
+  const Stretch from(group, buffer, start, count, lanes);
+  if (group.lanes == 1 && !lanes.im) {
+    std::memcpy(lanes.re, from.rows[0], count * sizeof(Real));
+    return;
+  }
   Index done = 0;
-  for (; group.lanes > 1 && done + kLanes <= scalars; done += kLanes) {
+  for (; group.lanes > 1 && done + kLanes <= from.scalars; done += kLanes) {
     Pack tile[kLanes];
     RLS_UNROLL for (int i = 0; i < kLanes; ++i) {
-      __builtin_prefetch(rows[i] + done + ahead, Store, 2);
-      tile[i] =
-          *reinterpret_cast<LoosePack*>(Store ? lanes.scalar(done + i, kLanes) : rows[i] + done);
+      __builtin_prefetch(from.rows[i] + done + from.ahead, 0, 2);
+      tile[i] = load_pack(from.rows[i] + done);
     }
     transpose(tile);
-    RLS_UNROLL for (int i = 0; i < kLanes; ++i) {
-      if (Store && i >= group.count) continue;
-      *reinterpret_cast<LoosePack*>(Store ? rows[i] + done : lanes.scalar(done + i, kLanes)) =
-          tile[i];
-    }
+    RLS_UNROLL for (int i = 0; i < kLanes; ++i) store_pack(lanes.scalar(done + i, kLanes), tile[i]);
   }
-  for (; done < scalars; ++done) {
+  for (; done < from.scalars; ++done) {
     Real* inside = lanes.scalar(done, group.lanes);
-    for (int lane = 0; lane < (Store ? group.count : group.lanes); ++lane) {
-      (Store ? rows[lane][done] : inside[lane]) = Store ? inside[lane] : rows[lane][done];
-    }
+    for (int lane = 0; lane < group.lanes; ++lane) inside[lane] = from.rows[lane][done];
   }
 }
 
-// The same for one integer per channel, which the lanes hold as a real number.
-template <bool Store>
-void transfer_count(const Group& group, const Buffer& buffer, Real* lanes) {
-  for (int lane = 0; buffer.count && lane < (Store ? group.count : group.lanes); ++lane) {
-    const Index channel = group.first + lesser(lane, group.count - 1);
-    auto* count = reinterpret_cast<std::int32_t*>(address(group.call, buffer, channel));
-    if constexpr (Store) {
-      *count = std::int32_t(lanes[lane]);
-    } else {
-      lanes[lane] = Real(*count);
+// The other way round. An empty buffer is not wanted.
+__attribute__((noinline)) void scatter(const Group& group, const Buffer& buffer, Index start,
+                                       Index count, Target lanes) {
+  if (buffer.count == 0) return;
+  const Stretch to(group, buffer, start, count, lanes);
+  if (group.lanes == 1 && !lanes.im) {
+    std::memcpy(to.rows[0], lanes.re, count * sizeof(Real));
+    return;
+  }
+  Index done = 0;
+  for (; group.lanes > 1 && done + kLanes <= to.scalars; done += kLanes) {
+    Pack tile[kLanes];
+    RLS_UNROLL for (int i = 0; i < kLanes; ++i) {
+      __builtin_prefetch(to.rows[i] + done + to.ahead, 1, 2);
+      tile[i] = load_pack(lanes.scalar(done + i, kLanes));
     }
+    transpose(tile);
+    RLS_UNROLL for (int i = 0; i < kLanes; ++i) {
+      if (i < group.count) store_pack(to.rows[i] + done, tile[i]);
+    }
+  }
+  for (; done < to.scalars; ++done) {
+    const Real* inside = lanes.scalar(done, group.lanes);
+    for (int lane = 0; lane < group.count; ++lane) to.rows[lane][done] = inside[lane];
   }
 }
 

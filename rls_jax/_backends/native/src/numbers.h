@@ -2,11 +2,16 @@
 // forward derivatives, and complex numbers of either.
 #pragma once
 
-#include <initializer_list>
 #include <limits>
 #include <utility>
 
 #include "call.h"
+
+#if defined(__AVX2__)
+#include <immintrin.h>
+#elif defined(__aarch64__)
+#include <arm_neon.h>
+#endif
 
 #ifdef __SANITIZE_ADDRESS__  // Instrumenting fully inlined recursions takes far too long.
 #define RLS_LAMBDA
@@ -26,21 +31,62 @@ typedef Real LoosePack __attribute__((vector_size(RLS_BYTES), aligned(sizeof(Rea
 using Mask = decltype(Pack{} < Pack{});
 
 constexpr int kLanes = RLS_BYTES / sizeof(Real);
+// The vector registers: AVX-512 and ARM have twice as many as SSE and AVX2.
+#if RLS_BYTES == 64 || defined(__aarch64__)
+constexpr int kRegisters = 32;
+#else
+constexpr int kRegisters = 16;
+#endif
 constexpr Real kEpsilon = std::numeric_limits<Real>::epsilon();
-constexpr Real kQuietest = std::numeric_limits<Real>::min() / kEpsilon;
+constexpr Real kTiny = std::numeric_limits<Real>::min();
+constexpr Real kQuietest = kTiny / kEpsilon;
 constexpr Real kNan = std::numeric_limits<Real>::quiet_NaN();
 constexpr Real kInfinity = std::numeric_limits<Real>::infinity();
 
 RLS_INLINE Index lesser(Index a, Index b) { return a < b ? a : b; }
 RLS_INLINE Index parts_of(Index total, Index each) { return (total + each - 1) / each; }
 RLS_INLINE Pack splat(Real a) { return a - Pack{}; }
+RLS_INLINE Pack smaller(Pack a, Pack b) { return a < b ? a : b; }
+RLS_INLINE Pack larger(Pack a, Pack b) { return a > b ? a : b; }
+
+// a·b + c, in one rounding where the processor can. Spelled out, it rounds alike on every path
+// through a recursion, whereas the compiler's own choice of what to fuse depends on the code around.
+RLS_INLINE Pack fused(Pack a, Pack b, Pack c) {
+  [[maybe_unused]] constexpr bool kSingle = sizeof(Real) == 4;
+#if RLS_BYTES == 64
+  if (kSingle) return Pack(_mm512_fmadd_ps(__m512(a), __m512(b), __m512(c)));
+  return Pack(_mm512_fmadd_pd(__m512d(a), __m512d(b), __m512d(c)));
+#elif RLS_BYTES == 32
+  if (kSingle) return Pack(_mm256_fmadd_ps(__m256(a), __m256(b), __m256(c)));
+  return Pack(_mm256_fmadd_pd(__m256d(a), __m256d(b), __m256d(c)));
+#elif defined(__aarch64__)
+  if (kSingle) return Pack(vfmaq_f32(float32x4_t(c), float32x4_t(a), float32x4_t(b)));
+  return Pack(vfmaq_f64(float64x2_t(c), float64x2_t(a), float64x2_t(b)));
+#else
+  return a * b + c;
+#endif
+}
+
+// Whether any lane is set.
+RLS_INLINE bool some(Mask mask) {
+#if RLS_BYTES == 64
+  return _mm512_movepi32_mask(__m512i(mask));
+#elif RLS_BYTES == 32
+  return _mm256_movemask_ps(__m256(mask));
+#else
+  typedef std::uint64_t Halves __attribute__((vector_size(RLS_BYTES)));
+  return Halves(mask)[0] | Halves(mask)[1];
+#endif
+}
 
 struct Dual {
-  Pack value, tangent;
+  Pack value;
+  Pack tangent;
 };
 template <class R>
 struct Complex {
-  R re, im;
+  R re;
+  R im;
 };
 
 template <class N>
@@ -103,7 +149,11 @@ RLS_INLINE Dual operator+(Dual a, Dual b) { return {a.value + b.value, a.tangent
 RLS_INLINE Dual operator-(Dual a, Dual b) { return {a.value - b.value, a.tangent - b.tangent}; }
 RLS_INLINE Dual operator-(Dual a) { return {-a.value, -a.tangent}; }
 RLS_INLINE Dual operator*(Dual a, Dual b) {
-  return {a.value * b.value, a.tangent * b.value + a.value * b.tangent};
+  return {a.value * b.value, fused(a.tangent, b.value, a.value * b.tangent)};
+}
+RLS_INLINE Dual fused(Dual a, Dual b, Dual c) {
+  const Pack tangent = fused(a.tangent, b.value, fused(a.value, b.tangent, c.tangent));
+  return {fused(a.value, b.value, c.value), tangent};
 }
 RLS_INLINE Pack reciprocal(Pack a) { return 1 / a; }
 RLS_INLINE Dual reciprocal(Dual a) {
@@ -113,6 +163,10 @@ RLS_INLINE Dual reciprocal(Dual a) {
 template <class R>
 RLS_INLINE R at_least(R a, R floor) {
   return select(value(a) < value(floor), floor, a);
+}
+template <class R>
+RLS_INLINE R at_most(R a, R limit) {
+  return select(value(a) > value(limit), limit, a);
 }
 
 template <class R>
@@ -129,20 +183,30 @@ RLS_INLINE Complex<R> operator-(Complex<R> a) {
 }
 template <class R>
 RLS_INLINE Complex<R> operator*(Complex<R> a, Complex<R> b) {
-  return {a.re * b.re - a.im * b.im, a.re * b.im + a.im * b.re};
+  return {fused(a.re, b.re, -(a.im * b.im)), fused(a.re, b.im, a.im * b.re)};
 }
 template <class R>
 RLS_INLINE Complex<R> operator*(Complex<R> a, R b) {
   return {a.re * b, a.im * b};
 }
 
-// sum + a·b, in an order that becomes fused multiply-adds alone.
+// sum + a·b.
 template <class N>
 RLS_INLINE N add_product(N sum, N a, N b) {
   if constexpr (Traits<N>::kComplex) {
-    return {sum.re + a.re * b.re - a.im * b.im, sum.im + a.re * b.im + a.im * b.re};
+    return {fused(-a.im, b.im, fused(a.re, b.re, sum.re)),
+            fused(a.im, b.re, fused(a.re, b.im, sum.im))};
   } else {
-    return sum + a * b;
+    return fused(a, b, sum);
+  }
+}
+// sum + Re(a·conj(b)).
+template <class N>
+RLS_INLINE RealOf<N> add_inner(RealOf<N> sum, N a, N b) {
+  if constexpr (Traits<N>::kComplex) {
+    return fused(a.im, b.im, fused(a.re, b.re, sum));
+  } else {
+    return fused(a, b, sum);
   }
 }
 template <class N>
@@ -154,7 +218,7 @@ RLS_INLINE N conj(N a) {
 template <class N>
 RLS_INLINE RealOf<N> inner(N a, N b) {
   if constexpr (Traits<N>::kComplex) {
-    return a.re * b.re + a.im * b.im;
+    return fused(a.im, b.im, a.re * b.re);
   } else {
     return a * b;
   }

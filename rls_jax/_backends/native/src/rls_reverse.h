@@ -7,166 +7,296 @@
 namespace rls {
 namespace {
 
-template <class N>
+template <class N, class L>
 class RlsReverse {
-  using L = AcrossChannels;
-  using Forward = Rls<N, L>;
+  static constexpr const RlsFields& kFields = kRlsFields;
 
  public:
-  RlsReverse(const Call& call, Arena& arena)
-      : forward_(call, arena),
-        size_(forward_.size),
-        residuals_(arena.array<N>(size_)),
-        gain_(arena.array<N>(size_)),
-        gain_bar_(arena.array<N>(size_)),
-        partial_gains_(arena.array<N>(size_ * (size_ - 1) / 2)),
-        inverses_(arena.array<Pack>(size_)),
-        conversions_(arena.array<Pack>(size_)),
-        rule_bars_(arena.array<Pack>(3 * call.inputs)),
-        wants_x_(call.in_derivative[kX].count || call.in_derivative[kLine].count) {}
+  RlsReverse(const Call& call, const Rls<N, L>& forward, Arena& arena)
+      : levels_(forward.levels),
+        size_(size_of(call)),
+        taps_(call.taps),
+        inputs_(call.inputs),
+        delays_(call.delays),
+        sample_(arena.array<N>(packs<L>(size_))),
+        sample_bar_(arena.array<N>(packs<L>(size_))),
+        entering_(arena.array<N>(row_start<L>(size_, size_) + 1)),
+        crossings_(arena.objects<Crossing>(size_)),
+        factor_bars_(arena.array<Pack>(packs<L>(inputs_))),
+        rounding_bars_(arena.array<Pack>(packs<L>(inputs_))),
+        prior_bars_(arena.array<Pack>(packs<L>(inputs_))) {}
+
+  void begin(const State<N, L>&, const Feed<N, L>& feed) const { levels_.measure(feed); }
+
+  __attribute__((noinline)) void replay(const State<N, L>& state, const Feed<N, L>& feed,
+                                        Index t) const {
+    const Row<N> row = feed.row(t);
+    levels_.listen(state, feed, t, t + 1);
+    const Passage<N> passage = cross<true>(state, row, t);
+    Sums<N, L> sums(state);
+    sums.add(row, squared_error(row.d - passage.prediction, passage.conversion, row.weight), size_);
+    sums.store(state);
+  }
 
   // Turns `bar` from the gradient for the next state into that for `before`.
-  RLS_INLINE void step(const State& before, const Row<N>& row, const Output<N>& output_bar,
-                       const State& bar, RowBar<N>& row_bar) {
-    const Array<N> weights = before[kWeights], weights_bar = bar[kWeights];
-    forward_.template listen<false>(before, row);
-    const Pack conversion = recompute(before, row);
-    const N error = only(row.seen, row.d - dot<L>(weights, row.x, size_));
-    const N posterior_error = error * conversion;
+  __attribute__((noinline)) void step(const State<N, L>& before, const Feed<N, L>& feed, Index t,
+                                      const Output<N>& output_bar, const State<N, L>& bar,
+                                      RowBar<N>& row_bar) const {
+    const Row<N> row = feed.row(t);
+    const Passage<N> passage = cross<false>(before, row, t);
+    Passage<N> passage_bar = reverse_outputs(before, row, passage, output_bar, bar, row_bar);
 
-    const Pack forgetting = select(row.seen, row.forgetting, splat(1));
-    const Pack cost_bar = Array<Pack>(bar[Forward::kResidualEnergy])[0];
-    for (int slot : {Forward::kResidualEnergy, Forward::kDegrees}) {
-      const Array<Pack> sum = before[slot], sum_bar = bar[slot];
-      row_bar.forgetting += only(row.seen, sum_bar[0] * sum[0]);
-      sum_bar.set(0, sum_bar[0] * forgetting);
+    for (const Array<Pack>& bars : {factor_bars_, rounding_bars_, prior_bars_}) clear(bars);
+    clear(sample_bar_);
+    Pack least_bar{};
+    Index signal = 0;
+    for (Index i = size_ - 1; i >= 0; --i) {
+      signal = (signal ? signal : inputs_) - 1;
+      const Lifted<Pack> lifted_bar = reverse_row(before, row, i, passage_bar, bar, row_bar);
+      reverse_limit(before, levels_.limits(t, signal), i, signal, lifted_bar, bar, least_bar);
     }
-    N posterior_bar = output_bar.posterior_error + error * cost_bar;
-    for (Index i = 0; i < size_; ++i) {
-      posterior_bar = add_product(posterior_bar, weights_bar[i], conj(gain_[i]));
-      gain_bar_.set(i, weights_bar[i] * conj(posterior_error));
-    }
-    const N error_bar = posterior_bar * conversion + posterior_error * cost_bar;
-    const N prediction_bar = output_bar.prediction - error_bar;
-    row_bar.d = row_bar.d + error_bar;
-    for (Index i = 0; i < size_; ++i) {
-      weights_bar.add(i, prediction_bar * conj(row.x[i]));
-      if (wants_x_) row_bar.x.add(i, prediction_bar * conj(weights[i]));
-    }
-    reverse_columns(before, row,
-                    output_bar.variance - inner(posterior_bar, posterior_error) * conversion, bar,
-                    row_bar);
-    reverse_signals(before, row, bar, row_bar);
+    least_energy_reverse(before, least_bar, bar);
+    row_bar.d = row_bar.d + passage_bar.target;
+    for (Index b = 0; b < packs<L>(size_); ++b) row_bar.x.add(b, sample_bar_[b]);
+    for (Index b = 0; b < packs<L>(inputs_); ++b) reverse_level(before, feed, t, b, bar, row_bar);
   }
 
  private:
-  // The step's intermediate values. Returns the last conversion factor.
-  RLS_INLINE Pack recompute(const State& before, const Row<N>& row) const {
-    const Array<N> factor = before[kFactor], gain = gain_, x = row.x;
-    const Array<Pack> energies = before[kEnergies];
-    const Pack floor = Array<Pack>(before[kSettings])[kRegularizationFloor];
-    Pack variance = splat(1);
-    Array<N> partial = partial_gains_;
-    for (Index j = 0; j < size_; partial = from<L>(partial, j++)) {
-      const Array<N> entries = column<L>(factor, j);
-      N residual = x[j];
-      for (Index i = 0; i < j; ++i) residual = add_product(residual, x[i], entries[kPanel * i]);
-      residual = only(row.seen, residual);
-      Mask lifted;
-      const Pack inverse = 1 / forward_.rule(j).apply(energies[j], floor, lifted);
-      const N weighted = conj(residual) * inverse;
-      residuals_.set(j, residual), inverses_.set(j, inverse), conversions_.set(j, 1 / variance);
-      variance += inner(conj(residual), weighted);
-      for (Index i = 0; i < j; ++i) {
-        const N sum = gain[i];
-        partial.set(i, sum), gain.set(i, add_product(sum, weighted, entries[kPanel * i]));
+  // What the reverse needs to know of one row.
+  struct Crossing {
+    Passage<N> passage;  // As it entered.
+    Rotation<N> by;
+    Pack energy;  // The new one.
+  };
+
+  RLS_INLINE Array<N> entering(Index i) const { return row_of<L>(entering_.skip(kLanes), i, size_); }
+
+  static RLS_INLINE Mask is_lane_of(Index i) { return L::offsets() == Real(i % L::kWidth); }
+
+  // One sample through the triangle. With Learn it updates the state; without, it takes notes.
+  template <bool Learn>
+  RLS_INLINE Passage<N> cross(const State<N, L>& state, const Row<N>& row, Index t) const {
+    const Array<N> sample = sample_;
+    const Index end = packs<L>(size_);
+    for (Index b = 0; b < end; ++b) sample.set(b, trim<L>(row.x[b], b, size_));
+    Passage<N> passage{row.d, N{}, splat(1)};
+    Index signal = 0;
+    for (Index i = 0; i < size_; ++i) {
+      const Passage<N> entered = passage;
+      const N residual = L::at(sample, i);
+      if (L::kWidth > 1) sample.set(i / L::kWidth, only(~is_lane_of(i), sample[i / L::kWidth]));
+      Pack energy = L::at(state[kFields.energies], i);
+      Pack ridge{};
+      Mask rounded;
+      const Lifted<Pack> lifted =
+          limit(energy, levels_.limits(t, signal), least_energy(state), ridge, rounded);
+      const Rotation<N> by =
+          careful_rotation(residual, row.weight, lifted, energy, passage.conversion);
+      N rung = L::at(state[kFields.ladder], i);
+      climb_carefully(by, L::at(state[kFields.initial_weights], i), rung, passage);
+
+      const Array<N> coefficients = row_of<L>(state[kFields.factor], i, size_);
+      const Array<N> notes = entering(i);
+      for (Index b = first_pack<L>(i); b < end; ++b) {
+        N coefficient = coefficients[b];
+        N rest = sample[b];
+        if (!Learn) notes.set(b, rest);
+        turn_carefully(by, coefficient, rest);
+        sample.set(b, rest);
+        if (Learn) coefficients.set(b, coefficient);
       }
-      gain.set(j, weighted);
+      if (Learn) {
+        L::put(state[kFields.energies], i, energy);
+        L::put(state[kFields.ladder], i, rung);
+      } else {
+        crossings_[i] = {entered, by, energy};
+      }
+      signal = signal + 1 < inputs_ ? signal + 1 : 0;
     }
-    return 1 / variance;
+    return passage;
   }
 
-  RLS_INLINE void reverse_columns(const State& before, const Row<N>& row, Pack variance_bar,
-                                  const State& bar, RowBar<N>& row_bar) const {
-    const Array<N> factor = before[kFactor], factor_bar = bar[kFactor];
-    const Array<N> gain_bar = gain_bar_, x = row.x, x_bar = row_bar.x;
-    const Array<Pack> energies = before[kEnergies], energies_bar = bar[kEnergies];
-    const Pack floor = Array<Pack>(before[kSettings])[kRegularizationFloor];
+  // The reverse of the signals and the sums. Returns the gradient for the final passage.
+  RLS_INLINE Passage<N> reverse_outputs(const State<N, L>& before, const Row<N>& row,
+                                        const Passage<N>& passage, const Output<N>& output_bar,
+                                        const State<N, L>& bar, RowBar<N>& row_bar) const {
+    const Pack cost_bar = only(row.seen, bar.get(kFields.residual_energy));
+    for (Field<kReal> sum : {kFields.residual_energy, kFields.degrees}) {
+      row_bar.forgetting += only(row.seen, bar.get(sum) * before.get(sum));
+      bar.put(sum, bar.get(sum) * select(row.seen, row.forgetting, splat(1)));
+    }
+    const N error = row.d - passage.prediction;
+    const N posterior_error = error * passage.conversion;
+    const Pack scaled_cost_bar = cost_bar * row.weight;
+    const N error_bar =
+        output_bar.posterior_error * passage.conversion + posterior_error * (2 * scaled_cost_bar);
+    Pack conversion_bar = inner(output_bar.posterior_error + error * scaled_cost_bar, error);
+    row_bar.weight += cost_bar * inner(error, posterior_error);
+    row_bar.d = row_bar.d + error_bar;
+
+    // The variance is 1 / (weight · conversion).
+    const Mask counts = row.weight > 0;
+    const Pack pull = output_bar.variance / (row.weight * passage.conversion);
+    conversion_bar -= only(counts, pull / passage.conversion);
+    row_bar.weight -= only(counts, pull / row.weight);
+    return {N{}, output_bar.prediction - error_bar, conversion_bar};
+  }
+
+  // The gradients for a rotation, which each of the row's entries adds to.
+  struct RotationBar {
+    N residual{};
+    N step{};
+    Pack retained{};
+  };
+
+  // The reverse of `turn_steeply`, in the form that cannot cancel.
+  static RLS_INLINE void reverse_turn(const Rotation<N>& by, N coefficient, N sample,
+                                      N& coefficient_bar, N& sample_bar, RotationBar& by_bar) {
+    const N new_bar = coefficient_bar;
+    by_bar.residual = add_product(by_bar.residual, -sample_bar, conj(coefficient));
+    by_bar.step = add_product(by_bar.step, new_bar, conj(sample));
+    by_bar.retained = add_inner(by_bar.retained, new_bar, coefficient);
+    coefficient_bar = add_product(new_bar * by.retained, -sample_bar, conj(by.residual));
+    sample_bar = add_product(sample_bar, new_bar, conj(by.step));
+  }
+
+  // Returns the gradient for the energy that the sample met, and for the share kept.
+  RLS_INLINE Lifted<Pack> reverse_row(const State<N, L>& before, const Row<N>& row, Index i,
+                                      Passage<N>& passage_bar, const State<N, L>& bar,
+                                      RowBar<N>& row_bar) const {
+    const auto& [passage, by, energy] = crossings_[i];
+    const Array<N> coefficients = row_of<L>(before[kFields.factor], i, size_);
+    const Array<N> coefficients_bar = row_of<L>(bar[kFields.factor], i, size_);
+    const Array<N> samples = entering(i);
+    const Array<N> samples_bar = sample_bar_;
+    RotationBar by_bar;
+    Pack keep_bar{};
+    for (Index b = first_pack<L>(i); b < packs<L>(size_); ++b) {
+      N coefficient_bar = coefficients_bar[b];
+      N sample_bar = samples_bar[b];
+      reverse_turn(by, coefficients[b] * by.keep, samples[b], coefficient_bar, sample_bar, by_bar);
+      keep_bar = add_inner(keep_bar, coefficient_bar, coefficients[b]);
+      coefficients_bar.set(b, coefficient_bar * by.keep);
+      samples_bar.set(b, sample_bar);
+    }
+    by_bar = {L::total(by_bar.residual), L::total(by_bar.step), L::total(by_bar.retained)};
+
+    const N initial = L::at(before[kFields.initial_weights], i);
+    const N old_rung = L::at(before[kFields.ladder], i);
+    const N rung = shrink(old_rung, by.keep, initial);
+    N rung_bar = L::at(bar[kFields.ladder], i);
+    reverse_turn(by, rung, passage.target, rung_bar, passage_bar.target, by_bar);
+    rung_bar = add_product(rung_bar, passage_bar.prediction, conj(by.residual));
+    by_bar.residual = add_product(by_bar.residual, passage_bar.prediction, conj(rung));
+    L::put(bar[kFields.ladder], i, rung_bar * by.keep);
+    if (some(by.keep < 1)) {
+      const Array<N> initial_bar = bar[kFields.initial_weights];
+      L::put(initial_bar, i, L::at(initial_bar, i) + rung_bar * (1 - by.keep));
+      keep_bar = add_inner(L::total(keep_bar), rung_bar, old_rung - initial);
+    }
+
+    // The rotation itself. `taken` is 1 − retained, without the subtraction.
+    const Pack inverse = 1 / energy;
+    const Pack weight = row.weight * passage.conversion;
+    const N scaled = by.residual * inverse;
+    const Pack taken = inner(conj(by.step), by.residual);
+    const Pack energy_bar = L::at(bar[kFields.energies], i);
+    const Pack retained_bar = by_bar.retained + passage_bar.conversion * passage.conversion;
+    const Pack along_step = inner(by_bar.step, by.step);
+    const Pack total_bar = energy_bar - (retained_bar * by.retained + along_step) * inverse;
+    const N pulled = conj(by_bar.step) - by.residual * retained_bar;
+    const Pack weight_bar =
+        inner(by.residual * energy_bar, by.residual) + inner(pulled * by.retained, scaled);
+    const N residual_bar = by_bar.residual + conj(by_bar.step) * (weight * inverse) +
+                           by.residual * weight * (2 * total_bar);
+    row_bar.weight += weight_bar * passage.conversion;
+    passage_bar.conversion = passage_bar.conversion * by.retained + weight_bar * row.weight;
+    const Index pack = i / L::kWidth;
+    samples_bar.set(pack, select(is_lane_of(i), residual_bar, samples_bar[pack]));
+    return {energy_bar + (retained_bar * taken - along_step) * inverse, keep_bar};
+  }
+
+  RLS_INLINE void reverse_limit(const State<N, L>& before, const Limits<Pack>& limits, Index i,
+                                Index signal, Lifted<Pack> lifted_bar, const State<N, L>& bar,
+                                Pack& least_bar) const {
+    const auto add = [&](const Array<Pack>& bars, Pack a) RLS_LAMBDA {
+      L::put(bars, signal, L::at(bars, signal) + a);
+    };
+    const Pack energy = L::at(before[kFields.energies], i);
     Pack floor_bar{};
-    clear(rule_bars_);
-    for (Index j = size_ - 1, k = forward_.inputs - 1; j >= 0;
-         --j, k = (k ? k : forward_.inputs) - 1) {
-      const Array<N> entries = column<L>(factor, j), entries_bar = column<L>(factor_bar, j);
-      const Array<N> partial = from<L>(partial_gains_, j * (j - 1) / 2);
-      const N residual = residuals_[j];
-      const Pack inverse = inverses_[j], conversion = conversions_[j];
-      const N step = residual * conversion, scaled = residual * inverse;
-      N weighted_bar = gain_bar[j], step_bar{};
-      for (Index i = 0; i < j; ++i) {
-        const N sum_bar = gain_bar[i], entry_bar = entries_bar[kPanel * i];
-        weighted_bar = add_product(weighted_bar, sum_bar, conj(entries[kPanel * i]));
-        step_bar = add_product(step_bar, -entry_bar, conj(partial[i]));
-        entries_bar.set(kPanel * i, add_product(entry_bar, sum_bar, scaled));
-        gain_bar.set(i, add_product(sum_bar, -entry_bar, conj(step)));
-      }
-
-      const Pack energy_bar = only(row.seen, energies_bar[j]);
-      const N residual_bar =
-          only(row.seen, step_bar * conversion + conj(weighted_bar) * inverse +
-                             scaled * (2 * variance_bar) + step * (2 * energy_bar));
-      const Pack prior_bar =
-          energy_bar - inner(scaled * variance_bar + conj(weighted_bar) * inverse, scaled);
-      variance_bar -= inner(step_bar * conversion + step * energy_bar, step);
-      for (Index i = 0; i < j; ++i) {
-        entries_bar.set(kPanel * i, add_product(entries_bar[kPanel * i], residual_bar, conj(x[i])));
-        if (wants_x_) x_bar.set(i, add_product(x_bar[i], residual_bar, conj(entries[kPanel * i])));
-      }
-      x_bar.add(j, residual_bar);
-
-      Forgetting<Pack> rule_bar = rule_bar_of(k);
-      const Pack old_bar = apply_reverse(forward_.rule(j), energies[j], floor,
-                                         only(row.seen, prior_bar), rule_bar, floor_bar);
-      energies_bar.set(j, select(row.seen, old_bar, energies_bar[j]));
-      rule_bars_.set(3 * k, rule_bar.factor), rule_bars_.set(3 * k + 1, rule_bar.first);
-      rule_bars_.set(3 * k + 2, rule_bar.floor);
-    }
-    Array<Pack>(bar[kSettings]).add(kRegularizationFloor, floor_bar);
+    const Pack faded_bar =
+        lift_reverse(limits.factor * energy, least_energy(before),
+                     at_least(limits.rounding, limits.prior), lifted_bar, least_bar, floor_bar);
+    L::put(bar[kFields.energies], i, faded_bar * limits.factor);
+    add(factor_bars_, faded_bar * energy);
+    if (!some(floor_bar != 0)) return;
+    const Mask by_prior = limits.rounding < limits.prior;
+    add(rounding_bars_, only(~by_prior, floor_bar));
+    add(prior_bars_, only(by_prior, floor_bar));
   }
 
-  // The reverse of `listen`.
-  RLS_INLINE void reverse_signals(const State& before, const Row<N>& row, const State& bar,
-                                  RowBar<N>& row_bar) const {
-    const Array<Pack> energies = before[Forward::kSignalEnergy],
-                      energies_bar = bar[Forward::kSignalEnergy];
-    const Array<Pack> fades = before[Forward::kFaded], fades_bar = bar[Forward::kFaded];
-    const Pack share = Array<Pack>(before[kSettings])[kDefaultShare];
-    for (Index k = 0; k < forward_.inputs; ++k) {
-      const Forgetting<Pack> rule_bar = rule_bar_of(k);
-      const Mask audible = forward_.power[k] >= kQuietest, heard = audible & row.seen;
-      Pack faded_bar = only(row.seen, fades_bar[k]);
-      row_bar.forgetting += fade_reverse(fades[k], forward_.is_silent(audible), row.forgetting,
-                                         forward_.rule(k).factor, rule_bar.factor, faded_bar);
-      fades_bar.set(k, select(row.seen, faded_bar, fades_bar[k]));
-      const Pack next_bar = energies_bar[k] + kEpsilon * rule_bar.floor;
-      row_bar.forgetting += only(heard, next_bar * energies[k]);
-      energies_bar.set(k, select(heard, next_bar * row.forgetting, next_bar));
-      const Pack power_bar = only(heard, next_bar / Real(forward_.taps) + share * rule_bar.first);
-      for (Index j = k; wants_x_ && j < size_; j += forward_.inputs) {
-        row_bar.x.add(j, row.x[j] * (2 * power_bar));
-      }
+  // The reverse of `Levels::hear`, for a pack of signals.
+  RLS_INLINE void reverse_level(const State<N, L>& before, const Feed<N, L>& feed, Index t, Index b,
+                                const State<N, L>& bar, RowBar<N>& row_bar) const {
+    const Row<N> row = feed.row(t);
+    const Heard<Pack> heard = levels_.hear(before, feed, t, b);
+    const Mask live = within<L>(b, inputs_);
+    const Pack old = before[kFields.signal_energy][b];
+
+    const Pack prior_bar = only(heard.audible, prior_bars_[b]);
+    const Mask abrupt = heard.rising < heard.abrupt;
+    const Pack abrupt_bar = only(abrupt, prior_bar * heard.forgetting) * before[kFields.onset_share];
+    const Pack rising_bar =
+        only(~abrupt, prior_bar * heard.forgetting) * before[kFields.rising_share];
+    Pack forgetting_bar = prior_bar * at_least(heard.rising, heard.abrupt);
+    Pack energy_bar = bar[kFields.signal_energy][b];
+    if (delays_) {
+      Onset<Pack> onset_bar{-abrupt_bar, abrupt_bar + rising_bar, bar[kFields.ceiling][b]};
+      energy_bar += onset_reverse(before[kFields.ceiling][b], heard.energy, heard.audible,
+                                  before[kFields.growth], before[kFields.headroom], onset_bar);
+      bar[kFields.ceiling].set(b, only(live, onset_bar.ceiling));
+    }
+
+    const Pack floor_bar = only(heard.audible, rounding_bars_[b]) * before[kFields.rounding_share];
+    const Pack past_bar = only(heard.audible, energy_bar) + floor_bar;
+    const Pack entering_bar = only(heard.audible & live, energy_bar + floor_bar * heard.lead);
+    const Pack resting_bar = only(~heard.audible, energy_bar);
+    const Pack old_bar =
+        past_bar * heard.forgetting + (delays_ ? resting_bar : resting_bar * heard.factor);
+    Pack factor_bar = only(~heard.unheard, factor_bars_[b]);
+    if (!delays_) factor_bar += resting_bar * old;
+    Pack faded_bar = bar[kFields.faded][b];
+    forgetting_bar += past_bar * old;
+    forgetting_bar += fade_reverse(before[kFields.faded][b], ~heard.audible, heard.forgetting,
+                                   heard.fade_limit, factor_bar, faded_bar);
+    bar[kFields.signal_energy].set(b, only(live, old_bar));
+    bar[kFields.faded].set(b, only(live, faded_bar));
+    row_bar.forgetting += only(row.seen, L::total(only(live, forgetting_bar)));
+    row_bar.weight += L::total(only(live, entering_bar * heard.level));
+
+    // The level is the newest sample's power, or else the line's mean.
+    const Pack level_bar = 2 * entering_bar * row.weight;
+    if (!some(level_bar != 0)) return;
+    const Mask by_mean = abs2(row.x[b]) < heard.level;
+    row_bar.x.add(b, only(live & ~by_mean, row.x[b] * level_bar));
+    for (Index m = 0; m < taps_; ++m) {
+      const N x = from<L>(row.x, m * inputs_)[b];
+      from<L>(row_bar.x, m * inputs_).add(b, only(live & by_mean, x * (level_bar / Real(taps_))));
     }
   }
 
-  RLS_INLINE Forgetting<Pack> rule_bar_of(Index k) const {
-    return {rule_bars_[3 * k], rule_bars_[3 * k + 1], rule_bars_[3 * k + 2]};
-  }
-
-  Forward forward_;
+  const Levels<N, L>& levels_;
   const Index size_;
-  const Array<N> residuals_, gain_, gain_bar_;
-  const Array<N> partial_gains_;  // The gain before each column was added to it.
-  const Array<Pack> inverses_, conversions_, rule_bars_;
-  const bool wants_x_;
+  const Index taps_;
+  const Index inputs_;
+  const bool delays_;
+  const Array<N> sample_;
+  const Array<N> sample_bar_;
+  const Array<N> entering_;  // What was left of the sample as it entered each row.
+  Crossing* const crossings_;
+  const Array<Pack> factor_bars_;  // For each signal's limits.
+  const Array<Pack> rounding_bars_;
+  const Array<Pack> prior_bars_;
 };
 
 }  // namespace

@@ -1,137 +1,110 @@
-// Choosing what the lanes hold, and spreading the channels over XLA's threads.
+// Choosing what the lanes hold, and cutting the channels into tasks.
 #pragma once
 
 #include <algorithm>
-#include <atomic>
-#include <condition_variable>
-#include <memory>
-#include <mutex>
 
 #include "call.h"
-#include "xla/ffi/api/ffi.h"
-
-#ifdef __x86_64__
-#include <xmmintrin.h>
-#endif
 
 namespace rls {
 
 // Tasks of up to `each` channels, none of which crosses a multiple of `span`.
 struct Schedule {
   Plan plan;
-  Index span, each, tasks;
+  Index span;
+  Index each;
+  Index tasks;
   double cycles;
 };
 
 inline Index divide_up(Index a, Index b) { return (a + b - 1) / b; }
 
-// Rough cycles per sample, for one register of channels or for one channel across taps.
-inline double cycles_per_sample(const Call& call, Layout layout, int lanes) {
-  const double n = double(call.taps * call.inputs), width = layout == kAcrossTaps ? lanes : 1;
-  const double packs = double(divide_up(Index(n), Index(width))), across = layout == kAcrossTaps;
-  // A factor for a register of channels soon outgrows the caches.
-  const double triangle = n * packs / 2 * (n * packs > 16000 ? 8 : 3.5);
+// The cycles that a sample takes, for one register of channels or for one channel across taps.
+// They were fitted to timings on Zen 4. Only their ratios matter, and only to within a half.
+struct Cost {
+  double per_sample;  // The guard, the outputs and the sums across lanes.
+  double per_weight;  // What each row of a triangle does alone, such as a division.
+  double per_pack;    // What is done for a register of weights.
+  double per_entry;   // The same for a register of a triangle's entries.
+};
+
+inline Cost cost_of(const Call& call, Layout layout) {
+  const bool across_taps = layout == kAcrossTaps;
+  const double size = double(size_of(call));
+  if (call.kind == kRls && call.mode == kCotangent) {
+    // Three passes. Across taps, each row also waits for its sums across the lanes.
+    return across_taps ? Cost{300, 200, 0, 20} : Cost{300, 120, 0, 20};
+  }
   switch (call.kind) {
     case kRls:
-      return triangle + 16 * packs + across * (120 + 10 * n);
+      // Across taps, a pack of rows shares one wavefront, which shifts a register for each row.
+      return across_taps ? Cost{40, 4, 30, 3} : Cost{100, 15, 0, 3};
     case kKalman:
-      return triangle * (1 + n / 3) + 6 * n * n + across * (120 + 4 * n * n);
+      // The time update sweeps the triangle size / 3 times, with a division for each pair of rows.
+      return across_taps ? Cost{120, 10 * size, 0, 3.5 + size} : Cost{0, 6 * size, 0, 3.5 + size};
     case kLattice:
-      return packs * (across ? 50 : 28) + across * 80;
+      // Across taps, three prefix sums come on top of a stage's two divisions.
+      return across_taps ? Cost{80, 0, 50, 0} : Cost{0, 0, 28, 0};
     default:
-      return 5 * packs + 20 + across * 30;
+      return across_taps ? Cost{50, 0, 5, 0} : Cost{20, 0, 5, 0};
   }
 }
 
-// How many channels in a row share x and the hyperparameters.
+inline double cycles_per_sample(const Call& call, Layout layout, int lanes) {
+  const Cost cost = cost_of(call, layout);
+  const double size = double(size_of(call));
+  const double packs = double(divide_up(size_of(call), layout == kAcrossTaps ? lanes : 1));
+  const double entries = size * packs / 2;
+  // That many registers of 64 bytes fill half of a second-level cache. Beyond it, memory is the limit.
+  constexpr double kCachedEntries = 8192;
+  const double per_entry = cost.per_entry * (entries > kCachedEntries ? 2 : 1);
+  return cost.per_sample + cost.per_weight * size + cost.per_pack * packs + per_entry * entries;
+}
+
+// How many channels in a row share x, the sample weights and the hyperparameters.
 inline Index sharing_span(const Call& call) {
   Index span = 1;
-  for (int axis = call.rank - 1; axis >= 0; span *= call.shape[axis--]) {
-    for (int slot : {kX, kForgetting, kSettings}) {
+  for (int axis = call.rank - 1; axis >= 0; --axis) {
+    for (int slot : {int{kX}, int{kForgetting}, int{kSampleWeight}, kCommon.settings.slot}) {
       if (call.in[slot].strides[axis] != 0) return span;
     }
+    span *= call.shape[axis];
   }
   return span;
 }
 
-// The plan never depends on the number of samples, so that chunks round as the whole does.
+// The layout sets the order of sums, and so the rounding. It depends neither on the number of
+// samples nor on that of the threads, which only decide how the channels are cut.
 inline Schedule make_schedule(const Call& call, Index channels, int lanes, Index threads) {
-  const Index groups = divide_up(channels, lanes), span = sharing_span(call);
+  // Any machine has two cores, and one register of channels can use only one of them.
+  constexpr Index kSureCores = 2;
+  const Index groups = divide_up(channels, lanes);
   const double wide = cycles_per_sample(call, kAcrossChannels, lanes);
   const double narrow = cycles_per_sample(call, kAcrossTaps, lanes);
-  const bool across_taps = call.mode != kCotangent && narrow * divide_up(channels, threads) <
-                                                          wide * divide_up(groups, threads);
-  Schedule schedule{{across_taps ? kAcrossTaps : kAcrossChannels, false},
-                    channels,
-                    0,
-                    0,
-                    call.length * (across_taps ? narrow * channels : wide * groups)};
-  // A few tasks for each thread even out the load, and each sets up its memory only once.
+  const bool has_narrow = call.mode != kCotangent || call.kind == kRls;
+  const bool across_taps =
+      has_narrow && narrow * divide_up(channels, kSureCores) < wide * divide_up(groups, kSureCores);
+
+  Schedule schedule{};
+  schedule.plan.layout = across_taps ? kAcrossTaps : kAcrossChannels;
+  schedule.span = channels;
+  schedule.cycles = call.length * (across_taps ? narrow * channels : wide * groups);
+  // A few tasks for each thread even out the load. Checkpoints are too much to set up that often.
   const Index tasks = call.mode == kCotangent ? threads : 4 * threads;
   schedule.each = across_taps ? divide_up(channels, tasks) : divide_up(groups, tasks) * lanes;
 
-  const Index pieces = divide_up(threads, channels / span),
-              piece = divide_up(divide_up(span, pieces), lanes) * lanes;
+  // Sharing changes no bit of a result, so this choice may count the threads.
+  const Index span = sharing_span(call);
+  const Index pieces = divide_up(threads, channels / span);
+  const Index piece = divide_up(divide_up(span, pieces), lanes) * lanes;
   const double apart = std::min(narrow * divide_up(span, pieces), wide * (piece / lanes));
-  if (call.kind == kRls && call.mode == kRun && span > 1 && 1.5 * narrow < apart) {
-    schedule.plan.shared_input = true, schedule.span = span, schedule.each = piece;
+  // A register of targets costs about as much again as their leader does.
+  if (call.kind == kRls && call.mode == kRun && span > 1 && 2 * narrow < apart) {
+    schedule.plan.shared_input = true;
+    schedule.span = span;
+    schedule.each = piece;
   }
   schedule.tasks = channels / schedule.span * divide_up(schedule.span, schedule.each);
   return schedule;
-}
-
-// Subnormal numbers count as zero, as they do in XLA's own code. They are also very slow.
-class FlushSubnormals {
-#if defined(__x86_64__)
-  const unsigned saved_ = _mm_getcsr();
-
- public:
-  FlushSubnormals() { _mm_setcsr(saved_ | 0x8040); }
-  ~FlushSubnormals() { _mm_setcsr(saved_); }
-#elif defined(__aarch64__)
-  std::uint64_t saved_;
-
- public:
-  FlushSubnormals() {
-    asm volatile("mrs %0, fpcr" : "=r"(saved_));
-    asm volatile("msr fpcr, %0" : : "r"(saved_ | 1 << 24));
-  }
-  ~FlushSubnormals() { asm volatile("msr fpcr, %0" : : "r"(saved_)); }
-#endif
-};
-
-// The caller works too, and waits only for tasks that have begun, so a busy pool cannot block it.
-inline bool run_tasks(const Call& call, const Schedule& schedule, Solve* solve,
-                      xla::ffi::ThreadPool& pool, Index threads) {
-  struct Progress {
-    std::atomic<Index> next{0};
-    Index done = 0;
-    bool ok = true;
-    std::mutex mutex;
-    std::condition_variable finished;
-  };
-  const auto progress = std::make_shared<Progress>();
-  const auto work = [progress, schedule, solve, call = &call] {
-    [[maybe_unused]] const FlushSubnormals flush;
-    const Index per_span = divide_up(schedule.span, schedule.each);
-    for (Index task; (task = progress->next++) < schedule.tasks;) {
-      const Index start = task / per_span * schedule.span,
-                  begin = start + task % per_span * schedule.each;
-      const bool ok = solve(*call, schedule.plan, begin,
-                            std::min(begin + schedule.each, start + schedule.span));
-      const std::lock_guard<std::mutex> lock(progress->mutex);
-      progress->ok &= ok;
-      if (++progress->done == schedule.tasks) progress->finished.notify_all();
-    }
-  };
-  constexpr double kWorthAThread = 1e5;
-  const double worth =
-      std::min(double(std::min(threads, schedule.tasks)), schedule.cycles / kWorthAThread);
-  for (Index helper = 2; helper <= worth; ++helper) pool.Schedule([work] { work(); });
-  work();
-  std::unique_lock<std::mutex> lock(progress->mutex);
-  progress->finished.wait(lock, [&] { return progress->done == schedule.tasks; });
-  return progress->ok;
 }
 
 }  // namespace rls

@@ -1,8 +1,8 @@
-// RLS for many targets of one input. The factorization does not depend on d, so it is done once,
-// across taps; the targets then only follow its gains, across channels. See shared_input.py.
+// RLS for many targets of one input. The rotations do not depend on d, so one channel works them
+// out, across taps; the targets then only climb their ladders, across channels. Every number goes
+// through the same operations as in a run of its own.
 #pragma once
 
-#include "forward.h"
 #include "rls.h"
 
 namespace rls {
@@ -10,19 +10,23 @@ namespace {
 
 template <class N>
 class SharedInput {
-  using Forward = Rls<N, AcrossTaps>;
+  using Wide = AcrossChannels;
+  using Leader = Stream<Rls, N, AcrossTaps>;
+  static constexpr const RlsFields& kFields = kRlsFields;
+  static constexpr int kAbreast = kTogether<N>;
+  static constexpr Index kSamples = kBlock<Wide>;
 
  public:
   SharedInput(const Call& call, Index begin, Index end)
-      : call_(call), begin_(begin), end_(end), size_(call.taps * call.inputs) {}
+      : call_(call), begin_(begin), end_(end), size_(size_of(call)) {}
 
   // Whether the targets start from the same factorization and miss the same rows.
   bool applies() const {
     for (Index channel = begin_ + 1; channel < end_; ++channel) {
-      for (int slot = kLine; slot <= Forward::kRows; ++slot) {
-        const char *a = address(call_, call_.in[slot], begin_),
-                   *b = address(call_, call_.in[slot], channel);
-        if (!is_own(slot) && a != b && std::memcmp(a, b, bytes(call_.in[slot], slot))) return false;
+      for (int slot = kFirstOfState; slot < kFields.slots; ++slot) {
+        const char* a = address(call_, call_.in[slot], begin_);
+        const char* b = address(call_, call_.in[slot], channel);
+        if (!is_own(slot) && a != b && std::memcmp(a, b, bytes(slot))) return false;
       }
       const auto* a = reinterpret_cast<const Real*>(address(call_, call_.in[kD], begin_));
       const auto* b = reinterpret_cast<const Real*>(address(call_, call_.in[kD], channel));
@@ -32,89 +36,140 @@ class SharedInput {
   }
 
   bool run() const {
-    const Index groups = parts_of(end_ - begin_, kLanes),
-                stride = packs<AcrossTaps>(size_) * kLanes;
+    const Index groups = parts_of(end_ - begin_, kLanes);
     Arena arena;
-    Stream<Rls, N, AcrossTaps> probe(call_, kBlock, arena);
-    const Signals<N, AcrossChannels> signals(kBlock, arena);
-    const Array<N> gains = arena.array<N>(kBlock * stride / kLanes), d = arena.array<N>(kBlock);
-    const Array<N> weights = arena.array<N>(groups * size_);
-    const Array<Pack> costs = arena.array<Pack>(groups), infinite = arena.array<Pack>(groups);
+    Leader leader(call_, kSamples, arena, true);
+    const Signals<N, Wide> signals(kSamples + kAbreast, arena);
+    const Array<N> d = arena.array<N>(kSamples + kAbreast);
+    const Array<N> ladders = arena.array<N>(groups * size_);
+    const Array<N> initial = arena.array<N>(groups * size_);
+    Targets* const all = arena.objects<Targets>(groups);
     if (!arena.ok()) return false;
 
-    const Group leader{call_, begin_, 1, 1};
-    const Array<N> gain = probe.state[kWeights];
-    probe.state.load(leader);
-    exchange_own<false>(call_.in, weights, costs);
-    Mask guarded{}, infinite_x{};
-    for (Index start = 0; start < call_.length; start += kBlock) {
-      const Index count = lesser(kBlock, call_.length - start);
-      probe.feed.advance(leader, probe.state, start, count);
-      // From zero weights, an error of 1 leaves the gain in the weights.
-      infinite_x |= probe.feed.aim_at_one();
-      for (Index t = 0; t < count; ++t) {
-        clear(gain);
-        guarded += probe.learn(t, t + 1);
-        copy<AcrossTaps>(gains.skip(t * stride), gain, size_);
-      }
+    for (Index g = 0; g < groups; ++g) {
+      all[g].ladder = from<Wide>(ladders, g * size_);
+      all[g].initial = from<Wide>(initial, g * size_);
+      gather(group(g), call_.in[kFields.initial_weights.slot], 0, size_, target(all[g].initial));
+      exchange_own(gather, g, call_.in, all[g]);
+    }
+    const Group first{call_, begin_, 1, 1};
+    const bool weighted = has_weights(first);
+    Mask guarded{};
+    Mask infinite_x{};
+    leader.state.start(first);
+    for (Index start = 0; start < call_.length; start += kSamples) {
+      const Index count = lesser(kSamples, call_.length - start);
+      guarded += leader.learn(first, start, count);
+      infinite_x |= leader.feed.infinite_x();
+      leader.signals.finish(leader.feed, weighted);
       for (Index g = 0; g < groups; ++g) {
-        transfer<false>(group(g), call_.in[kD], start, count, target(d));
-        const Array<N> own = from<AcrossChannels>(weights, g * size_);
-        N prediction = predict(own, probe.feed.row(0).x);
-        for (Index t = 0; t < count; ++t) {
-          Row<N> row = probe.feed.row(t);
-          infinite.set(g, select(is_infinite(d[t]), splat(1), infinite[g]));
-          row.d = d[t];
-          const N error = only(row.seen, row.d - prediction);
-          const N posterior_error = error * AcrossTaps::at(probe.signals.posterior_error, t);
-          signals.put(
-              t, row,
-              {prediction, posterior_error, AcrossTaps::at(probe.signals.variance, t), Mask{}});
-          costs.set(g, select(row.seen, row.forgetting * costs[g] + inner(error, posterior_error),
-                              costs[g]));
-          const Array<N> next = probe.feed.row(lesser(t + 1, count - 1)).x,
-                         step = gains.skip(t * stride);
-          prediction = fold(next, [&](Index i) RLS_LAMBDA {
-            const N weight = add_product(own[i], AcrossTaps::at(step, i), error);
-            return own.set(i, weight), weight;
-          });
-        }
-        signals.template exchange<true>(group(g), call_.out, start, count);
+        gather(group(g), call_.in[kD], start, count, target(d));
+        follow(leader, d, all[g], signals);
+        signals.exchange(scatter, group(g), call_.out, start, count);
       }
     }
 
-    probe.state.template exchange<true>(leader, call_.out, kLine);
+    leader.state.store(first, call_.out, kFirstOfState);
     for (Index channel = begin_ + 1; channel < end_; ++channel) {
-      for (int slot = kLine; slot <= Forward::kRows; ++slot) {
+      for (int slot = kFirstOfState; slot < kFields.slots; ++slot) {
         const Buffer& out = call_.out[slot];
-        std::memcpy(address(call_, out, channel), address(call_, out, begin_), bytes(out, slot));
+        std::memcpy(address(call_, out, channel), address(call_, out, begin_), bytes(slot));
       }
     }
-    exchange_own<true>(call_.out, weights, costs);
-    for (Index g = 0; g < groups; ++g)
-      write_tally(group(g), guarded, infinite_x | (infinite[g] != 0));
+    for (Index g = 0; g < groups; ++g) {
+      exchange_own(scatter, g, call_.out, all[g]);
+      write_tally(group(g), guarded, infinite_x | all[g].infinite);
+    }
     return true;
   }
 
  private:
-  static bool is_own(int slot) { return slot == kWeights || slot == Forward::kResidualEnergy; }
+  // What a register of targets has for itself.
+  struct Targets {
+    Array<N> ladder;
+    Array<N> initial;
+    Pack cost;
+    Mask infinite;
+  };
+
+  __attribute__((noinline)) void follow(const Leader& leader, const Array<N>& d, Targets& targets,
+                                        const Signals<N, Wide>& signals) const {
+    const Feed<N, AcrossTaps>& feed = leader.feed;
+    for (Index t = 0; t < feed.count; ++t) {
+      targets.infinite |= is_infinite(d[t]);
+      if (feed.gaps) d.set(t, only(feed.row(t).seen, d[t]));
+    }
+    for (Index t = feed.count; t < feed.count + kAbreast; ++t) d.set(t, N{});
+    for (Index t = 0; t < feed.count; t += kAbreast) {
+      climb_together(leader.recursion.triangle.record, t, d, targets, signals.prediction);
+    }
+    for (Index t = 0; t < feed.count; ++t) {
+      const Row<N> row = feed.row(t);
+      const Pack conversion = AcrossTaps::at(leader.recursion.conversions, t);
+      const N error = d[t] - signals.prediction[t];
+      const Pack forgetting = select(row.seen, row.forgetting, splat(1));
+      targets.cost = fused(forgetting, targets.cost, squared_error(error, conversion, row.weight));
+      signals.error.set(t, error);
+      signals.posterior_error.set(t, error * conversion);
+      signals.variance.set(t, AcrossTaps::at(leader.signals.variance, t));
+      if (feed.gaps) signals.blank(t, row.whole, row.seen);
+    }
+  }
+
+  RLS_INLINE void climb_together(const Record<N>& record, Index t, const Array<N>& d,
+                                 const Targets& targets, const Array<N>& predictions) const {
+    const Array<N> ladder = targets.ladder;
+    Passage<N> passages[kAbreast];
+    RLS_UNROLL for (int k = 0; k < kAbreast; ++k) passages[k] = {d[t + k], N{}, Pack{}};
+    for (Index band = 0; band * kLanes < size_; ++band) {
+      const Index width = lesser(kLanes, size_ - band * kLanes);
+      const bool careful = record.needs_care(band, t);
+      for (Index lane = 0; lane < width; ++lane) {
+        const Index i = band * kLanes + lane;
+        N rung = ladder[i];
+        if (__builtin_expect(careful, 0)) {
+          RLS_UNROLL for (int k = 0; k < kAbreast; ++k) {
+            climb_carefully(record.careful(band, lane, t + k), targets.initial[i], rung,
+                            passages[k]);
+          }
+        } else {
+          RLS_UNROLL for (int k = 0; k < kAbreast; ++k) {
+            climb(record.plain(band, lane, t + k), rung, passages[k]);
+          }
+        }
+        ladder.set(i, rung);
+      }
+    }
+    RLS_UNROLL for (int k = 0; k < kAbreast; ++k) predictions.set(t + k, passages[k].prediction);
+  }
+
+  static bool is_own(int slot) {
+    return slot == kFields.ladder.slot || slot == kFields.residual_energy.slot;
+  }
+
+  template <class Move>
+  void exchange_own(Move move, Index g, const Buffer* buffers, Targets& targets) const {
+    const Target cost{reinterpret_cast<Real*>(&targets.cost), nullptr};
+    move(group(g), buffers[kFields.ladder.slot], 0, size_, target(targets.ladder));
+    move(group(g), buffers[kFields.residual_energy.slot], 0, 1, cost);
+  }
 
   static bool same_nans(const Real* a, const Real* b, Index count) {
     Mask differ{};
     Index i = 0;
     for (; i + kLanes <= count; i += kLanes) {
-      const Pack p = *reinterpret_cast<const LoosePack*>(a + i),
-                 q = *reinterpret_cast<const LoosePack*>(b + i);
-      differ |= is_nan(p) ^ is_nan(q);
+      differ |= is_nan(load_pack(a + i)) ^ is_nan(load_pack(b + i));
     }
     for (; i < count; ++i) differ |= is_nan(splat(a[i])) ^ is_nan(splat(b[i]));
     return !some(differ);
   }
 
-  Index bytes(const Buffer& buffer, int slot) const {
-    const Element element = fields_.at[slot].element;
-    return buffer.count *
-           (element == kCount ? 4 : sizeof(Real) * (element == kNumber ? kParts<N> : 1));
+  // Of one channel's field.
+  Index bytes(int slot) const {
+    const Index count = call_.in[slot].count;
+    const Element element = kFields.at[slot].element;
+    if (element == kCount) return count * sizeof(std::int32_t);
+    return count * sizeof(Real) * (element == kNumber ? kParts<N> : 1);
   }
 
   Group group(Index g) const {
@@ -122,36 +177,10 @@ class SharedInput {
     return {call_, first, lesser(kLanes, end_ - first), kLanes};
   }
 
-  template <bool Store>
-  void exchange_own(const Buffer* buffers, const Array<N>& weights,
-                    const Array<Pack>& costs) const {
-    for (Index g = 0; g < parts_of(end_ - begin_, kLanes); ++g) {
-      transfer<Store>(group(g), buffers[kWeights], 0, size_,
-                      target(from<AcrossChannels>(weights, g * size_)));
-      transfer<Store>(group(g), buffers[Forward::kResidualEnergy], 0, 1,
-                      target(from<AcrossChannels>(costs, g)));
-    }
-  }
-
-  // Σ weight(i)·x[i], in four sums that do not wait for each other.
-  template <class F>
-  RLS_INLINE N fold(const Array<N>& x, F weight) const {
-    N sums[4] = {};
-    Index i = 0;
-    for (; i + 4 <= size_; i += 4) {
-      RLS_UNROLL for (int c = 0; c < 4; ++c) sums[c] =
-          add_product(sums[c], weight(i + c), AcrossTaps::at(x, i + c));
-    }
-    for (; i < size_; ++i) sums[0] = add_product(sums[0], weight(i), AcrossTaps::at(x, i));
-    return (sums[0] + sums[1]) + (sums[2] + sums[3]);
-  }
-  RLS_INLINE N predict(const Array<N>& weights, const Array<N>& x) const {
-    return fold(x, [&](Index i) RLS_LAMBDA { return weights[i]; });
-  }
-
   const Call& call_;
-  const Index begin_, end_, size_;
-  const Fields fields_ = fields_of(kRls);
+  const Index begin_;
+  const Index end_;
+  const Index size_;
 };
 
 }  // namespace

@@ -24,12 +24,18 @@ bool forward(const Call& call, Index begin, Index end) {
   }
 }
 
+template <class N>
+bool reverse(const Call& call, Layout layout, Index begin, Index end) {
+  if (call.kind == kLattice) {
+    return run_reverse<Lattice, LatticeReverse, N, AcrossChannels>(call, begin, end);
+  }
+  return layout == kAcrossTaps ? run_reverse<Rls, RlsReverse, N, AcrossTaps>(call, begin, end)
+                               : run_reverse<Rls, RlsReverse, N, AcrossChannels>(call, begin, end);
+}
+
 template <class N, class WithTangent>
 bool solve(const Call& call, Plan plan, Index begin, Index end) {
-  if (call.mode == kCotangent) {
-    return call.kind == kRls ? run_reverse<Rls, RlsReverse, N>(call, begin, end)
-                             : run_reverse<Lattice, LatticeReverse, N>(call, begin, end);
-  }
+  if (call.mode == kCotangent) return reverse<N>(call, plan.layout, begin, end);
   if (call.mode == kTangent) {
     return plan.layout == kAcrossTaps ? forward<WithTangent, AcrossTaps>(call, begin, end)
                                       : forward<WithTangent, AcrossChannels>(call, begin, end);

@@ -1,128 +1,167 @@
-// A filter's state in lane order, in one block of memory so that a checkpoint is one copy.
+// A filter's fields in lane order, in one block of memory so that a checkpoint is one copy.
 #pragma once
 
 #include "memory.h"
+#include "triangle.h"
 
 namespace rls {
 namespace {
 
-// The triangular factor is stored in panels of this many columns, each pack of rows side by side,
-// down to the panel's last diagonal element. The diagonal holds ones, with zeros below it.
-constexpr int kPanel = 4;
+enum Part { kValues, kTangents };
 
-// Where a panel starts, in packs, if a pack holds `width` rows.
-RLS_INLINE Index panel_start(Index panel, int width) {
-  if (width <= kPanel) return kPanel * (kPanel / width) * panel * (panel + 1) / 2;
-  const Index per_pack = width / kPanel, whole = panel / per_pack;
-  return kPanel * (per_pack * whole * (whole + 1) / 2 + panel % per_pack * (whole + 1));
-}
-
-// A column of the factor. Its b-th pack of rows is element kPanel · b.
-template <class L, class N>
-RLS_INLINE Array<N> column(const Array<N>& factor, Index j) {
-  return factor.skip((panel_start(j / kPanel, L::kWidth) + j % kPanel) * kLanes);
-}
-
-// Packs for this many elements, padded to whole panels.
-RLS_INLINE Index padded_packs(Index elements, int width) {
-  return parts_of(parts_of(elements, kPanel) * kPanel, width);
-}
-
+template <class N, class L>
 class State {
+  using R = RealOf<N>;
+
  public:
-  // `duals` is 2 if the numbers carry tangents, and `width` is the layout's.
-  State(const Call& call, int duals, int width, Arena& arena)
-      : call_(call), fields_(fields_of(call.kind)), duals_(duals), width_(width) {
-    const Index size = call.taps * call.inputs;
-    fields_.at[kSettings] = {kReal, kOne};
-    for (int slot = kSettings; slot < fields_.slots; ++slot) {
-      const Extent extent = fields_.at[slot].extent;
-      Index packs =
-          parts_of(slot == kSettings ? Index{kSettingCount} : count_of(call, extent), width);
-      if (extent == kPerWeight || extent == kPerSignal)
-        packs = padded_packs(count_of(call, extent), width);
-      if (extent == kTriangle) packs = panel_start(parts_of(size, kPanel), width);
+  State(const Call& call, Arena& arena)
+      : call_(call), fields_(fields_of(call.kind)), size_(size_of(call)) {
+    for (int slot = kFirstField; slot < fields_.slots; ++slot) {
       // An odd number of packs keeps long arrays from meeting in the same cache sets.
-      offsets_[slot] = reals_, planes_[slot] = (packs | 1) * kLanes;
-      reals_ += planes_[slot] * duals * (is_complex(slot) ? 2 : 1);
+      planes_[slot] = (packs_of(fields_.at[slot].extent) | 1) * kLanes;
+      offsets_[slot] = reals_;
+      reals_ += planes_[slot] * (fields_.at[slot].element == kNumber ? kParts<N> : kParts<R>);
     }
-    data_ = arena.reals(reals_);
-    row_ = arena.planes(parts_of(size, width), 2);
+    data_ = arena.objects<Real>(reals_);
+    row_ = arena.array<N>(packs<L>(size_));
   }
 
-  Planes operator[](int slot) const { return {data_ + offsets_[slot], planes_[slot]}; }
+  RLS_INLINE Array<N> operator[](Field<kNumber> field) const { return planes(field.slot); }
+  RLS_INLINE Array<R> operator[](Field<kReal> field) const { return planes(field.slot); }
+  RLS_INLINE Array<Pack> operator[](Field<kReading> field) const { return planes(field.slot); }
+  // The lanes hold a count as a real number.
+  RLS_INLINE Array<Pack> operator[](Field<kCount> field) const { return planes(field.slot); }
+  RLS_INLINE R operator[](Setting setting) const {
+    return L::at((*this)[kCommon.settings], setting.index);
+  }
+
+  // For a field that holds one element.
+  template <Element E>
+  RLS_INLINE auto get(Field<E> field) const {
+    return L::at((*this)[field], 0);
+  }
+  template <Element E, class T>
+  RLS_INLINE void put(Field<E> field, const T& a) const {
+    L::put((*this)[field], 0, a);
+  }
+  // For a state that holds gradients.
+  RLS_INLINE void add(Setting setting, R a) const {
+    L::put((*this)[kCommon.settings], setting.index, (*this)[setting] + a);
+  }
+
   Index reals() const { return reals_; }
   Real* data() const { return data_; }
   // Lays the same fields over another block of memory.
   void move_to(Real* data) { data_ = data; }
   void clear() const { std::memset(data_, 0, reals_ * sizeof(Real)); }
 
-  // Reads slots [first, …) from the buffers into the values or the tangents, or with Store writes.
-  template <bool Store>
-  __attribute__((noinline)) void exchange(const Group& group, const Buffer* buffers, int first,
-                                          int tangent = 0) const {
-    for (int slot = first; slot < fields_.slots; ++slot) {
-      const Target lanes = target((*this)[slot], is_complex(slot), duals_, tangent);
-      const Buffer& buffer = buffers[slot];
-      if (buffer.count == 0) continue;
-      if (fields_.at[slot].element == kCount) {
-        transfer_count<Store>(group, buffer, lanes.re);
-      } else if (fields_.at[slot].extent == kTriangle) {
-        exchange_triangle<Store>(group, buffer, lanes);
-      } else {
-        transfer<Store>(group, buffer, 0, buffer.count, lanes);
-      }
+  // The state before the first sample, with the settings.
+  void start(const Group& group) const {
+    clear();
+    load(group, call_.in, kFirstField);
+    if (kParts<R> == 2) load_derivative(group, call_.in_derivative, kFirstField, kTangents);
+    for (int slot = kFirstOfState; slot < fields_.slots; ++slot) {
+      if (fields_.at[slot].extent != kTriangleByColumns) continue;
+      for (Index j = 0; j < size_; ++j) L::put(entry(slot, j, j), 0, constant<N>(1));
     }
   }
 
-  // The state before the first sample, with the settings.
-  void load(const Group& group) const {
-    clear();
-    exchange<false>(group, call_.in, kSettings);
-    if (duals_ == 2) exchange<false>(group, call_.in_derivative, kSettings, 1);
-    for (int slot = kCore; slot < fields_.slots; ++slot) {
-      if (fields_.at[slot].extent != kTriangle) continue;
-      for (Index j = 0; j < call_.taps * call_.inputs; ++j) {
-        for (int lane = 0; lane < group.lanes; ++lane) (*this)[slot].data[place(j, j) + lane] = 1;
-      }
+  void load_derivative(const Group& group, const Buffer* buffers, int first, Part part) const {
+    for (int slot = first; slot < fields_.slots; ++slot) {
+      if (fields_.at[slot].element != kReading) load_field(group, buffers[slot], slot, part);
+    }
+  }
+
+  __attribute__((noinline)) void store(const Group& group, const Buffer* buffers, int first,
+                                       Part part = kValues) const {
+    for (int slot = first; slot < fields_.slots; ++slot) {
+      store_field(group, buffers[slot], slot, part);
     }
   }
 
  private:
-  bool is_complex(int slot) const { return call_.complex && fields_.at[slot].element == kNumber; }
+  RLS_INLINE Planes planes(int slot) const { return {data_ + offsets_[slot], planes_[slot]}; }
 
-  Index place(Index i, Index j) const {
-    return (panel_start(j / kPanel, width_) + i / width_ * kPanel + j % kPanel) * kLanes +
-           i % width_;
+  Index packs_of(Extent extent) const {
+    if (extent == kTriangleByRows) return row_start<L>(size_, size_);
+    if (extent == kTriangleByColumns) return panel_start<L>(parts_of(size_, kPanel));
+    if (extent == kPerWeight) return padded_packs<L>(size_);
+    return packs<L>(count_of(call_, extent));
   }
 
-  // The buffer is a full matrix, of which the part above the diagonal counts.
-  template <bool Store>
-  void exchange_triangle(const Group& group, const Buffer& buffer, Target lanes) const {
-    const Index size = call_.taps * call_.inputs;
-    const Target row = target(row_, lanes.im, 1, 0);
-    for (Index i = 0; i < size; ++i) {
-      if (Store) std::memset(row_.data, 0, 2 * row_.plane * sizeof(Real));
-      if (!Store) transfer<false>(group, buffer, i * size, size, row);
-      for (int part = 0; part < (lanes.im ? 2 : 1); ++part) {
-        for (Index j = i + 1; j < size; ++j) {
-          Real* inside = (part ? lanes.im : lanes.re) + place(i, j);
-          Real* outside = (part ? row.im : row.re) + j * group.lanes;
-          if (group.lanes == 1) *(Store ? outside : inside) = *(Store ? inside : outside);
-          if (group.lanes > 1)
-            std::memcpy(Store ? outside : inside, Store ? inside : outside, sizeof(Pack));
-        }
+  bool is_triangle(int slot) const {
+    const Extent extent = fields_.at[slot].extent;
+    return extent == kTriangleByRows || extent == kTriangleByColumns;
+  }
+
+  // An array that starts at this entry of a triangle.
+  Array<N> entry(int slot, Index i, Index j) const {
+    const Array<N> triangle = planes(slot);
+    if (fields_.at[slot].extent == kTriangleByRows) return from<L>(row_of<L>(triangle, i, size_), j);
+    return column_of<L>(triangle, j).skip(i / L::kWidth * kPanel * kLanes + i % L::kWidth);
+  }
+
+  Target target_of(int slot, Part part) const {
+    if (fields_.at[slot].element == kNumber) return target(Array<N>(planes(slot)), part);
+    return target(Array<R>(planes(slot)), part);
+  }
+
+  void load(const Group& group, const Buffer* buffers, int first) const {
+    for (int slot = first; slot < fields_.slots; ++slot) {
+      load_field(group, buffers[slot], slot, kValues);
+    }
+  }
+
+  __attribute__((noinline)) void load_field(const Group& group, const Buffer& buffer, int slot,
+                                            Part part) const {
+    if (buffer.count == 0) return;
+    if (fields_.at[slot].element == kCount) {
+      for (int lane = 0; lane < group.lanes; ++lane) {
+        planes(slot).data[lane] = Real(*group.start<std::int32_t>(buffer, lane));
       }
-      if (Store) transfer<true>(group, buffer, i * size, size, row);
+    } else if (is_triangle(slot)) {
+      for (Index i = 0; i < size_; ++i) {
+        gather(group, buffer, i * size_, size_, target(row_, part));
+        for (Index j = i + 1; j < size_; ++j) move(entry(slot, i, j), from<L>(row_, j), part);
+      }
+    } else {
+      gather(group, buffer, 0, buffer.count, target_of(slot, part));
+    }
+  }
+
+  void store_field(const Group& group, const Buffer& buffer, int slot, Part part) const {
+    if (buffer.count == 0) return;
+    if (fields_.at[slot].element == kCount) {
+      for (int lane = 0; lane < group.count; ++lane) {
+        *group.start<std::int32_t>(buffer, lane) = std::int32_t(planes(slot).data[lane]);
+      }
+    } else if (is_triangle(slot)) {
+      for (Index i = 0; i < size_; ++i) {
+        L::put(row_, i, N{});
+        for (Index j = i + 1; j < size_; ++j) move(from<L>(row_, j), entry(slot, i, j), part);
+        scatter(group, buffer, i * size_, size_, target(row_, part));
+      }
+    } else {
+      scatter(group, buffer, 0, buffer.count, target_of(slot, part));
+    }
+  }
+
+  // Copies the values, or the tangents, of one element.
+  static RLS_INLINE void move(const Array<N>& to, const Array<N>& source, Part part) {
+    for (int i = part; i < kParts<N>; i += kParts<R>) {
+      std::memcpy(to.data + i * to.plane, source.data + i * source.plane,
+                  L::kChannels * sizeof(Real));
     }
   }
 
   const Call& call_;
-  Fields fields_;
-  int duals_, width_;
-  Index offsets_[kMaxSlots] = {}, planes_[kMaxSlots] = {}, reals_ = 0;
+  const Fields& fields_;
+  const Index size_;
+  Index offsets_[kMaxSlots] = {};
+  Index planes_[kMaxSlots] = {};
+  Index reals_ = 0;
   Real* data_;
-  Planes row_;
+  Array<N> row_;  // One row of a triangle, on its way in or out.
 };
 
 }  // namespace

@@ -17,26 +17,29 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ._entrance.checks import is_known
-from ._files import PathLike, atomic_write
-from ._filters.conventional import ConventionalCore, ConventionalRLS
-from ._filters.kalman import Kalman, KalmanCore
-from ._filters.kernel import KernelCore, KernelRLS
-from ._filters.lattice import FeedbackCore, LatticeRLS
-from ._filters.lms import LMS, NLMS, LMSCore, NLMSCore
-from ._filters.normalized_lattice import Angle, NormalizedLatticeRLS, NormalizedVariables
-from ._filters.policy import ForgettingPolicy, PolicyState
-from ._filters.posteriori_lattice import PosterioriLatticeRLS, PosterioriVariables
-from ._filters.protocol import Filter
-from ._filters.recursion import State
-from ._filters.rls import RLS, RLSCore
-from ._filters.sliding_window import SlidingWindowRLS, WindowCore
-from ._filters.textbook_lattice import TextbookCore
-from ._learning.policies import FortescueForgetting, GradientForgetting, NeuralForgetting
+from .._files import PathLike, atomic_write
+from .._filters.conventional import ConventionalCore, ConventionalRLS
+from .._filters.kalman import Kalman, KalmanCore
+from .._filters.kernel import KernelCore, KernelRLS
+from .._filters.lattice import FeedbackCore, LatticeRLS
+from .._filters.lms import LMS, NLMS, LMSCore, NLMSCore
+from .._filters.normalized_lattice import Angle, NormalizedLatticeRLS, NormalizedVariables
+from .._filters.policy import ForgettingPolicy, PolicyState
+from .._filters.posteriori_lattice import PosterioriLatticeRLS, PosterioriVariables
+from .._filters.protocol import Filter
+from .._filters.recursion import State
+from .._filters.rls import RLS, RLSCore
+from .._filters.sliding_window import SlidingWindowRLS, WindowCore
+from .._filters.textbook_lattice import TextbookCore
+from .._hyperparameters import is_known
+from .._learning.policies import FortescueForgetting, GradientForgetting, NeuralForgetting
+from . import format1
 
-FORMAT = 1
+FORMAT = 2
+# From each earlier format to the next.
+_MIGRATIONS = {1: format1.upgrade}
 
-# These names, and those of the classes' fields, are in users' files. They never change.
+# These names, and those of the classes' fields, are in users' files. A change needs a migration.
 CLASSES: dict[str, Any] = {
     "RLS": RLS,
     "ConventionalRLS": ConventionalRLS,
@@ -95,7 +98,7 @@ def save(path: PathLike, obj: Any) -> None:
     arrays: Arrays = {}
     manifest = _encode(obj, arrays, "obj")
     with jax.enable_x64(True):
-        _decode(manifest, dict(arrays))  # What `load` would refuse is better refused now.
+        _decode(manifest, dict(arrays), FORMAT)  # What `load` would refuse is better refused now.
     with atomic_write(path) as file:
         np.savez(file, rls_jax_format=FORMAT, manifest=json.dumps(manifest).encode(), **arrays)
 
@@ -117,9 +120,9 @@ def load(path: PathLike) -> Any:
         ```
     """
     name = repr(os.fspath(path))
-    arrays = _read(path, name)
+    version, arrays = _read(path, name)
     try:
-        obj = _decode(json.loads(arrays.pop("manifest").item()), arrays)
+        obj = _decode(json.loads(arrays.pop("manifest").item()), arrays, version)
         if arrays:
             raise ValueError(f"nothing refers to its entries {sorted(arrays)}")
     except _NarrowingError as error:
@@ -129,14 +132,14 @@ def load(path: PathLike) -> Any:
         ) from None
     except MemoryError:
         raise
-    except (ValueError, TypeError, KeyError, AttributeError, RecursionError) as error:
+    except (ValueError, TypeError, KeyError, AttributeError, IndexError, RecursionError) as error:
         cause = f"{error} is missing" if isinstance(error, KeyError) else str(error).rstrip(".")
         raise ValueError(f"{name} is inconsistent: {cause}.") from error
     return obj
 
 
-def _read(path: PathLike, name: str) -> Arrays:
-    """The entries of a file whose format this version knows."""
+def _read(path: PathLike, name: str) -> tuple[int, Arrays]:
+    """The format and the entries of a file, if this version knows that format."""
     foreign = ValueError(f"{name} is not a file that `rls_jax.save` wrote.")
     with open(path, "rb") as file:
         if not b"PK\x03\x04".startswith(file.read(4)):
@@ -147,7 +150,8 @@ def _read(path: PathLike, name: str) -> Arrays:
                 version = np.asarray(archive.get("rls_jax_format"))
                 known = version.shape == () and version.dtype.kind in "iu" and version >= 1
                 if known and version <= FORMAT:
-                    return {key: archive[key] for key in archive if key != "rls_jax_format"}
+                    entries = {key: archive[key] for key in archive if key != "rls_jax_format"}
+                    return int(version), entries
         except (
             zipfile.BadZipFile,
             zlib.error,
@@ -225,7 +229,7 @@ def _refusal(obj: Any, where: str) -> TypeError:
     )
 
 
-def _decode(node: Any, arrays: Arrays) -> Any:
+def _decode(node: Any, arrays: Arrays, version: int) -> Any:
     """The object of a manifest, whose arrays are taken out of `arrays`."""
     if node is None or isinstance(node, bool | int | float | str):
         return node
@@ -234,12 +238,16 @@ def _decode(node: Any, arrays: Arrays) -> Any:
         array = _decode_array(content, arrays)
         return jnp.asarray(_unnarrowed(array)) if kind == "jax" else array
     if kind in ("tuple", "list"):
-        items = [_decode(item, arrays) for item in content]
+        items = [_decode(item, arrays, version) for item in content]
         return tuple(items) if kind == "tuple" else items
     if kind != "dict" and kind not in CLASSES:
         raise ValueError(f"it holds a {kind!r}, which this version of rls_jax does not know")
-    values = {key: _decode(item, arrays) for key, item in content.items()}
-    return values if kind == "dict" else _build(kind, values)
+    values = {key: _decode(item, arrays, version) for key, item in content.items()}
+    if kind == "dict":
+        return values
+    for earlier in range(version, FORMAT):
+        values = _MIGRATIONS[earlier](kind, values)
+    return _build(kind, values)
 
 
 def _decode_array(content: dict[str, Any], arrays: Arrays) -> np.ndarray:

@@ -1,0 +1,112 @@
+// A block of samples through the triangle, across channels: a few samples at a time, row by row.
+#pragma once
+
+#include "levels.h"
+
+namespace rls {
+namespace {
+
+template <class N>
+class Rows {
+  using R = RealOf<N>;
+  using L = AcrossChannels;
+  static constexpr const RlsFields& kFields = kRlsFields;
+  static constexpr int kAbreast = kTogether<N>;
+
+ public:
+  Rows(const Call& call, Index, Arena& arena, bool)
+      : size_(size_of(call)), inputs_(call.inputs), samples_(arena.array<N>(size_ * kAbreast)) {}
+
+  void cross(const State<N, L>& state, const Feed<N, L>& feed, const Levels<N, L>& levels,
+             const Array<N>& predictions, const Array<R>& conversions) const {
+    for (Index t = 0; t < feed.count; t += kAbreast) {
+      Passage<N> passages[kAbreast];
+      RLS_UNROLL for (int k = 0; k < kAbreast; ++k) {
+        // An idle sample may repeat the last one.
+        const Row<N> row = feed.row(lesser(t + k, feed.count - 1));
+        for (Index j = 0; j < size_; ++j) samples_.set(j * kAbreast + k, row.x[j]);
+        passages[k] = {row.d, N{}, constant<R>(1)};
+      }
+      cross_together(state, levels, t, passages);
+      RLS_UNROLL for (int k = 0; k < kAbreast; ++k) {
+        if (t + k >= feed.count) break;
+        predictions.set(t + k, passages[k].prediction);
+        conversions.set(t + k, passages[k].conversion);
+      }
+    }
+  }
+
+ private:
+  RLS_INLINE void cross_together(const State<N, L>& state, const Levels<N, L>& levels, Index t,
+                                 Passage<N> (&passages)[kAbreast]) const {
+    const Array<N> samples = samples_;
+    Index signal = 0;
+    for (Index i = 0; i < size_; ++i) {
+      R energy = state[kFields.energies][i];
+      Pack ridge = state[kFields.ridge][i];
+      Pack margin = splat(kInfinity);
+      Rotation<N> by[kAbreast];
+      R conversions[kAbreast];
+      RLS_UNROLL for (int k = 0; k < kAbreast; ++k) {
+        const Index place = levels.place(t + k, signal);
+        const R factor = levels.factors[place];
+        energy = factor * energy;
+        ridge = value(factor) * ridge;
+        margin = smaller(margin, value(energy) - levels.thresholds[place]);
+        conversions[k] = passages[k].conversion;
+        by[k] = rotation(samples[i * kAbreast + k], levels.weights[levels.place(t + k)], energy,
+                         conversions[k]);
+        margin = smaller(margin, value(by[k].retained) - kSteep);
+      }
+      if (__builtin_expect(some(~(margin > 0)), 0)) {
+        // Only the copy needs an address, so that the passages can stay in registers.
+        Passage<N> copies[kAbreast];
+        RLS_UNROLL for (int k = 0; k < kAbreast; ++k) copies[k] = passages[k];
+        cross_carefully(state, levels, t, i, copies);
+        RLS_UNROLL for (int k = 0; k < kAbreast; ++k) passages[k] = copies[k];
+      } else {
+        N rung = state[kFields.ladder][i];
+        RLS_UNROLL for (int k = 0; k < kAbreast; ++k) {
+          passages[k].conversion = conversions[k];
+          climb(by[k], rung, passages[k]);
+        }
+        state[kFields.ladder].set(i, rung);
+        state[kFields.energies].set(i, energy);
+        state[kFields.ridge].set(i, ridge);
+        sweep(by, row_of<L>(state[kFields.factor], i, size_), samples, i + 1, size_);
+      }
+      signal = signal + 1 < inputs_ ? signal + 1 : 0;
+    }
+  }
+
+  __attribute__((noinline)) void cross_carefully(const State<N, L>& state,
+                                                 const Levels<N, L>& levels, Index t, Index i,
+                                                 Passage<N>* passages) const {
+    const Array<N> row = row_of<L>(state[kFields.factor], i, size_);
+    const Index signal = i % inputs_;
+    R energy = state[kFields.energies][i];
+    Pack ridge = state[kFields.ridge][i];
+    N rung = state[kFields.ladder][i];
+    for (int k = 0; k < kAbreast; ++k) {
+      const Index place = levels.place(t + k);
+      Mask rounded;
+      const Lifted<R> lifted =
+          limit(energy, levels.limits(t + k, signal), least_energy(state), ridge, rounded);
+      const Rotation<N> by = careful_rotation(samples_[i * kAbreast + k], levels.weights[place],
+                                              lifted, energy, passages[k].conversion);
+      climb_carefully(by, state[kFields.initial_weights][i], rung, passages[k]);
+      sweep_carefully(by, k, row, samples_, i + 1, size_);
+      levels.marks.set(place, larger(levels.marks[place], only(rounded, splat(levels.kRounded))));
+    }
+    state[kFields.energies].set(i, energy);
+    state[kFields.ridge].set(i, ridge);
+    state[kFields.ladder].set(i, rung);
+  }
+
+  const Index size_;
+  const Index inputs_;
+  const Array<N> samples_;
+};
+
+}  // namespace
+}  // namespace rls

@@ -1,0 +1,328 @@
+// A block of samples through the triangle, for one channel.
+//
+// Row i needs only what row i − 1 leaves. So in a band of as many rows as there are lanes, lane i
+// is row i and works on sample t − i: McWhirter's systolic array. Register m holds the m-th diagonal,
+// and what it leaves moves one lane up into register m − 1. The columns to the right of the band
+// then follow its recorded rotations, a pack of them at a time.
+#pragma once
+
+#include "levels.h"
+
+namespace rls {
+namespace {
+
+// Each lane takes the one below it, and the first takes `entering`, which fills a pack.
+template <class T>
+RLS_INLINE T push(const T& entering, const T& a) {
+  return each([](Pack p, Pack q) RLS_LAMBDA { return permute<Slide<1>>(p, q); }, entering, a);
+}
+
+// The rotations of a band, as its wavefront made them.
+template <class N>
+class Record {
+  using R = RealOf<N>;
+  using L = AcrossTaps;
+
+ public:
+  Record(Index bands, Index steps, Arena& arena)
+      : steps_(steps),
+        residuals_(arena.array<N>(bands * steps)),
+        gains_(arena.array<N>(bands * steps)),
+        retained_(arena.array<R>(bands * steps)),
+        keeps_(arena.array<R>(bands * steps)),
+        careful_(arena.objects<bool>(bands * steps)) {}
+
+  RLS_INLINE void write(Index band, Index step, const Rotation<N>& by, bool careful) const {
+    const Index place = band * steps_ + step;
+    residuals_.set(place, by.residual);
+    gains_.set(place, by.step);
+    careful_[place] = careful;
+    if (!careful) return;
+    retained_.set(place, by.retained);
+    keeps_.set(place, by.keep);
+  }
+
+  // Whether any row of a band needs care for the samples from t on that go together.
+  RLS_INLINE bool needs_care(Index band, Index t) const {
+    const bool* first = careful_ + band * steps_ + t;
+    return std::memchr(first, true, kLanes + kTogether<N> - 1);
+  }
+
+  RLS_INLINE Rotation<N> plain(Index band, Index lane, Index t) const {
+    const Index i = (band * steps_ + t + lane) * kLanes + lane;
+    return {L::at(residuals_, i), L::at(gains_, i), constant<R>(1), constant<R>(1)};
+  }
+
+  RLS_INLINE Rotation<N> careful(Index band, Index lane, Index t) const {
+    const Index place = band * steps_ + t + lane;
+    Rotation<N> by = plain(band, lane, t);
+    if (!careful_[place]) return by;
+    by.retained = L::at(retained_, place * kLanes + lane);
+    by.keep = L::at(keeps_, place * kLanes + lane);
+    return by;
+  }
+
+ private:
+  const Index steps_;
+  const Array<N> residuals_;
+  const Array<N> gains_;
+  const Array<R> retained_;
+  const Array<R> keeps_;
+  bool* const careful_;
+};
+
+template <class N>
+class Wavefront {
+  using R = RealOf<N>;
+  using L = AcrossTaps;
+  static constexpr const RlsFields& kFields = kRlsFields;
+  static constexpr int kAbreast = kTogether<N>;
+  static constexpr Index kIdle = Levels<N, L>::kIdle;
+
+ public:
+  // With `followed`, the record keeps every band, for other targets to follow.
+  Wavefront(const Call& call, Index capacity, Arena& arena, bool followed)
+      : record(followed ? packs<L>(size_of(call)) : 1, capacity + kIdle, arena),
+        size_(size_of(call)),
+        inputs_(call.inputs),
+        bands_(packs<L>(size_)),
+        followed_(followed),
+        samples_(arena.array<N>((capacity + kIdle + kAbreast) * bands_)),
+        diagonals_(arena.array<N>(kLanes)),
+        entering_(arena.array<N>(kLanes)),
+        targets_(arena.array<N>(packs<L>(capacity + kIdle + 1))),
+        predictions_(arena.array<N>(packs<L>(capacity + kIdle + 1))),
+        conversions_(arena.array<R>(packs<L>(capacity + kIdle + 1))),
+        factors_(arena.array<R>(inputs_ > 1 ? capacity + kIdle : 0)),
+        thresholds_(arena.array<Pack>(inputs_ > 1 ? capacity + kIdle : 0)) {}
+
+  void cross(const State<N, L>& state, const Feed<N, L>& feed, const Levels<N, L>& levels,
+             const Array<N>& predictions, const Array<R>& conversions) const {
+    const Index count = feed.count;
+    for (Index t = 0; t < count + kIdle; ++t) {
+      const Array<N> x = from<L>(feed.window, feed.offset(lesser(t, count - 1)));
+      for (Index b = 0; b < bands_; ++b) {
+        sample(t, b).set(0, t < count ? trim<L>(x[b], b, size_) : N{});
+      }
+    }
+    clear(targets_);
+    clear(predictions_);
+    copy<L>(targets_, feed.d, count);
+    for (Index b = 0; b < packs<L>(count + kIdle); ++b) conversions_.set(b, constant<R>(1));
+
+    for (Index band = 0; band < bands_; ++band) {
+      cross_band(state, levels, band, count);
+      if (band + 1 < bands_) follow_band(state, band, count);
+    }
+    copy<L>(predictions, predictions_, count);
+    copy<L>(conversions, conversions_, count);
+  }
+
+  const Record<N> record;
+
+ private:
+  // The rows of a band, each in its lane.
+  struct Band {
+    Index number;
+    Index width;
+    R energy;
+    Pack ridge;
+    N rung;
+    Passage<N> passage;
+  };
+
+  // One pack of what is left of sample t. Those that go together lie side by side.
+  RLS_INLINE Array<N> sample(Index t, Index b) const {
+    const std::size_t time = t;
+    return samples_.skip(((time / kAbreast * bands_ + b) * kAbreast + time % kAbreast) * kLanes);
+  }
+
+  RLS_INLINE Passage<N> passage_of(Index t) const {
+    return {L::at(targets_, t), L::at(predictions_, t), L::at(conversions_, t)};
+  }
+
+  __attribute__((noinline)) void cross_band(const State<N, L>& state, const Levels<N, L>& levels,
+                                            Index number, Index count) const {
+    const Index width = lesser(kLanes, size_ - number * kLanes);
+    const Mask live = within<L>(number, size_);
+    const bool recorded = followed_ || number + 1 < bands_;
+    // Those who follow read the idle samples that fill up the last group, too.
+    const Index steps = count + width - 1 + (recorded ? kAbreast : 0);
+    if (inputs_ > 1) skew_limits(levels, number, steps);
+    for_each_entry(state, number, width, [&](Array<N> entry, Array<N> diagonal) {
+      L::put(diagonal, 0, L::at(entry, 0));
+    });
+
+    const Array<N> diagonals = diagonals_;
+    const Array<N> entering = entering_;
+    Band band{number,
+              width,
+              select(live, state[kFields.energies][number], constant<R>(1)),
+              state[kFields.ridge][number],
+              state[kFields.ladder][number],
+              {N{}, N{}, constant<R>(1)}};
+    for (Index m = 0; m < width; ++m) entering.set(m, push(L::at(sample(0, number), m), N{}));
+    N residual = entering[0];
+
+    for (Index step = 0; step < steps; ++step) {
+      const Passage<N> next = passage_of(step);
+      band.passage = {push(next.target, band.passage.target),
+                      push(next.prediction, band.passage.prediction),
+                      push(next.conversion, band.passage.conversion)};
+      const Index place = levels.place(step);
+      const R weight = from<L>(levels.weights, place)[0];
+      const R forgetting = inputs_ > 1 ? factors_[step] : from<L>(levels.factors, place)[0];
+      const Pack threshold = inputs_ > 1 ? thresholds_[step] : from<L>(levels.thresholds, place)[0];
+      const R factor = select(live, forgetting, constant<R>(1));
+
+      R energy = factor * band.energy;
+      R conversion = band.passage.conversion;
+      const Pack slack = value(energy) - threshold;
+      Rotation<N> by = rotation(residual, weight, energy, conversion);
+      const bool careful = some(live & ~(smaller(slack, value(by.retained) - kSteep) > 0));
+
+      // What the diagonals leave moves up, and the next sample comes in below it.
+      const Array<N> x = sample(step + 1, number);
+      const auto shift = [&](auto turn) RLS_LAMBDA {
+        for (Index m = 1; m < width; ++m) {
+          N coefficient = diagonals[m];
+          N rest = entering[m];
+          turn(coefficient, rest);
+          diagonals.set(m, coefficient);
+          entering.set(m - 1, push(L::at(x, m - 1), rest));
+        }
+        entering.set(width - 1, push(L::at(x, width - 1), N{}));
+        residual = entering[0];
+      };
+      if (__builtin_expect(careful, 0)) {
+        by = rotate_carefully(state, levels, step, residual, band);
+        shift([&](N& coefficient, N& rest) RLS_LAMBDA { turn_carefully(by, coefficient, rest); });
+      } else {
+        band.energy = energy;
+        band.ridge = value(factor) * band.ridge;
+        band.passage.conversion = conversion;
+        climb(by, band.rung, band.passage);
+        shift([&](N& coefficient, N& rest) RLS_LAMBDA { turn(by, coefficient, rest); });
+      }
+      if (recorded) record.write(followed_ ? number : 0, step, by, careful);
+      if (step >= width - 1) leave(band, step - (width - 1));
+    }
+
+    state[kFields.energies].set(number, band.energy);
+    state[kFields.ridge].set(number, band.ridge);
+    state[kFields.ladder].set(number, band.rung);
+    for_each_entry(state, number, width, [&](Array<N> entry, Array<N> diagonal) {
+      L::put(entry, 0, L::at(diagonal, 0));
+      L::put(diagonal, 0, N{});
+    });
+  }
+
+  RLS_INLINE Rotation<N> rotate_carefully(const State<N, L>& state, const Levels<N, L>& levels,
+                                          Index step, N residual, Band& band) const {
+    const Mask live = within<L>(band.number, size_);
+    const auto of_rows = [&](const Array<R>& array, Real padding) RLS_LAMBDA {
+      const R found = inputs_ > 1 ? skewed(levels, array, band.number, step)
+                                  : from<L>(array, levels.place(step))[0];
+      return select(live, found, constant<R>(padding));
+    };
+    const Limits<R> limits{of_rows(levels.factors, 1), of_rows(levels.roundings, 0),
+                           of_rows(levels.priors, 0)};
+    const R weight = from<L>(levels.weights, levels.place(step))[0];
+    Mask rounded;
+    const Lifted<R> lifted = limit(band.energy, limits, least_energy(state), band.ridge, rounded);
+    const Rotation<N> by =
+        careful_rotation(residual, weight, lifted, band.energy, band.passage.conversion);
+    climb_carefully(by, state[kFields.initial_weights][band.number], band.rung, band.passage);
+    const Array<Pack> marks = from<L>(levels.marks, levels.place(step));
+    marks.set(0, larger(marks[0], only(rounded, splat(levels.kRounded))));
+    return by;
+  }
+
+  // The band's last row hands sample t on.
+  RLS_INLINE void leave(const Band& band, Index t) const {
+    const auto hand_on = [&](const auto& array, const auto& a) RLS_LAMBDA {
+      RLS_UNROLL for (int p = 0; p < kParts<decltype(a)>; ++p) {
+        array.data[p * array.plane + t] = part(a, p)[band.width - 1];
+      }
+    };
+    hand_on(targets_, band.passage.target);
+    hand_on(predictions_, band.passage.prediction);
+    hand_on(conversions_, band.passage.conversion);
+  }
+
+  // Visits the entries of the band's own triangle, each with its place among the diagonals.
+  template <class Visit>
+  void for_each_entry(const State<N, L>& state, Index band, Index width, Visit visit) const {
+    for (Index lane = 0; lane < width; ++lane) {
+      const Index i = band * kLanes + lane;
+      const Array<N> row = row_of<L>(state[kFields.factor], i, size_);
+      for (Index m = 1; lane + m < width; ++m) {
+        visit(from<L>(row, i + m), from<L>(diagonals_, m * kLanes + lane));
+      }
+    }
+  }
+
+  // With several signals, each row's limit is in a place of its own.
+  template <class T>
+  RLS_INLINE T skewed(const Levels<N, L>& levels, const Array<T>& array, Index band,
+                      Index step) const {
+    return assemble<T>([&](int p) RLS_LAMBDA {
+      Pack found;
+      Index signal = band * kLanes % inputs_;
+      for (int lane = 0; lane < kLanes; ++lane) {
+        found[lane] = array.data[p * array.plane + levels.place(step - lane, signal)];
+        signal = signal + 1 < inputs_ ? signal + 1 : 0;
+      }
+      return found;
+    });
+  }
+
+  void skew_limits(const Levels<N, L>& levels, Index band, Index steps) const {
+    for (int lane = 0; lane < kLanes; ++lane) {
+      const Index signal = (band * kLanes + lane) % inputs_;
+      for (Index step = 0; step < steps; ++step) {
+        const Index place = levels.place(step - lane, signal);
+        L::put(factors_, step * kLanes + lane, L::at(levels.factors, place));
+        L::put(thresholds_, step * kLanes + lane, L::at(levels.thresholds, place));
+      }
+    }
+  }
+
+  // The columns to the right of a band, which is full.
+  __attribute__((noinline)) void follow_band(const State<N, L>& state, Index band,
+                                             Index count) const {
+    const Index page = followed_ ? band : 0;
+    for (Index t = 0; t < count; t += kAbreast) {
+      const Array<N> samples = sample(t, 0);
+      const bool careful = record.needs_care(page, t);
+      for (Index lane = 0; lane < kLanes; ++lane) {
+        const Array<N> row = row_of<L>(state[kFields.factor], band * kLanes + lane, size_);
+        if (careful) {
+          for (int k = 0; k < kAbreast; ++k) {
+            sweep_carefully(record.careful(page, lane, t + k), k, row, samples, band + 1, bands_);
+          }
+          continue;
+        }
+        Rotation<N> by[kAbreast];
+        RLS_UNROLL for (int k = 0; k < kAbreast; ++k) by[k] = record.plain(page, lane, t + k);
+        sweep(by, row, samples, band + 1, bands_);
+      }
+    }
+  }
+
+  const Index size_;
+  const Index inputs_;
+  const Index bands_;
+  const bool followed_;
+  const Array<N> samples_;
+  const Array<N> diagonals_;  // Zero outside the triangle.
+  const Array<N> entering_;
+  const Array<N> targets_;  // The passages between one band and the next.
+  const Array<N> predictions_;
+  const Array<R> conversions_;
+  const Array<R> factors_;  // With several signals, the limits as each step needs them.
+  const Array<Pack> thresholds_;
+};
+
+}  // namespace
+}  // namespace rls

@@ -1,0 +1,131 @@
+"""Gentleman's Givens rotations without square roots (1973), on which `RLS` rests.
+
+The correlation matrix is held as R = Tᴴ diag(E) T, with T unit upper triangular. Residual i is what
+the earlier columns leave of column i, E[i] is its energy, and row i of T holds the coefficients of
+the later columns on it. The ladder holds those of d, so T w = ladder. A new sample crosses the rows
+one by one, and each takes its own share out. Nothing is ever inverted, so a row that was fitted to
+rounding noise is outweighed by the next real sample, and not corrected by a subtraction.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Inexact
+
+from .._math import (
+    abs2,
+    identity_like,
+    reciprocal,
+    running_row_sums,
+    running_sum,
+    scale,
+    shift,
+)
+
+Factor = Inexact[Array, "*channels size size"]  # Only the part above the diagonal counts.
+Vector = Inexact[Array, "*channels size"]
+Energies = Float[Array, "*channels size"]
+
+# Up to this many rows, a loop over them is written out.
+_UNROLLED_ROWS = 4
+
+
+class Rotations(NamedTuple):
+    """What one sample does at each row."""
+
+    residual: Vector
+    step: Vector
+    retained: Energies  # The share of the row's new energy that is old.
+
+
+def rotations(
+    residual: Vector, energies: Energies, weight: Float[Array, "..."]
+) -> tuple[Rotations, Energies]:
+    """The rotations and the new energies, for a sample that reaches each row with this weight."""
+    weighted = scale(residual.conj(), weight)
+    updated = energies + (weighted * residual).real
+    inverse = reciprocal(updated)
+    return Rotations(residual, scale(weighted, inverse), energies * inverse), updated
+
+
+def variances(residuals: Vector, energies: Energies, weight: Float[Array, ""]) -> Energies:
+    """1 + weight·xᵀPx* for the filter that stops at each column."""
+    weighted = scale(residuals.conj(), weight * reciprocal(energies))
+    return 1 + running_sum((weighted * residuals).real)
+
+
+def rotate(coefficients: Array, entering: Array, by: Rotations) -> tuple[Array, Array]:
+    """The rows' new coefficients for a column, and what they leave of its sample."""
+    rest = entering - by.residual * coefficients
+    # Both are the same. The first feeds its rounding error back; the second cannot cancel.
+    corrected = coefficients + by.step * rest
+    blended = scale(coefficients, by.retained) + by.step * entering
+    return jnp.where(by.retained > 0.5, corrected, blended), rest
+
+
+def eliminate(
+    factor: Inexact[Array, "size size"], x: Inexact[Array, " size"]
+) -> tuple[Inexact[Array, " size"], Inexact[Array, "size size"]]:
+    """The residuals of x, and what is left of its later columns as it enters each row."""
+    return jax.lax.platform_dependent(
+        factor, x, cpu=_eliminate_row_by_row, default=_eliminate_at_once
+    )
+
+
+def back_substitute(factor: Factor, ladder: Vector) -> Vector:
+    """The weights."""
+    return jax.lax.platform_dependent(
+        factor, ladder, cpu=_substitute_row_by_row, default=_substitute_at_once
+    )
+
+
+# An accelerator has a library call for these. On a CPU that is a batched LAPACK call, which is
+# slow for small matrices, and of which two at a time can block each other in XLA's thread pool.
+
+
+def _eliminate_at_once(factor: Array, x: Array) -> tuple[Array, Array]:
+    residuals = jax.lax.linalg.triangular_solve(factor, x[None], unit_diagonal=True)[0]
+    return residuals, x[None] - shift(running_row_sums(factor.T * residuals[None])).T
+
+
+def _eliminate_row_by_row(factor: Array, x: Array) -> tuple[Array, Array]:
+    def cross(entering: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+        index, coefficients = row
+        return entering - entering[index] * coefficients, entering
+
+    x = x + jnp.zeros_like(factor[0])  # Under `shard_map` the carry must be typed like the factor.
+    rows = jnp.arange(len(x)), factor
+    return jax.lax.scan(cross, x, rows, unroll=len(x) <= _UNROLLED_ROWS)
+
+
+def _substitute_at_once(factor: Array, ladder: Array) -> Array:
+    return jax.lax.linalg.triangular_solve(
+        factor, ladder[..., None], left_side=True, unit_diagonal=True
+    )[..., 0]
+
+
+def _substitute_row_by_row(factor: Array, ladder: Array) -> Array:
+    def remove(weights: Array, column: tuple[Array, Array]) -> tuple[Array, None]:
+        index, coefficients = column
+        return weights - jax.lax.dynamic_slice_in_dim(weights, index, 1, -1) * coefficients, None
+
+    columns = jnp.arange(ladder.shape[-1]), jnp.moveaxis(factor, -1, 0)
+    return jax.lax.scan(remove, ladder, columns, reverse=True)[0]
+
+
+def inverse(factor: Factor) -> Factor:
+    """T⁻¹."""
+    return jax.lax.linalg.triangular_solve(
+        factor, identity_like(factor), left_side=True, unit_diagonal=True
+    )
+
+
+def column_energies(factor: Factor, energies: Energies) -> Energies:
+    """The diagonal of R."""
+    return energies + abs2(scale(jnp.triu(factor, 1), jnp.sqrt(energies)[..., None])).sum(-2)
+
+
+def inverse_diagonal(factor: Factor, energies: Energies) -> Energies:
+    """The diagonal of R⁻¹."""
+    return abs2(scale(inverse(factor), jax.lax.rsqrt(energies)[..., None, :])).sum(-1)

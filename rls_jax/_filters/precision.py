@@ -1,0 +1,62 @@
+"""Whether the precision has carried a problem, judged from a final state when it is read.
+
+A core that can tell has a `doubt`: an estimate of the relative error of its worst combination of
+weights. It may also have a `shrinkage`, the part of that which is cheap to know at every sample:
+the guard's share in its weakest energy, or NaN while there are too few rows.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from .._hyperparameters import is_known
+from .._warnings import USE_FLOAT64, warn
+
+MOST_DOUBT = 3e-3
+
+
+def rounding_doubt(inflation: Float[Array, "*channels size"]) -> Float[Array, "*channels"]:
+    """The doubt from rounding alone, given each column's energy over what the others leave of it.
+
+    It reaches `MOST_DOUBT` where what they leave is lost in the rounding of that energy.
+    """
+    return MOST_DOUBT * float(jnp.finfo(inflation.dtype).eps) * inflation.max(-1)
+
+
+def has(core: Any, name: str) -> bool:
+    """Whether a core has this field or property. Nothing is computed."""
+    return hasattr(type(core), name) or name in getattr(core, "__dataclass_fields__", ())
+
+
+def has_lapsed(shrinkage: Float[Array, "time *channels"]) -> Bool[Array, "*channels"]:
+    """Whether a history holds wrong weights, apart from a start that determines none."""
+    wrong, sound = shrinkage > MOST_DOUBT, shrinkage <= MOST_DOUBT
+    relapsed = (wrong & (jnp.cumsum(sound, 0, jnp.int32) > 0)).any(0)
+    # Near 1 the data say nothing yet. Below that they do, and the guard overrules them.
+    overruled = (wrong & (shrinkage < 0.5)).sum(0, jnp.int32)
+    return relapsed | (overruled > len(shrinkage) // 10)
+
+
+_doubtful = jax.jit(lambda core: (core.doubt > MOST_DOUBT).sum())
+
+
+def count_doubtful(core: Any) -> int:
+    """In how many channels the weights cannot be trusted. Zero if that cannot be known now."""
+    if not (has(core, "doubt") and is_known(core)):
+        return 0
+    with jax.ensure_compile_time_eval():  # A known state may be read while something is traced.
+        return int(_doubtful(core))
+
+
+def warn_of_doubt(what: str, count: int, channels: int, dtype: Any) -> None:
+    real = jnp.finfo(dtype).dtype
+    where = f" in {count} of {channels} channels" if channels > 1 else ""
+    wider = f" Or: {USE_FLOAT64}" if real == np.float32 else ""
+    warn(
+        f"The {what} may be wrong{where}: as far as {real} can tell, the input leaves some "
+        "combination of the weights undetermined. Centre the columns and drop those that repeat "
+        f"others, or give `regularization`.{wider} The errors and predictions are not affected."
+    )

@@ -1,0 +1,136 @@
+"""From format 1 to format 2.
+
+`RLS` held its weights and P = U diag(1/E) Uᴴ. It now holds T = U⁻¹ and the ladder T·w, with the
+same energies. Other cores gained fields for the guard, which start as if no onset were under way.
+
+A policy may hold the derivative of a core, which has None for each count or flag. Its new fields
+stay None until the state around it is upgraded.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._filters import guard
+from .._filters.rls import RLSCore
+
+Fields = dict[str, Any]
+
+
+def upgrade(kind: str, fields: Fields) -> Fields:
+    """The fields of one object, whose own objects have been upgraded already."""
+    with np.errstate(all="ignore"):  # A state that had diverged stays so.
+        return _UPGRADES.get(kind, dict)(fields)
+
+
+def _like(original: Any, value: Any) -> Any:
+    """The value in the type of the original, be that JAX's or NumPy's."""
+    array = np.asarray(value).astype(original.dtype)
+    return jnp.asarray(array) if isinstance(original, jax.Array) else array
+
+
+def _zeros(original: Any) -> Any:
+    return _like(original, np.zeros(original.shape))
+
+
+def _ceiling(energy: Any) -> Any:
+    return _like(energy, guard.HEADROOM * np.asarray(energy))
+
+
+def _wide(array: Any) -> np.ndarray:
+    return np.asarray(array, np.result_type(array.dtype, np.float64))
+
+
+def _unit_upper(factor: Any) -> np.ndarray:
+    return np.triu(_wide(factor), 1) + np.eye(factor.shape[-1])
+
+
+def _filter(fields: Fields) -> Fields:
+    return fields | {"initial_weights": None}
+
+
+def _rls(fields: Fields) -> Fields:
+    ladder, factor = fields.pop("weights"), fields["factor"]
+    if fields["rows"] is not None:
+        triangle = np.linalg.inv(_unit_upper(factor))
+        ladder = _like(ladder, (triangle @ _wide(ladder)[..., None])[..., 0])
+        factor = _like(factor, np.triu(triangle, 1))
+    guards = {"ridge": _zeros(fields["energies"]), "ceiling": _ceiling(fields["signal_energy"])}
+    return fields | guards | {"ladder": ladder, "factor": factor}
+
+
+def _rls_derivative(core: RLSCore, old: RLSCore) -> RLSCore:
+    """`old` still holds the derivatives of U and of the weights."""
+    triangle = _unit_upper(core.factor)
+    weights = np.linalg.solve(triangle, _wide(core.ladder)[..., None])
+    change = -triangle @ np.triu(_wide(old.factor), 1) @ triangle
+    ladder = (change @ weights + triangle @ _wide(old.ladder)[..., None])[..., 0]
+    return dataclasses.replace(
+        old, factor=_like(old.factor, change), ladder=_like(old.ladder, ladder)
+    )
+
+
+def _lattice(fields: Fields) -> Fields:
+    energy = fields["signal_energy"]
+    return fields | {"ridge": _zeros(energy), "ceiling": _ceiling(energy)}
+
+
+def _textbook_lattice(fields: Fields) -> Fields:
+    waiting, like = fields.pop("waiting"), fields["faded"]
+    if waiting is None:
+        return fields | dict.fromkeys(["signal_energy", "ceiling", "regularization"])
+    energy = _like(like, np.where(waiting, 0, fields["variables"].backward_energy[..., 0]))
+    return fields | {
+        "signal_energy": energy,
+        "ceiling": _ceiling(energy),
+        "regularization": _like(like, guard.DEFAULT_SHARE * energy),
+    }
+
+
+def _conventional(fields: Fields) -> Fields:
+    waiting, inverse = fields.pop("waiting"), fields["inverse_correlation"]
+    if waiting is None:
+        return fields | {"signal_energy": None}
+    finite = np.nan_to_num(_wide(inverse), posinf=0, neginf=0)
+    diagonal = abs(np.diagonal(finite, axis1=-2, axis2=-1))
+    # With a unit diagonal, the units of the columns cannot pass for a lack of rank.
+    units = np.where(diagonal > 0, diagonal, 1) ** -0.5
+    scaled = np.linalg.pinv(finite * units[..., None] * units[..., None, :])
+    columns = abs(np.diagonal(scaled, axis1=-2, axis2=-1)) * units**2
+    energy = columns.reshape(*waiting.shape[:-1], -1, waiting.shape[-1]).sum(-2)
+    return fields | {"signal_energy": _like(inverse.real, np.where(waiting, 0, energy))}
+
+
+def _state(fields: Fields) -> Fields:
+    core, policy = fields["core"], fields["policy"]
+    if policy is None or policy.sensitivity is None:
+        return fields
+    derivative = policy.sensitivity
+    if isinstance(core, RLSCore):
+        derivative = _rls_derivative(core, derivative)
+    new = {
+        name: _zeros(value)
+        for name, value in vars(core).items()
+        if getattr(derivative, name) is None and value.dtype.kind == "f"
+    }
+    derivative = dataclasses.replace(derivative, **new)
+    return fields | {"policy": dataclasses.replace(policy, sensitivity=derivative)}
+
+
+_UPGRADES: dict[str, Callable[[Fields], Fields]] = {
+    "RLS": _filter,
+    "Kalman": _filter,
+    "LMS": _filter,
+    "NLMS": _filter,
+    "state": _state,
+    "state.rls": _rls,
+    "state.lattice": _lattice,
+    "state.textbook_lattice": _textbook_lattice,
+    "state.conventional": _conventional,
+    "state.nlms": lambda fields: fields | {"exposure": _zeros(fields["peak"])},
+    "state.window": lambda fields: fields | {"doubt": _zeros(fields["energies"][..., 0])},
+}
