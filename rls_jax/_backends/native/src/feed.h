@@ -27,6 +27,7 @@ class Feed {
   Feed(const Call& call, Index capacity, Arena& arena)
       : d(arena.array<N>(packs<L>(capacity))),
         weight(arena.array<R>(packs<L>(capacity))),
+        factor(arena.array<R>(packs<L>(capacity))),
         // Whole panels are read beyond the end of the oldest regressor.
         window(arena.array<N>(packs<L>(capacity * call.inputs + size_of(call)) + kPanel)),
         call_(call),
@@ -56,6 +57,9 @@ class Feed {
         copy<L>(from<L>(window, offset(t)), from<L>(x_, t * inputs_), inputs_);
       }
     }
+    for (Index b = 0; b < packs<L>(count); ++b) {
+      factor.set(b, gaps ? select(seen(b), forgetting_[b], constant<R>(1)) : forgetting_[b]);
+    }
     copy<L>(from<L>(window, count * inputs_), state[kCommon.line], delayed_);
     copy<L>(state[kCommon.line], window, delayed_);
   }
@@ -82,6 +86,7 @@ class Feed {
 
   const Array<N> d;       // Zero at missing rows,
   const Array<R> weight;  // as is this.
+  const Array<R> factor;  // The forgetting factor, but 1 at missing rows.
   // The block newest first and then the earlier line, so that regressors need no copy.
   const Array<N> window;
   Index count = 0;

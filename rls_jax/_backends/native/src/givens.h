@@ -15,6 +15,11 @@ namespace {
 template <class N>
 constexpr int kTogether = kRegisters / 4 / kParts<N> < 4 ? kRegisters / 4 / kParts<N> : 4;
 
+// Whether rows go in pairs. That halves the stores, of which Zen 4 makes one in two cycles, but
+// takes registers for twice the rotations.
+template <class N>
+constexpr bool kPaired = kRegisters / kParts<N> >= 32;
+
 // A rotation is steep if the row retains no more than this share of its energy.
 constexpr Real kSteep = 0.5;
 
@@ -108,19 +113,43 @@ RLS_INLINE void climb_carefully(const Rotation<N>& by, N initial, N& rung, Passa
   turn_steeply(by, rung, passage.target);
 }
 
-// Packs [begin, end) of a row, for kTogether samples. Theirs lie side by side, pack by pack.
+// A row of the triangle, with the rotations of the samples that cross it together.
 template <class N>
-RLS_INLINE void sweep(const Rotation<N> (&by)[kTogether<N>], const Array<N> row,
-                      const Array<N> samples, Index begin, Index end) {
-  for (Index b = begin; b < end; ++b) {
-    N coefficient = row[b];
-    RLS_UNROLL for (int k = 0; k < kTogether<N>; ++k) {
-      N sample = samples[b * kTogether<N> + k];
-      turn(by[k], coefficient, sample);
-      samples.set(b * kTogether<N> + k, sample);
-    }
-    row.set(b, coefficient);
+struct Crossing {
+  Array<N> row;
+  Rotation<N> by[kTogether<N>];
+};
+
+// `Packs` packs of one row or of two. The samples' own lie side by side, pack by pack.
+template <int Packs, class N, class... Crossings>
+RLS_INLINE void turn_tile(const Array<N> samples, Index first, const Crossings&... crossings) {
+  const Crossing<N>* const rows[] = {&crossings...};
+  constexpr int kRows = sizeof...(crossings);
+  N coefficients[kRows][Packs];
+  RLS_UNROLL for (int i = 0; i < kRows; ++i) {
+    RLS_UNROLL for (int b = 0; b < Packs; ++b) coefficients[i][b] = rows[i]->row[first + b];
   }
+  RLS_UNROLL for (int k = 0; k < kTogether<N>; ++k) {
+    RLS_UNROLL for (int b = 0; b < Packs; ++b) {
+      N sample = samples[(first + b) * kTogether<N> + k];
+      RLS_UNROLL for (int i = 0; i < kRows; ++i) turn(rows[i]->by[k], coefficients[i][b], sample);
+      samples.set((first + b) * kTogether<N> + k, sample);
+    }
+  }
+  RLS_UNROLL for (int i = 0; i < kRows; ++i) {
+    RLS_UNROLL for (int b = 0; b < Packs; ++b) rows[i]->row.set(first + b, coefficients[i][b]);
+  }
+}
+
+// The same for packs [begin, end).
+template <class N, class... Crossings>
+RLS_INLINE void sweep(const Array<N> samples, Index begin, Index end,
+                      const Crossings&... crossings) {
+  // A coefficient's multiply-adds are one chain, of four cycles each. So four go side by side.
+  constexpr int kPacks = 4 / kParts<N> / sizeof...(crossings);
+  Index b = begin;
+  for (; b + kPacks <= end; b += kPacks) turn_tile<kPacks>(samples, b, crossings...);
+  for (; b < end; ++b) turn_tile<1>(samples, b, crossings...);
 }
 
 // The same for the k-th of them alone.

@@ -57,9 +57,20 @@ template <int Half>
 struct Zip {
   static constexpr int of(int i) { return i % 2 * kLanes + Half * kLanes / 2 + i / 2; }
 };
-struct Last {
-  static constexpr int of(int) { return kLanes - 1; }
+template <int Lane>
+struct Repeat {
+  static constexpr int of(int) { return Lane; }
 };
+
+// The last lane of `below`, then the lanes of `a`.
+RLS_INLINE Pack slide(Pack below, Pack a) {
+#if RLS_BYTES == 64  // GCC takes a general permutation, which cannot broadcast its operand.
+  if (kLanes == 16) return Pack(_mm512_maskz_alignr_epi32(-1, __m512i(a), __m512i(below), 15));
+  return Pack(_mm512_maskz_alignr_epi64(-1, __m512i(a), __m512i(below), 7));
+#else
+  return permute<Slide<1>>(below, a);
+#endif
+}
 
 template <int By = kLanes / 2, class V, class F>
 RLS_INLINE V reduce_lanes(V a, F combine) {
@@ -132,13 +143,12 @@ struct AcrossTaps {
   static RLS_INLINE T running(const T& a, T& sum) {
     const T within = each([](Pack p) RLS_LAMBDA { return prefix<1>(p); }, a);
     const T result = sum + within;
-    sum = sum + each([](Pack p) RLS_LAMBDA { return permute<Last>(p, p); }, within);
+    sum = sum + each([](Pack p) RLS_LAMBDA { return permute<Repeat<kLanes - 1>>(p, p); }, within);
     return result;
   }
   template <class T>
   static RLS_INLINE T shift(const T& a, T& before) {
-    const auto slide = [](Pack p, Pack q) RLS_LAMBDA { return permute<Slide<1>>(p, q); };
-    const T shifted = each(slide, before, a);
+    const T shifted = each([](Pack p, Pack q) RLS_LAMBDA { return slide(p, q); }, before, a);
     before = a;
     return shifted;
   }

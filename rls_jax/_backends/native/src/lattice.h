@@ -74,9 +74,8 @@ class Lattice {
     Pack reached = sample.reached;
     Mask guarded = ~sample.audible & is_nonzero(sample.x);
     if (sample.needs_care(state, least_, taps_)) {
-      const LatticeSample<N, L> copy = sample;  // Only this needs an address.
       const LatticeCare<N, L> care(state, sample, taps_);
-      const Mask rounded = forget_carefully(state, copy, care, taps_);
+      const Mask rounded = forget_carefully(state, care, taps_);
       factor = one;
       ridge = only(~care.restart, select(rounded, value(sample.rounding), ridge));
       guarded |= rounded & (reached >= Real(taps_));

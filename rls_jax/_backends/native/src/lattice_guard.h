@@ -93,6 +93,7 @@ struct LatticeCare {
     renewed = select(sample.audible, factor * unfaded, constant<R>(1));
     rising = state[kFields.rising_share] * sample.excess;
     floor = at_least(sample.rounding, rising);
+    rounding = only(~sample.unheard, value(sample.rounding));
     first_waiting = select(sample.reached > 0, sample.reached, splat(kInfinity));
   }
 
@@ -116,24 +117,29 @@ struct LatticeCare {
   R renewed;  // The δ of a fresh start.
   R rising;
   R floor;
+  Pack rounding;  // An energy below this is noise.
   Pack first_waiting;
 };
 
 // Brings the stages to where the sample meets them. Returns where an energy was rounding noise.
 template <class N, class L>
 __attribute__((noinline)) Mask forget_carefully(const State<N, L>& state,
-                                                const LatticeSample<N, L>& sample,
-                                                const LatticeCare<N, L>& care, Index taps) {
+                                                const LatticeCare<N, L> care, Index taps) {
   using R = RealOf<N>;
   const Stages<N> s(state);
   Pack least = splat(kInfinity);
   for (Index b = 0; b < packs<L>(taps); ++b) {
-    const R faded_forward = pad<L>(care.factor * s.forward_energy[b], b, taps, kInfinity);
-    const R faded_backward =
-        pad<L>(care.backward_factor(b) * s.backward_energy[b], b, taps, kInfinity);
-    least = smaller(least, smaller(value(faded_forward), value(faded_backward)));
-    const Lifted<R> forward = care.limit(faded_forward);
-    const Lifted<R> backward = care.limit(faded_backward);
+    const R forward = pad<L>(care.factor * s.forward_energy[b], b, taps, kInfinity);
+    const R backward = pad<L>(care.backward_factor(b) * s.backward_energy[b], b, taps, kInfinity);
+    least = smaller(least, smaller(value(forward), value(backward)));
+    s.forward_energy.set(b, forward);
+    s.backward_energy.set(b, backward);
+  }
+  if (!some(care.restart | (least < larger(value(care.least), value(care.floor))))) return Mask{};
+
+  for (Index b = 0; b < packs<L>(taps); ++b) {
+    const Lifted<R> forward = care.limit(s.forward_energy[b]);
+    const Lifted<R> backward = care.limit(s.backward_energy[b]);
     s.forward_energy.set(b, forward.energy);
     s.backward_energy.set(b, backward.energy);
     if (!some(smaller(value(forward.keep), value(backward.keep)) < 1)) continue;
@@ -144,7 +150,7 @@ __attribute__((noinline)) Mask forget_carefully(const State<N, L>& state,
     s.backward.set(b, only(~care.restart, s.backward[b]));
     s.conversion.set(b, select(care.restart, constant<R>(1), s.conversion[b]));
   }
-  return L::any(larger(least, value(care.least)) < value(sample.rounding)) & ~sample.unheard;
+  return L::any(larger(least, value(care.least)) < care.rounding);
 }
 
 // The least of a lattice's energies, lane by lane.

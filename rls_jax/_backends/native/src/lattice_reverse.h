@@ -45,7 +45,7 @@ class LatticeReverse {
     const bool careful = sample.needs_care(before, least_of_energies(before, taps_), taps_);
     if (careful) {
       std::memcpy(met_.data(), before.data(), before.reals() * sizeof(Real));
-      forget_carefully(met_, sample, LatticeCare<N, L>(before, sample, taps_), taps_);
+      forget_carefully(met_, LatticeCare<N, L>(before, sample, taps_), taps_);
     }
     const Pack factor_bar =
         reverse_adapt(Stages<N>(careful ? met_ : before), careful ? splat(1) : sample.factor, row,

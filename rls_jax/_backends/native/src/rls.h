@@ -21,14 +21,18 @@ struct Sums {
         rows(state.get(kRlsFields.rows)) {}
 
   // Returns whether there had been as many rows as weights.
-  RLS_INLINE Mask add(const Row<N>& row, R squared_error, Index size) {
-    const R forgetting = select(row.seen, row.forgetting, constant<R>(1));
-    const Mask counts = value(row.weight) > 0;
+  RLS_INLINE Mask add(const Feed<N, L>& feed, Index t, R squared_error, Index size) {
     const Mask enough = rows >= Real(size);
+    add_beyond_start(feed, t, squared_error, enough);
+    rows += only((value(L::at(feed.weight, t)) > 0) & ~enough, splat(1));
+    return enough;
+  }
+
+  RLS_INLINE void add_beyond_start(const Feed<N, L>& feed, Index t, R squared_error, Mask enough) {
+    const R forgetting = L::at(feed.factor, t);
+    const Mask counts = value(L::at(feed.weight, t)) > 0;
     cost = fused(forgetting, cost, squared_error);
     degrees = fused(forgetting, degrees, only(counts & enough, constant<R>(1)));
-    rows += only(counts & ~enough, splat(1));
-    return enough;
   }
 
   RLS_INLINE void store(const State<N, L>& state) const {
@@ -62,7 +66,7 @@ class Rls {
 
   Mask learn(const State<N, L>& state, const Feed<N, L>& feed, const Signals<N, L>& signals) const {
     levels.measure(feed);
-    levels.listen(state, feed, 0, feed.count);
+    levels.listen(state, feed);
     triangle.cross(state, feed, levels, signals.prediction, conversions);
 
     for (Index b = 0; b < packs<L>(feed.count); ++b) {
@@ -71,15 +75,7 @@ class Rls {
       signals.variance.set(b, reciprocal(conversions[b]));
       squared_errors_.set(b, squared_error(error, conversions[b], feed.weight[b]));
     }
-    Sums<N, L> sums(state);
-    Mask guarded{};
-    for (Index t = 0; t < feed.count; ++t) {
-      const Mask enough = sums.add(feed.row(t), L::at(squared_errors_, t), size_);
-      const Pack mark = L::at(levels.marks, levels.place(t));
-      guarded += mark >= select(enough, splat(levels.kRounded), splat(levels.kUnderflowed));
-    }
-    sums.store(state);
-    return guarded;
+    return add_up(state, feed);
   }
 
   const Levels<N, L> levels;
@@ -87,6 +83,25 @@ class Rls {
   const Array<R> conversions;
 
  private:
+  // Returns the sum of the guard's masks.
+  RLS_INLINE Mask add_up(const State<N, L>& state, const Feed<N, L>& feed) const {
+    Sums<N, L> sums(state);
+    Mask guarded{};
+    if (some(sums.rows < Real(size_)) || levels.any_marks(feed.count)) {
+      for (Index t = 0; t < feed.count; ++t) {
+        const Mask enough = sums.add(feed, t, L::at(squared_errors_, t), size_);
+        const Pack mark = L::at(levels.marks, levels.place(t));
+        guarded += mark >= select(enough, splat(levels.kRounded), splat(levels.kUnderflowed));
+      }
+    } else {
+      for (Index t = 0; t < feed.count; ++t) {
+        sums.add_beyond_start(feed, t, L::at(squared_errors_, t), ~Mask{});
+      }
+    }
+    sums.store(state);
+    return guarded;
+  }
+
   const Index size_;
   const Array<R> squared_errors_;
 };

@@ -21,7 +21,7 @@ class RlsReverse {
         sample_(arena.array<N>(packs<L>(size_))),
         sample_bar_(arena.array<N>(packs<L>(size_))),
         entering_(arena.array<N>(row_start<L>(size_, size_) + 1)),
-        crossings_(arena.objects<Crossing>(size_)),
+        visits_(arena.objects<Visit>(size_)),
         factor_bars_(arena.array<Pack>(packs<L>(inputs_))),
         rounding_bars_(arena.array<Pack>(packs<L>(inputs_))),
         prior_bars_(arena.array<Pack>(packs<L>(inputs_))) {}
@@ -34,7 +34,8 @@ class RlsReverse {
     levels_.listen(state, feed, t, t + 1);
     const Passage<N> passage = cross<true>(state, row, t);
     Sums<N, L> sums(state);
-    sums.add(row, squared_error(row.d - passage.prediction, passage.conversion, row.weight), size_);
+    const N error = row.d - passage.prediction;
+    sums.add(feed, t, squared_error(error, passage.conversion, row.weight), size_);
     sums.store(state);
   }
 
@@ -63,7 +64,7 @@ class RlsReverse {
 
  private:
   // What the reverse needs to know of one row.
-  struct Crossing {
+  struct Visit {
     Passage<N> passage;  // As it entered.
     Rotation<N> by;
     Pack energy;  // The new one.
@@ -97,19 +98,26 @@ class RlsReverse {
 
       const Array<N> coefficients = row_of<L>(state[kFields.factor], i, size_);
       const Array<N> notes = entering(i);
-      for (Index b = first_pack<L>(i); b < end; ++b) {
-        N coefficient = coefficients[b];
-        N rest = sample[b];
-        if (!Learn) notes.set(b, rest);
-        turn_carefully(by, coefficient, rest);
-        sample.set(b, rest);
-        if (Learn) coefficients.set(b, coefficient);
+      const auto turn_all = [&](auto turn) RLS_LAMBDA {
+        for (Index b = first_pack<L>(i); b < end; ++b) {
+          N coefficient = coefficients[b];
+          N rest = sample[b];
+          if (!Learn) notes.set(b, rest);
+          turn(coefficient, rest);
+          sample.set(b, rest);
+          if (Learn) coefficients.set(b, coefficient);
+        }
+      };
+      if (some((by.keep < 1) | (by.retained <= kSteep))) {
+        turn_all([&](N& coefficient, N& rest) RLS_LAMBDA { turn_carefully(by, coefficient, rest); });
+      } else {
+        turn_all([&](N& coefficient, N& rest) RLS_LAMBDA { turn(by, coefficient, rest); });
       }
       if (Learn) {
         L::put(state[kFields.energies], i, energy);
         L::put(state[kFields.ladder], i, rung);
       } else {
-        crossings_[i] = {entered, by, energy};
+        visits_[i] = {entered, by, energy};
       }
       signal = signal + 1 < inputs_ ? signal + 1 : 0;
     }
@@ -164,20 +172,30 @@ class RlsReverse {
   RLS_INLINE Lifted<Pack> reverse_row(const State<N, L>& before, const Row<N>& row, Index i,
                                       Passage<N>& passage_bar, const State<N, L>& bar,
                                       RowBar<N>& row_bar) const {
-    const auto& [passage, by, energy] = crossings_[i];
+    const Passage<N> passage = visits_[i].passage;
+    const Rotation<N> by = visits_[i].by;
     const Array<N> coefficients = row_of<L>(before[kFields.factor], i, size_);
     const Array<N> coefficients_bar = row_of<L>(bar[kFields.factor], i, size_);
     const Array<N> samples = entering(i);
     const Array<N> samples_bar = sample_bar_;
     RotationBar by_bar;
     Pack keep_bar{};
-    for (Index b = first_pack<L>(i); b < packs<L>(size_); ++b) {
-      N coefficient_bar = coefficients_bar[b];
-      N sample_bar = samples_bar[b];
-      reverse_turn(by, coefficients[b] * by.keep, samples[b], coefficient_bar, sample_bar, by_bar);
-      keep_bar = add_inner(keep_bar, coefficient_bar, coefficients[b]);
-      coefficients_bar.set(b, coefficient_bar * by.keep);
-      samples_bar.set(b, sample_bar);
+    const bool shrunk = some(by.keep < 1);
+    const auto reverse_all = [&](auto shrinks) RLS_LAMBDA {
+      for (Index b = first_pack<L>(i); b < packs<L>(size_); ++b) {
+        const N coefficient = shrinks ? coefficients[b] * by.keep : coefficients[b];
+        N coefficient_bar = coefficients_bar[b];
+        N sample_bar = samples_bar[b];
+        reverse_turn(by, coefficient, samples[b], coefficient_bar, sample_bar, by_bar);
+        if (shrinks) keep_bar = add_inner(keep_bar, coefficient_bar, coefficients[b]);
+        coefficients_bar.set(b, shrinks ? coefficient_bar * by.keep : coefficient_bar);
+        samples_bar.set(b, sample_bar);
+      }
+    };
+    if (shrunk) {
+      reverse_all(std::true_type{});
+    } else {
+      reverse_all(std::false_type{});
     }
     by_bar = {L::total(by_bar.residual), L::total(by_bar.step), L::total(by_bar.retained)};
 
@@ -189,14 +207,14 @@ class RlsReverse {
     rung_bar = add_product(rung_bar, passage_bar.prediction, conj(by.residual));
     by_bar.residual = add_product(by_bar.residual, passage_bar.prediction, conj(rung));
     L::put(bar[kFields.ladder], i, rung_bar * by.keep);
-    if (some(by.keep < 1)) {
+    if (shrunk) {
       const Array<N> initial_bar = bar[kFields.initial_weights];
       L::put(initial_bar, i, L::at(initial_bar, i) + rung_bar * (1 - by.keep));
       keep_bar = add_inner(L::total(keep_bar), rung_bar, old_rung - initial);
     }
 
     // The rotation itself. `taken` is 1 − retained, without the subtraction.
-    const Pack inverse = 1 / energy;
+    const Pack inverse = 1 / visits_[i].energy;
     const Pack weight = row.weight * passage.conversion;
     const N scaled = by.residual * inverse;
     const Pack taken = inner(conj(by.step), by.residual);
@@ -235,53 +253,54 @@ class RlsReverse {
     add(prior_bars_, only(by_prior, floor_bar));
   }
 
-  // The reverse of `Levels::hear`, for a pack of signals.
+  // The reverse of `Heard`, for a pack of signals.
   RLS_INLINE void reverse_level(const State<N, L>& before, const Feed<N, L>& feed, Index t, Index b,
                                 const State<N, L>& bar, RowBar<N>& row_bar) const {
     const Row<N> row = feed.row(t);
-    const Heard<Pack> heard = levels_.hear(before, feed, t, b);
+    const Level<Pack> level = levels_.level_of(before, b);
+    const Sound<Pack> sound = levels_.sound_of(feed, t, b);
+    const Heard<Pack> heard(level, sound, before, delays_);
     const Mask live = within<L>(b, inputs_);
-    const Pack old = before[kFields.signal_energy][b];
 
-    const Pack prior_bar = only(heard.audible, prior_bars_[b]);
+    const Pack prior_bar = only(sound.audible, prior_bars_[b]);
     const Mask abrupt = heard.rising < heard.abrupt;
-    const Pack abrupt_bar = only(abrupt, prior_bar * heard.forgetting) * before[kFields.onset_share];
+    const Pack abrupt_bar = only(abrupt, prior_bar * sound.forgetting) * before[kFields.onset_share];
     const Pack rising_bar =
-        only(~abrupt, prior_bar * heard.forgetting) * before[kFields.rising_share];
+        only(~abrupt, prior_bar * sound.forgetting) * before[kFields.rising_share];
     Pack forgetting_bar = prior_bar * at_least(heard.rising, heard.abrupt);
     Pack energy_bar = bar[kFields.signal_energy][b];
     if (delays_) {
       Onset<Pack> onset_bar{-abrupt_bar, abrupt_bar + rising_bar, bar[kFields.ceiling][b]};
-      energy_bar += onset_reverse(before[kFields.ceiling][b], heard.energy, heard.audible,
+      energy_bar += onset_reverse(level.ceiling, heard.next.energy, sound.audible,
                                   before[kFields.growth], before[kFields.headroom], onset_bar);
       bar[kFields.ceiling].set(b, only(live, onset_bar.ceiling));
     }
 
-    const Pack floor_bar = only(heard.audible, rounding_bars_[b]) * before[kFields.rounding_share];
-    const Pack past_bar = only(heard.audible, energy_bar) + floor_bar;
-    const Pack entering_bar = only(heard.audible & live, energy_bar + floor_bar * heard.lead);
-    const Pack resting_bar = only(~heard.audible, energy_bar);
+    const Pack floor_bar = only(sound.audible, rounding_bars_[b]) * before[kFields.rounding_share];
+    const Pack past_bar = only(sound.audible, energy_bar) + floor_bar;
+    const Pack entering_bar = only(sound.audible & live, energy_bar + floor_bar * heard.lead);
+    const Pack resting_bar = only(~sound.audible, energy_bar);
     const Pack old_bar =
-        past_bar * heard.forgetting + (delays_ ? resting_bar : resting_bar * heard.factor);
+        past_bar * sound.forgetting + (delays_ ? resting_bar : resting_bar * heard.factor);
     Pack factor_bar = only(~heard.unheard, factor_bars_[b]);
-    if (!delays_) factor_bar += resting_bar * old;
+    if (!delays_) factor_bar += resting_bar * level.energy;
     Pack faded_bar = bar[kFields.faded][b];
-    forgetting_bar += past_bar * old;
-    forgetting_bar += fade_reverse(before[kFields.faded][b], ~heard.audible, heard.forgetting,
-                                   heard.fade_limit, factor_bar, faded_bar);
+    forgetting_bar += past_bar * level.energy;
+    forgetting_bar += fade_reverse(level.faded, ~sound.audible, sound.forgetting,
+                                   heard.fade_limit(sound, before), factor_bar, faded_bar);
     bar[kFields.signal_energy].set(b, only(live, old_bar));
     bar[kFields.faded].set(b, only(live, faded_bar));
     row_bar.forgetting += only(row.seen, L::total(only(live, forgetting_bar)));
-    row_bar.weight += L::total(only(live, entering_bar * heard.level));
+    row_bar.weight += L::total(only(live, entering_bar * sound.power));
 
-    // The level is the newest sample's power, or else the line's mean.
-    const Pack level_bar = 2 * entering_bar * row.weight;
-    if (!some(level_bar != 0)) return;
-    const Mask by_mean = abs2(row.x[b]) < heard.level;
-    row_bar.x.add(b, only(live & ~by_mean, row.x[b] * level_bar));
+    // The power is the newest sample's, or else the line's mean.
+    const Pack power_bar = 2 * entering_bar * row.weight;
+    if (!some(power_bar != 0)) return;
+    const Mask by_mean = abs2(row.x[b]) < sound.power;
+    row_bar.x.add(b, only(live & ~by_mean, row.x[b] * power_bar));
     for (Index m = 0; m < taps_; ++m) {
       const N x = from<L>(row.x, m * inputs_)[b];
-      from<L>(row_bar.x, m * inputs_).add(b, only(live & by_mean, x * (level_bar / Real(taps_))));
+      from<L>(row_bar.x, m * inputs_).add(b, only(live & by_mean, x * (power_bar / Real(taps_))));
     }
   }
 
@@ -293,7 +312,7 @@ class RlsReverse {
   const Array<N> sample_;
   const Array<N> sample_bar_;
   const Array<N> entering_;  // What was left of the sample as it entered each row.
-  Crossing* const crossings_;
+  Visit* const visits_;
   const Array<Pack> factor_bars_;  // For each signal's limits.
   const Array<Pack> rounding_bars_;
   const Array<Pack> prior_bars_;

@@ -39,44 +39,75 @@ class Rows {
  private:
   RLS_INLINE void cross_together(const State<N, L>& state, const Levels<N, L>& levels, Index t,
                                  Passage<N> (&passages)[kAbreast]) const {
-    const Array<N> samples = samples_;
+    Index i = 0;
     Index signal = 0;
-    for (Index i = 0; i < size_; ++i) {
-      R energy = state[kFields.energies][i];
-      Pack ridge = state[kFields.ridge][i];
-      Pack margin = splat(kInfinity);
-      Rotation<N> by[kAbreast];
-      R conversions[kAbreast];
-      RLS_UNROLL for (int k = 0; k < kAbreast; ++k) {
-        const Index place = levels.place(t + k, signal);
-        const R factor = levels.factors[place];
-        energy = factor * energy;
-        ridge = value(factor) * ridge;
-        margin = smaller(margin, value(energy) - levels.thresholds[place]);
-        conversions[k] = passages[k].conversion;
-        by[k] = rotation(samples[i * kAbreast + k], levels.weights[levels.place(t + k)], energy,
-                         conversions[k]);
-        margin = smaller(margin, value(by[k].retained) - kSteep);
-      }
-      if (__builtin_expect(some(~(margin > 0)), 0)) {
-        // Only the copy needs an address, so that the passages can stay in registers.
-        Passage<N> copies[kAbreast];
-        RLS_UNROLL for (int k = 0; k < kAbreast; ++k) copies[k] = passages[k];
-        cross_carefully(state, levels, t, i, copies);
-        RLS_UNROLL for (int k = 0; k < kAbreast; ++k) passages[k] = copies[k];
-      } else {
-        N rung = state[kFields.ladder][i];
-        RLS_UNROLL for (int k = 0; k < kAbreast; ++k) {
-          passages[k].conversion = conversions[k];
-          climb(by[k], rung, passages[k]);
-        }
-        state[kFields.ladder].set(i, rung);
-        state[kFields.energies].set(i, energy);
-        state[kFields.ridge].set(i, ridge);
-        sweep(by, row_of<L>(state[kFields.factor], i, size_), samples, i + 1, size_);
-      }
+    // Enters the next row. If it needs care, that finishes it.
+    const auto enter = [&](Crossing<N>& crossing) RLS_LAMBDA {
+      const bool plain = enter_plainly(state, levels, t, i, signal, passages, crossing);
       signal = signal + 1 < inputs_ ? signal + 1 : 0;
+      ++i;
+      return plain;
+    };
+    const auto finish_carefully = [&]() RLS_LAMBDA {
+      // Only the copy needs an address, so that the passages can stay in registers.
+      Passage<N> copies[kAbreast];
+      RLS_UNROLL for (int k = 0; k < kAbreast; ++k) copies[k] = passages[k];
+      cross_carefully(state, levels, t, i - 1, copies);
+      RLS_UNROLL for (int k = 0; k < kAbreast; ++k) passages[k] = copies[k];
+    };
+
+    while (i < size_) {
+      Crossing<N> upper;
+      if (!enter(upper)) {
+        finish_carefully();
+      } else if constexpr (!kPaired<N>) {
+        sweep(samples_, i, size_, upper);
+      } else if (i < size_) {
+        // The lower row needs only its own column from the upper one.
+        turn_tile<1>(samples_, i, upper);
+        Crossing<N> lower;
+        if (enter(lower)) {
+          sweep(samples_, i, size_, upper, lower);
+        } else {
+          sweep(samples_, i, size_, upper);
+          finish_carefully();
+        }
+      }
     }
+  }
+
+  // Does all of row i but its coefficients for x. Does nothing, and fails, if it needs care.
+  RLS_INLINE bool enter_plainly(const State<N, L>& state, const Levels<N, L>& levels, Index t,
+                                Index i, Index signal, Passage<N> (&passages)[kAbreast],
+                                Crossing<N>& crossing) const {
+    R energy = state[kFields.energies][i];
+    Pack ridge = state[kFields.ridge][i];
+    Pack margin = splat(kInfinity);
+    Pack retained = splat(1);
+    R conversions[kAbreast];
+    RLS_UNROLL for (int k = 0; k < kAbreast; ++k) {
+      const Index place = levels.place(t + k, signal);
+      const R factor = levels.factors[place];
+      energy = factor * energy;
+      ridge = value(factor) * ridge;
+      margin = smaller(margin, value(energy) - levels.thresholds[place]);
+      conversions[k] = passages[k].conversion;
+      crossing.by[k] = rotation(samples_[i * kAbreast + k], levels.weights[levels.place(t + k)],
+                                energy, conversions[k]);
+      retained = smaller(retained, value(crossing.by[k].retained));
+    }
+    if (__builtin_expect(some(smaller(margin, retained - kSteep) <= 0), 0)) return false;
+
+    N rung = state[kFields.ladder][i];
+    RLS_UNROLL for (int k = 0; k < kAbreast; ++k) {
+      passages[k].conversion = conversions[k];
+      climb(crossing.by[k], rung, passages[k]);
+    }
+    state[kFields.ladder].set(i, rung);
+    state[kFields.energies].set(i, energy);
+    state[kFields.ridge].set(i, ridge);
+    crossing.row = row_of<L>(state[kFields.factor], i, size_);
+    return true;
   }
 
   __attribute__((noinline)) void cross_carefully(const State<N, L>& state,

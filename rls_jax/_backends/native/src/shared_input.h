@@ -107,7 +107,7 @@ class SharedInput {
       const Row<N> row = feed.row(t);
       const Pack conversion = AcrossTaps::at(leader.recursion.conversions, t);
       const N error = d[t] - signals.prediction[t];
-      const Pack forgetting = select(row.seen, row.forgetting, splat(1));
+      const Pack forgetting = AcrossTaps::at(feed.factor, t);
       targets.cost = fused(forgetting, targets.cost, squared_error(error, conversion, row.weight));
       signals.error.set(t, error);
       signals.posterior_error.set(t, error * conversion);

@@ -122,7 +122,9 @@ class State {
     } else if (is_triangle(slot)) {
       for (Index i = 0; i < size_; ++i) {
         gather(group, buffer, i * size_, size_, target(row_, part));
-        for (Index j = i + 1; j < size_; ++j) move(entry(slot, i, j), from<L>(row_, j), part);
+        for_each_run(slot, i, [&](Array<N> entries, Array<N> row, Index count) {
+          move(entries, row, count, part);
+        });
       }
     } else {
       gather(group, buffer, 0, buffer.count, target_of(slot, part));
@@ -138,7 +140,9 @@ class State {
     } else if (is_triangle(slot)) {
       for (Index i = 0; i < size_; ++i) {
         L::put(row_, i, N{});
-        for (Index j = i + 1; j < size_; ++j) move(from<L>(row_, j), entry(slot, i, j), part);
+        for_each_run(slot, i, [&](Array<N> entries, Array<N> row, Index count) {
+          move(row, entries, count, part);
+        });
         scatter(group, buffer, i * size_, size_, target(row_, part));
       }
     } else {
@@ -146,11 +150,18 @@ class State {
     }
   }
 
-  // Copies the values, or the tangents, of one element.
-  static RLS_INLINE void move(const Array<N>& to, const Array<N>& source, Part part) {
+  // Visits the entries of a triangle's row that lie together, with their place in `row_`.
+  template <class Visit>
+  RLS_INLINE void for_each_run(int slot, Index i, Visit visit) const {
+    const Index run = fields_.at[slot].extent == kTriangleByRows ? size_ - 1 - i : 1;
+    for (Index j = i + 1; j < size_; j += run) visit(entry(slot, i, j), from<L>(row_, j), run);
+  }
+
+  // Copies the values, or the tangents.
+  static void move(const Array<N>& to, const Array<N>& source, Index count, Part part) {
     for (int i = part; i < kParts<N>; i += kParts<R>) {
       std::memcpy(to.data + i * to.plane, source.data + i * source.plane,
-                  L::kChannels * sizeof(Real));
+                  count * L::kChannels * sizeof(Real));
     }
   }
 

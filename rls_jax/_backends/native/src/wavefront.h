@@ -14,7 +14,7 @@ namespace {
 // Each lane takes the one below it, and the first takes `entering`, which fills a pack.
 template <class T>
 RLS_INLINE T push(const T& entering, const T& a) {
-  return each([](Pack p, Pack q) RLS_LAMBDA { return permute<Slide<1>>(p, q); }, entering, a);
+  return each([](Pack p, Pack q) RLS_LAMBDA { return slide(p, q); }, entering, a);
 }
 
 // The rotations of a band, as its wavefront made them.
@@ -87,9 +87,9 @@ class Wavefront {
         inputs_(call.inputs),
         bands_(packs<L>(size_)),
         followed_(followed),
+        in_window_(size_ >= kLanes),
         samples_(arena.array<N>((capacity + kIdle + kAbreast) * bands_)),
         diagonals_(arena.array<N>(kLanes)),
-        entering_(arena.array<N>(kLanes)),
         targets_(arena.array<N>(packs<L>(capacity + kIdle + 1))),
         predictions_(arena.array<N>(packs<L>(capacity + kIdle + 1))),
         conversions_(arena.array<R>(packs<L>(capacity + kIdle + 1))),
@@ -99,10 +99,9 @@ class Wavefront {
   void cross(const State<N, L>& state, const Feed<N, L>& feed, const Levels<N, L>& levels,
              const Array<N>& predictions, const Array<R>& conversions) const {
     const Index count = feed.count;
-    for (Index t = 0; t < count + kIdle; ++t) {
-      const Array<N> x = from<L>(feed.window, feed.offset(lesser(t, count - 1)));
-      for (Index b = 0; b < bands_; ++b) {
-        sample(t, b).set(0, t < count ? trim<L>(x[b], b, size_) : N{});
+    for (Index b = in_window_ ? 1 : 0; b < bands_; ++b) {
+      for (Index t = 0; t < count + kIdle; ++t) {
+        sample(t, b).set(0, trim<L>(regressor(feed, t)[b], b, size_));
       }
     }
     clear(targets_);
@@ -111,7 +110,15 @@ class Wavefront {
     for (Index b = 0; b < packs<L>(count + kIdle); ++b) conversions_.set(b, constant<R>(1));
 
     for (Index band = 0; band < bands_; ++band) {
-      cross_band(state, levels, band, count);
+      // Registers have no run-time index, so a band's code comes in three widths.
+      const Index width = size_ - band * kLanes;
+      if (width > kLanes / 2) {
+        cross_band<kLanes>(state, feed, levels, band);
+      } else if (width > kLanes / 4) {
+        cross_band<kLanes / 2>(state, feed, levels, band);
+      } else if constexpr (kLanes >= 4) {
+        cross_band<kLanes / 4>(state, feed, levels, band);
+      }
       if (band + 1 < bands_) follow_band(state, band, count);
     }
     copy<L>(predictions, predictions_, count);
@@ -124,12 +131,16 @@ class Wavefront {
   // The rows of a band, each in its lane.
   struct Band {
     Index number;
-    Index width;
     R energy;
     Pack ridge;
     N rung;
     Passage<N> passage;
   };
+
+  // An idle sample may repeat the last one.
+  static RLS_INLINE Array<N> regressor(const Feed<N, L>& feed, Index t) {
+    return from<L>(feed.window, feed.offset(lesser(t, feed.count - 1)));
+  }
 
   // One pack of what is left of sample t. Those that go together lie side by side.
   RLS_INLINE Array<N> sample(Index t, Index b) const {
@@ -141,28 +152,32 @@ class Wavefront {
     return {L::at(targets_, t), L::at(predictions_, t), L::at(conversions_, t)};
   }
 
-  __attribute__((noinline)) void cross_band(const State<N, L>& state, const Levels<N, L>& levels,
-                                            Index number, Index count) const {
+  // Lanes and diagonals beyond the last row hold zeros, and pass the samples on as they are.
+  template <int Width>
+  __attribute__((noinline)) void cross_band(const State<N, L>& state, const Feed<N, L>& feed,
+                                            const Levels<N, L>& levels, Index number) const {
+    const auto entry_of = [&](Index t) RLS_LAMBDA {
+      return in_window_ && number == 0 ? regressor(feed, t) : sample(t, number);
+    };
     const Index width = lesser(kLanes, size_ - number * kLanes);
     const Mask live = within<L>(number, size_);
     const bool recorded = followed_ || number + 1 < bands_;
     // Those who follow read the idle samples that fill up the last group, too.
-    const Index steps = count + width - 1 + (recorded ? kAbreast : 0);
+    const Index steps = feed.count + Width - 1 + (recorded ? kAbreast : 0);
     if (inputs_ > 1) skew_limits(levels, number, steps);
     for_each_entry(state, number, width, [&](Array<N> entry, Array<N> diagonal) {
       L::put(diagonal, 0, L::at(entry, 0));
     });
 
-    const Array<N> diagonals = diagonals_;
-    const Array<N> entering = entering_;
+    N diagonals[Width];
+    RLS_UNROLL for (int m = 1; m < Width; ++m) diagonals[m] = diagonals_[m];
     Band band{number,
-              width,
               select(live, state[kFields.energies][number], constant<R>(1)),
               state[kFields.ridge][number],
               state[kFields.ladder][number],
               {N{}, N{}, constant<R>(1)}};
-    for (Index m = 0; m < width; ++m) entering.set(m, push(L::at(sample(0, number), m), N{}));
-    N residual = entering[0];
+    N entering[Width];
+    RLS_UNROLL for (int m = 0; m < Width; ++m) entering[m] = push(L::at(entry_of(0), m), N{});
 
     for (Index step = 0; step < steps; ++step) {
       const Passage<N> next = passage_of(step);
@@ -177,25 +192,22 @@ class Wavefront {
 
       R energy = factor * band.energy;
       R conversion = band.passage.conversion;
-      const Pack slack = value(energy) - threshold;
-      Rotation<N> by = rotation(residual, weight, energy, conversion);
-      const bool careful = some(live & ~(smaller(slack, value(by.retained) - kSteep) > 0));
+      const Pack old = value(energy);
+      Rotation<N> by = rotation(entering[0], weight, energy, conversion);
+      // A test on the safe side of kSteep, which need not wait for the division.
+      const bool careful = some(live & (old <= larger(threshold, Real(0.51) * value(energy))));
 
       // What the diagonals leave moves up, and the next sample comes in below it.
-      const Array<N> x = sample(step + 1, number);
+      const Array<N> x = entry_of(step + 1);
       const auto shift = [&](auto turn) RLS_LAMBDA {
-        for (Index m = 1; m < width; ++m) {
-          N coefficient = diagonals[m];
-          N rest = entering[m];
-          turn(coefficient, rest);
-          diagonals.set(m, coefficient);
-          entering.set(m - 1, push(L::at(x, m - 1), rest));
+        RLS_UNROLL for (int m = 1; m < Width; ++m) {
+          turn(diagonals[m], entering[m]);
+          entering[m - 1] = push(L::at(x, m - 1), entering[m]);
         }
-        entering.set(width - 1, push(L::at(x, width - 1), N{}));
-        residual = entering[0];
+        entering[Width - 1] = push(L::at(x, Width - 1), N{});
       };
       if (__builtin_expect(careful, 0)) {
-        by = rotate_carefully(state, levels, step, residual, band);
+        by = rotate_carefully(state, levels, step, entering[0], band);
         shift([&](N& coefficient, N& rest) RLS_LAMBDA { turn_carefully(by, coefficient, rest); });
       } else {
         band.energy = energy;
@@ -205,9 +217,10 @@ class Wavefront {
         shift([&](N& coefficient, N& rest) RLS_LAMBDA { turn(by, coefficient, rest); });
       }
       if (recorded) record.write(followed_ ? number : 0, step, by, careful);
-      if (step >= width - 1) leave(band, step - (width - 1));
+      if (step >= Width - 1) leave<Width - 1>(band.passage, step - (Width - 1));
     }
 
+    RLS_UNROLL for (int m = 1; m < Width; ++m) diagonals_.set(m, diagonals[m]);
     state[kFields.energies].set(number, band.energy);
     state[kFields.ridge].set(number, band.ridge);
     state[kFields.ladder].set(number, band.rung);
@@ -238,16 +251,13 @@ class Wavefront {
     return by;
   }
 
-  // The band's last row hands sample t on.
-  RLS_INLINE void leave(const Band& band, Index t) const {
-    const auto hand_on = [&](const auto& array, const auto& a) RLS_LAMBDA {
-      RLS_UNROLL for (int p = 0; p < kParts<decltype(a)>; ++p) {
-        array.data[p * array.plane + t] = part(a, p)[band.width - 1];
-      }
-    };
-    hand_on(targets_, band.passage.target);
-    hand_on(predictions_, band.passage.prediction);
-    hand_on(conversions_, band.passage.conversion);
+  // The band's last lane hands sample t on.
+  template <int Lane>
+  RLS_INLINE void leave(const Passage<N>& passage, Index t) const {
+    const auto last = [](Pack p) RLS_LAMBDA { return permute<Repeat<Lane>>(p, p); };
+    L::put(targets_, t, each(last, passage.target));
+    L::put(predictions_, t, each(last, passage.prediction));
+    L::put(conversions_, t, each(last, passage.conversion));
   }
 
   // Visits the entries of the band's own triangle, each with its place among the diagonals.
@@ -294,18 +304,28 @@ class Wavefront {
     const Index page = followed_ ? band : 0;
     for (Index t = 0; t < count; t += kAbreast) {
       const Array<N> samples = sample(t, 0);
-      const bool careful = record.needs_care(page, t);
-      for (Index lane = 0; lane < kLanes; ++lane) {
-        const Array<N> row = row_of<L>(state[kFields.factor], band * kLanes + lane, size_);
-        if (careful) {
+      const auto row = [&](Index lane) RLS_LAMBDA {
+        return row_of<L>(state[kFields.factor], band * kLanes + lane, size_);
+      };
+      const auto crossing = [&](Index lane) RLS_LAMBDA {
+        Crossing<N> plain;
+        plain.row = row(lane);
+        RLS_UNROLL for (int k = 0; k < kAbreast; ++k) plain.by[k] = record.plain(page, lane, t + k);
+        return plain;
+      };
+      if (record.needs_care(page, t)) {
+        for (Index lane = 0; lane < kLanes; ++lane) {
           for (int k = 0; k < kAbreast; ++k) {
-            sweep_carefully(record.careful(page, lane, t + k), k, row, samples, band + 1, bands_);
+            const Rotation<N> by = record.careful(page, lane, t + k);
+            sweep_carefully(by, k, row(lane), samples, band + 1, bands_);
           }
-          continue;
         }
-        Rotation<N> by[kAbreast];
-        RLS_UNROLL for (int k = 0; k < kAbreast; ++k) by[k] = record.plain(page, lane, t + k);
-        sweep(by, row, samples, band + 1, bands_);
+      } else if constexpr (kPaired<N>) {
+        for (Index lane = 0; lane < kLanes; lane += 2) {
+          sweep(samples, band + 1, bands_, crossing(lane), crossing(lane + 1));
+        }
+      } else {
+        for (Index lane = 0; lane < kLanes; ++lane) sweep(samples, band + 1, bands_, crossing(lane));
       }
     }
   }
@@ -314,9 +334,9 @@ class Wavefront {
   const Index inputs_;
   const Index bands_;
   const bool followed_;
+  const bool in_window_;  // Whether the first band is full, and so can read the feed's window.
   const Array<N> samples_;
   const Array<N> diagonals_;  // Zero outside the triangle.
-  const Array<N> entering_;
   const Array<N> targets_;  // The passages between one band and the next.
   const Array<N> predictions_;
   const Array<R> conversions_;
