@@ -69,8 +69,14 @@ def shift(a: Array, first: ArrayLike = 0, by: int = 1) -> Array:
 
 
 def running_sum(a: Array) -> Array:
-    """Cumulative sum of the last axis in log₂ n shifted additions, which XLA can fuse."""
-    for level in range((a.shape[-1] - 1).bit_length()):
+    """Cumulative sum of the last axis, without a loop."""
+    count = a.shape[-1]
+    if count > 32:
+        return jnp.cumsum(a, -1)
+    if count > 4 and jnp.issubdtype(a.dtype, jnp.inexact):
+        return matmul(a, jnp.triu(jnp.ones((count, count), a.dtype)))
+    # XLA computes the terms anew in each of these shifted additions, so they suit only a few.
+    for level in range((count - 1).bit_length()):
         a = a + shift(a, by=2**level)
     return a
 

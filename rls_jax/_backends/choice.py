@@ -14,9 +14,8 @@ from .problem import Problem, Solution, Solver
 
 NAMES = ("auto", "native", "scan", "parallel")
 
-# Where parallel in time beats the kernel on a CPU, as experiments/benchmark.py measures it.
-_CPU_LEAST_SAMPLES, _CPU_SAMPLES_PER_WEIGHT, _CPU_MOST_WEIGHTS = 2**18, 15_000, 64
-# On an accelerator it pays while the channels alone leave the device idle. Reasoned, not measured.
+# On an accelerator, parallel in time pays while the channels alone leave the device idle. That is
+# reasoned, not measured. On a CPU it never makes up for its compilation.
 _ACCELERATOR_LEAST_SAMPLES, _ACCELERATOR_MOST_ELEMENTS = 4096, 2**18
 
 
@@ -28,7 +27,7 @@ def solver(name: str, problem: Problem) -> Solver:
     if name == "native":
         if reason := operands.obstacle(problem.filter) or library.load().failure:
             raise ValueError(f'backend="native" cannot be used: {reason.rstrip(".")}. Use "auto".')
-        return functools.partial(primitives.solve, on_cpu=_kernel_alone, elsewhere=_refuse_device)
+        return functools.partial(primitives.solve, elsewhere=_refuse_device)
     if name == "parallel":
         if obstacle := parallel.obstacle(problem.filter):
             raise ValueError(f'backend="parallel" cannot be used: {obstacle}. Use "auto".')
@@ -38,7 +37,7 @@ def solver(name: str, problem: Problem) -> Solver:
 
 def _automatic(problem: Problem) -> Solution:
     if _has_kernel(problem):
-        return primitives.solve(problem, _on_cpu, on_accelerator)
+        return primitives.solve(problem, on_accelerator)
     if jax.default_backend() == "cpu":
         return shared_input.solve(problem)
     return on_accelerator(problem)
@@ -46,7 +45,7 @@ def _automatic(problem: Problem) -> Solution:
 
 def _sequential(problem: Problem) -> Solution:
     if _has_kernel(problem):
-        return primitives.solve(problem, _kernel_alone, shared_input.solve)
+        return primitives.solve(problem, shared_input.solve)
     return shared_input.solve(problem)
 
 
@@ -55,20 +54,6 @@ def _parallel(problem: Problem) -> Solution:
         return _sequential(problem)
     count = _cpu_chunks() if jax.default_backend() == "cpu" else math.isqrt(problem.samples)
     return parallel.solve(problem, _sequential, count)
-
-
-def _kernel_alone(problem: Problem, kernel: Solver) -> Solution:
-    return kernel(problem)
-
-
-def _on_cpu(problem: Problem, kernel: Solver) -> Solution:
-    if (
-        _can_split(problem, max(_CPU_LEAST_SAMPLES, _CPU_SAMPLES_PER_WEIGHT * problem.filter.size))
-        and math.prod(problem.channels) == 1
-        and problem.filter.size <= _CPU_MOST_WEIGHTS
-    ):
-        return parallel.solve(problem, kernel, _cpu_chunks())
-    return kernel(problem)
 
 
 def on_accelerator(problem: Problem) -> Solution:

@@ -116,9 +116,8 @@ def _substitute_row_by_row(factor: Array, ladder: Array) -> Array:
 
 def inverse(factor: Factor) -> Factor:
     """T⁻¹."""
-    return jax.lax.linalg.triangular_solve(
-        factor, identity_like(factor), left_side=True, unit_diagonal=True
-    )
+    identity = jnp.zeros_like(factor) + identity_like(factor)  # Sharded like the factor.
+    return jax.lax.linalg.triangular_solve(factor, identity, left_side=True, unit_diagonal=True)
 
 
 def column_energies(factor: Factor, energies: Energies) -> Energies:

@@ -47,8 +47,8 @@ def count_doubtful(core: Any) -> int:
     """In how many channels the weights cannot be trusted. Zero if that cannot be known now."""
     if not (has(core, "doubt") and is_known(core)):
         return 0
-    with jax.ensure_compile_time_eval():  # A known state may be read while something is traced.
-        return int(_doubtful(core))
+    count = _doubtful(core)
+    return int(count) if is_known(count) else 0
 
 
 def warn_of_doubt(what: str, count: int, channels: int, dtype: Any) -> None:

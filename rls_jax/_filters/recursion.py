@@ -116,7 +116,7 @@ class Recursion(Filter):
 
     def predict(self, state: State, x: Sample) -> Scalar:
         filter = in_precision(self, state.line.dtype)
-        row, whole, _ = filter._read(state, x, jnp.zeros((), state.line.dtype), None, None)
+        row, whole, _ = filter.read(state, x, jnp.zeros((), state.line.dtype), None, None)
         return jnp.where(whole, filter.forecast(state.core, row), jnp.nan)
 
     def step(
@@ -130,7 +130,7 @@ class Recursion(Filter):
     ) -> tuple[State, Output]:
         """Learn from one sample. `forgetting` and `sample_weight` are one sample's, as in `run`."""
         filter = in_precision(self, state.line.dtype)
-        row, whole, gap = filter._read(state, x, d, forgetting, sample_weight)
+        row, whole, gap = filter.read(state, x, d, forgetting, sample_weight)
         rule, policy = policy_of(filter), state.policy
         if rule is None or policy is None or forgetting is not None:
             core, output = filter.observe(state.core, row)
@@ -140,17 +140,10 @@ class Recursion(Filter):
             output = output._replace(variance=unweighted(output.variance, row.weight))
             core, output = spoil((core, output), ~Domain.NONNEGATIVE.contains(row.weight))
         line = row.regressor[: state.line.size]
-        output = Output(
-            jnp.where(whole, output.prediction, jnp.nan),
-            jnp.where(row.seen, output.error, jnp.nan),
-            jnp.where(row.seen, output.posterior_error, jnp.nan),
-            jnp.where(row.seen, output.variance, jnp.nan),
-            row.seen & output.guarded,
-            output.forgetting,
-        )
+        output = reported(output, whole, row.seen)
         return State(line, gap, core, policy, state.owner, state.weights_shape), output
 
-    def _read(
+    def read(
         self, state: State, x: Sample, d: Scalar, forgetting: Real | None, weight: Real | None
     ) -> tuple[Row, Flag, Array]:
         """The row, whether its regressor is whole, and the next `gap`."""
@@ -169,6 +162,18 @@ class Recursion(Filter):
         factor = jnp.asarray(forgetting, real_dtype(dtype))
         weight = jnp.where(seen, jnp.asarray(1 if weight is None else weight, factor.dtype), 0)
         return Row(regressor, jnp.where(seen, d, 0), seen, factor, weight), whole, gap
+
+
+def reported(output: Output, whole: Array, seen: Array) -> Output:
+    """The output with NaN for what a missing row leaves unknown."""
+    return Output(
+        jnp.where(whole, output.prediction, jnp.nan),
+        jnp.where(seen, output.error, jnp.nan),
+        jnp.where(seen, output.posterior_error, jnp.nan),
+        jnp.where(seen, output.variance, jnp.nan),
+        seen & output.guarded,
+        output.forgetting,
+    )
 
 
 def unweighted(variance: Array, weight: Array) -> Array:

@@ -129,7 +129,8 @@ class RLS(Recursion):
 
         # What the rows leave of x, one after the other, and then of d.
         residuals, entering = givens.eliminate(core.factor, row.regressor)
-        predictions = running_sum(residuals * core.ladder)
+        prediction = matmul(residuals, core.ladder)
+        targets = row.d - shift(running_sum(residuals * core.ladder))
         # Each row also takes a share of the sample's weight.
         variances = givens.variances(residuals, core.energies, row.weight)
         weights = row.weight * shift(reciprocal(variances), 1)
@@ -137,12 +138,12 @@ class RLS(Recursion):
         factor, _ = givens.rotate(
             core.factor, entering, jax.tree.map(lambda a: a[:, None], rotations)
         )
-        ladder, _ = givens.rotate(core.ladder, row.d - shift(predictions), rotations)
+        ladder, _ = givens.rotate(core.ladder, targets, rotations)
 
         core = dataclasses.replace(
             core, factor=jnp.triu(factor, 1), ladder=ladder, energies=energies
         )
-        return self.conclude(core, row, predictions[-1], variances[-1], guarded)
+        return self.conclude(core, row, prediction, variances[-1], guarded)
 
     def start(self, dtype: DType) -> RLSCore:
         real, signals = real_dtype(dtype), self.inputs or 1
@@ -200,13 +201,15 @@ class RLS(Recursion):
 
     def listen(self, core: RLSCore, row: Row) -> tuple[RLSCore, Limits, Flag]:
         """Follow each signal's level. Also tells whether one was too weak for the precision."""
-        real, taps = core.energies.dtype, self.taps or 1
+        real, taps = row.weight.dtype, self.taps or 1
         shares, lines = self.shares(real), row.regressor.reshape(taps, -1)
-        powers = abs2(lines)
-        audible = row.weight * powers.sum(0) >= guard.quietest(real)
+        # Taken by a product, these round alike however XLA fuses what is around them.
+        picks = jnp.stack([jnp.eye(1, taps, dtype=real)[0], jnp.ones(taps, real)])
+        newest, total = matmul(picks, abs2(lines))
+        audible = row.weight * total >= guard.quietest(real)
         unheard = core.signal_energy == 0
         # The line's mean covers a sample that entered while rows were missing.
-        entering = row.weight * at_least(powers[0], powers.sum(0) * (1 / taps))
+        entering = row.weight * at_least(newest, total * (1 / taps))
 
         alone = audible.any() & (self.taps is None)
         limit = guard.fade_limit(alone, real)
@@ -236,7 +239,7 @@ class RLS(Recursion):
         """Add the sample to the cost and to the counts."""
         error = row.d - prediction
         posterior_error = scale(error, reciprocal(variance))
-        cost = row.weight * (error.conj() * posterior_error).real
+        cost = (scale(error.conj(), row.weight) * posterior_error).real
         # No data could determine the weights in fewer rows than there are weights.
         counts, enough = row.weight > 0, core.rows >= self.size
         core = dataclasses.replace(
@@ -259,5 +262,5 @@ class ChunkedRLS(RLS):
 
     def shares(self, dtype: DType) -> Shares:
         eps = float(jnp.finfo(dtype).eps)
-        pairs = zip(super().shares(dtype), Shares(eps**2, eps**2, 0.0, 0.0), strict=True)
+        pairs = zip(super().shares(dtype), Shares(eps**1.5, eps**2, 0.0, 0.0), strict=True)
         return Shares(*(jnp.where(self.guarded > 0, *pair).astype(dtype) for pair in pairs))

@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 
 import rls_jax as rls
-from rls_jax._backends import choice
 
 from ..cases import needs_native
 from ..oracles import assert_close, normal_equations, regressors, system
@@ -77,18 +76,10 @@ def test_gradients_equal_the_sequential_ones():
 
 
 @needs_native
-def test_auto_splits_one_long_stream_but_not_a_mapped_batch():
-    def passes(function, shape):
-        x = jax.ShapeDtypeStruct(shape, jnp.float32)
-        return jax.jit(function).lower(x).as_text().count("@rls_jax_solve")
-
-    def errors(x):
-        return rls.run(rls.RLS(taps=4), x, x).error
-
-    samples = choice._CPU_LEAST_SAMPLES
-    assert passes(errors, (samples,)) == 2
-    assert passes(errors, (samples - 1,)) == 1
-    assert passes(jax.vmap(errors), (64, samples)) == 1
+def test_on_a_cpu_auto_leaves_one_long_stream_to_the_kernel():
+    x = jax.ShapeDtypeStruct((2**22,), jnp.float32)
+    program = jax.jit(lambda x: rls.run(rls.RLS(taps=4), x, x).error).lower(x)
+    assert program.as_text().count("@rls_jax_solve") == 1
 
 
 @pytest.mark.parametrize(

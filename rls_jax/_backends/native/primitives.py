@@ -27,7 +27,6 @@ class Job:
     """A primitive's operands are the leaves of a problem, then the nonzero derivatives."""
 
     structure: Any
-    on_cpu: Callable[[Problem, Solver], Solution]  # Given the kernel, may use it as it likes.
     elsewhere: Solver
     inputs: tuple[bool, ...] = ()  # Which leaves of the problem have derivatives,
     outputs: tuple[bool, ...] = ()  # and which of (signals, state).
@@ -46,12 +45,10 @@ def _leaves(solution: Solution) -> list[Array]:
     return jax.tree.leaves((solution.signals, solution.state, solution.guarded, solution.infinite))
 
 
-def solve(
-    problem: Problem, on_cpu: Callable[[Problem, Solver], Solution], elsewhere: Solver
-) -> Solution:
-    """The choice between the two is made when the program is compiled for a device."""
+def solve(problem: Problem, elsewhere: Solver) -> Solution:
+    """The kernel on a CPU. The choice is made when the program is compiled for a device."""
     leaves, structure = jax.tree.flatten(vary_with(problem, problem))
-    *outputs, guarded, infinite = _run_p.bind(*leaves, job=Job(structure, on_cpu, elsewhere))
+    *outputs, guarded, infinite = _run_p.bind(*leaves, job=Job(structure, elsewhere))
     shapes = jax.tree.structure(operands.output_shapes(problem, problem.channels))
     signals, state = jax.tree.unflatten(shapes, outputs)
     return Solution(state, signals, guarded, infinite)
@@ -95,7 +92,7 @@ def _pull(*arrays: Array, job: Job, solver: Solver) -> list[Array]:
 
 
 def _run_natively(*arrays: Array, job: Job) -> list[Array]:
-    return _leaves(job.on_cpu(job.split(arrays)[0], calls.run))
+    return _leaves(calls.run(job.split(arrays)[0]))
 
 
 def _push_natively(*arrays: Array, job: Job) -> list[Array]:

@@ -1,4 +1,4 @@
-// The input, a block of samples at a time: delay line and missing rows. See `Recursion._read`.
+// The input, a block of samples at a time: delay line and missing rows. See `Recursion.read`.
 #pragma once
 
 #include "state.h"

@@ -96,7 +96,8 @@ class Rows {
                                 energy, conversions[k]);
       retained = smaller(retained, value(crossing.by[k].retained));
     }
-    if (__builtin_expect(some(smaller(margin, retained - kSteep) <= 0), 0)) return false;
+    // An energy that faded to zero has left NaN here.
+    if (__builtin_expect(some(~(smaller(margin, retained - kSteep) > 0)), 0)) return false;
 
     N rung = state[kFields.ladder][i];
     RLS_UNROLL for (int k = 0; k < kAbreast; ++k) {
