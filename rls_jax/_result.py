@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float, Inexact, Int
 from ._filters import precision
 from ._hyperparameters import is_known
 from ._math import scale
-from ._warnings import USE_FLOAT64, warn
+from ._warnings import warn
 
 _LATTICES = "the lattices"
 _UNCERTAIN = "`RLS` and `Kalman`"
@@ -132,18 +132,21 @@ class Result(eqx.Module):
         return self._read("residual_energies", _LATTICES)
 
     def _warn_if_unheard(self) -> None:
+        """Of a signal that is not zero, but that the filter has taken for silence throughout."""
         core = getattr(self.state, "core", None)
-        if not (precision.has(core, "signal_energy") and is_known((core, self.guarded))):
+        if not (precision.has(core, "signal_energy") and is_known(self)):
             return
-        guarded = np.asarray(self.guarded)
-        if guarded.any():
-            unheard = (np.asarray(core.signal_energy) == 0).reshape(*guarded.shape, -1).any(-1)
-            nonzero = guarded > 0
-            if (unheard & nonzero).any():
-                warn(
-                    f"The weights may be wrong: an input is zero, or so small that its square is "
-                    f"lost in {self.variance.dtype}. Scale it up, or drop it. Or: {USE_FLOAT64}"
-                )
+        guarded = np.asarray(self.guarded) > 0
+        if not guarded.any():
+            return
+        unheard = np.asarray(core.signal_energy).reshape(*guarded.shape, -1) == 0
+        # Both an empty column and a dependent one make the guard act. The state warns of that.
+        if (unheard.any(-1) & guarded).any() and not precision.count_doubtful(core):
+            dtype = self.variance.dtype
+            warn(
+                "The weights may be wrong: an input is zero, or so small that its square is lost "
+                f"in {dtype}. Scale it up, or drop it.{precision.wider(dtype)}"
+            )
 
     def _warn_of_history(self) -> None:
         if not (hasattr(self.state, "warn_if_doubtful") and is_known(self)):

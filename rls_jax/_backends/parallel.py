@@ -137,10 +137,10 @@ def _blank_states(problem: Problem, count: int) -> State:
 
 
 def _starting_cores(problem: Problem, ends: RLSCore, survey: chunks.Survey) -> RLSCore:
-    first = problem.state.core
+    first, taps = problem.state.core, problem.filter.taps
     ends, decay = jax.tree.map(lambda a: a[:-1], (ends, survey.energy_decay))
     parts = Summary(ends.ladder, ends.factor, ends.energies, ends.ridge, ends.signal_energy, decay)
-    combine = functools.partial(_combine, delays=problem.filter.taps is not None)
+    combine = functools.partial(_combine, delays=taps is not None)
 
     def double(level: Array, parts: Summary) -> Summary:
         earlier = jax.tree.map(lambda a: jnp.roll(a, 2**level, 0), parts)
@@ -149,7 +149,7 @@ def _starting_cores(problem: Problem, ends: RLSCore, survey: chunks.Survey) -> R
 
     parts = jax.lax.fori_loop(0, (len(decay) - 1).bit_length(), double, parts)
     # Away from onsets a ceiling rests at its highest. A regression has none.
-    ceiling = (guard.HEADROOM if problem.filter.taps else 0) * parts.signal_energy
+    ceiling = (guard.headroom(taps) if taps else 0) * parts.signal_energy
     zeros = jnp.zeros_like(ends.degrees)
     later = RLSCore(
         *parts[:-1],

@@ -69,11 +69,16 @@ class Onset(NamedTuple):
     ceiling: Values  # The next one.
 
 
+def headroom(taps: int) -> float:
+    """More for a long filter, which takes longer to recover from an onset that it did not need."""
+    return HEADROOM * max(1, taps / 32)
+
+
 def onset(ceiling: Values, energy: Values, audible: Bool[Array, "*signals"], taps: int) -> Onset:
     """Compare a signal's energy, this sample included, with a ceiling that follows it slowly."""
     allowed = growth(taps) * ceiling
     excess = jnp.where(audible, at_least(energy - allowed, 0), 0)
-    following = at_most(at_least(allowed, energy), HEADROOM * energy)
+    following = at_most(at_least(allowed, energy), headroom(taps) * energy)
     return Onset(allowed, excess, jnp.where(audible, following, ceiling))
 
 

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, Inexact
 
 from .._hyperparameters import WEIGHTS, Domain, Hyperparameter, hyperparameter
 from .._math import DType, abs2, adjoint, identity_like, matmul, reciprocal, scale
-from . import givens, precision
+from . import givens
 from .factored import inverse_correlation, measure, unit_upper
 from .givens import Energies, Factor
 from .protocol import Output, Real, Scalar, require_square_fits
@@ -29,7 +29,8 @@ class KalmanCore(eqx.Module):
     def doubt(self) -> Float[Array, "*channels"]:
         variances = jnp.diagonal(self.covariance, axis1=-2, axis2=-1).real
         information = givens.column_energies(givens.inverse(self.factor), self.precisions)
-        return precision.rounding_doubt(variances * information)
+        # No guard biases the weights, and their rounding errors were found to stay below this.
+        return jnp.finfo(variances.dtype).eps / 10 * jnp.sqrt(variances * information).max(-1)
 
 
 class Kalman(Recursion):

@@ -15,6 +15,8 @@ from .recursion import Row
 
 # An onset is abrupt while the signal's energy is less than that of this many samples like its last.
 ABRUPT = 10.0
+# From this many taps on, the default δ grows with them.
+_LONG = 64
 
 
 class FeedbackCore(LatticeCore):
@@ -66,7 +68,8 @@ class LatticeRLS(Lattice):
 
     Attributes:
         forgetting: λ in (0, 1], or a `ForgettingPolicy`. Keep 1/(1 − λ) well above the taps.
-        regularization: δ. Left out, it is a tenth of the power with which the signal sets in.
+        regularization: δ. Left out, it is a tenth of the power with which the signal sets in,
+            and beyond 64 taps more in proportion.
         regularization_floor: Regularization that does not fade: no energy falls below it.
 
     Example:
@@ -77,6 +80,12 @@ class LatticeRLS(Lattice):
     """
 
     regularization_floor: Hyperparameter = hyperparameter(Domain.NONNEGATIVE, None)
+
+    @property
+    def onset_shares(self) -> tuple[float, float]:
+        """The guard's two, raised for a long lattice, whose start amplifies the noise more."""
+        length = max(1, self.size / _LONG)
+        return length * guard.DEFAULT_SHARE, length * guard.RISING_SHARE
 
     def start(self, dtype: DType) -> FeedbackCore:
         real = real_dtype(dtype)
@@ -158,10 +167,11 @@ class LatticeRLS(Lattice):
 
         # Lifting the energies breaks the shift structure, and a long lattice heals only by
         # forgetting. So it starts afresh wherever that loses little: at an abrupt onset.
-        outgrown = guard.DEFAULT_SHARE * excess > guard.hold(forward[-1], self.regularization_floor)
+        onset_share, rising_share = self.onset_shares
+        outgrown = onset_share * excess > guard.hold(forward[-1], self.regularization_floor)
         restart = unheard | (outgrown & (signal_energy < ABRUPT * power))
-        renewed = jnp.where(audible, factor * (guard.DEFAULT_SHARE * power + LOST_SHARE * past), 1)
-        floor = at_least(rounding, guard.RISING_SHARE * excess)
+        renewed = jnp.where(audible, factor * (onset_share * power + LOST_SHARE * past), 1)
+        floor = at_least(rounding, rising_share * excess)
 
         def limit(energies: Array) -> tuple[Array, Array]:
             held = guard.hold(jnp.where(restart, renewed, energies), self.regularization_floor)

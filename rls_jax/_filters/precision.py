@@ -9,21 +9,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._hyperparameters import is_known
 from .._warnings import USE_FLOAT64, warn
 
 MOST_DOUBT = 3e-3
-
-
-def rounding_doubt(inflation: Float[Array, "*channels size"]) -> Float[Array, "*channels"]:
-    """The doubt from rounding alone, given each column's energy over what the others leave of it.
-
-    It reaches `MOST_DOUBT` where what they leave is lost in the rounding of that energy.
-    """
-    return MOST_DOUBT * float(jnp.finfo(inflation.dtype).eps) * inflation.max(-1)
 
 
 def has(core: Any, name: str) -> bool:
@@ -51,12 +42,15 @@ def count_doubtful(core: Any) -> int:
     return int(count) if is_known(count) else 0
 
 
+def wider(dtype: Any) -> str:
+    return f" Or: {USE_FLOAT64}" if jnp.finfo(dtype).bits < 64 else ""
+
+
 def warn_of_doubt(what: str, count: int, channels: int, dtype: Any) -> None:
     real = jnp.finfo(dtype).dtype
     where = f" in {count} of {channels} channels" if channels > 1 else ""
-    wider = f" Or: {USE_FLOAT64}" if real == np.float32 else ""
     warn(
         f"The {what} may be wrong{where}: as far as {real} can tell, the input leaves some "
         "combination of the weights undetermined. Centre the columns and drop those that repeat "
-        f"others, or give `regularization`.{wider} The errors and predictions are not affected."
+        f"others, or give `regularization`.{wider(dtype)}"
     )

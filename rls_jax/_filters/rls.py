@@ -63,7 +63,9 @@ class RLSCore(eqx.Module):
     def doubt(self) -> Float[Array, "*channels"]:
         variances = givens.inverse_diagonal(self.factor, self.energies)
         inflation = variances * givens.column_energies(self.factor, self.energies)
-        doubt = (variances * self.ridge).sum(-1) + precision.rounding_doubt(inflation)
+        # This counts from where what the others leave of a column is lost in its energy's rounding.
+        rounding = precision.MOST_DOUBT * jnp.finfo(inflation.dtype).eps * inflation.max(-1)
+        doubt = (variances * self.ridge).sum(-1) + rounding
         # That too few rows determine nothing is no matter of precision.
         return jnp.where(self.degrees > 0, doubt, 0)
 

@@ -3,18 +3,17 @@
 from typing import ClassVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
-from jaxtyping import Array, Float, Inexact
+from jaxtyping import Array, Bool, Float, Inexact
 
 from .._hyperparameters import Domain, Hyperparameter, as_count, check_count, hyperparameter
-from .._math import DType, abs2, at_least, matmul, qr, real_dtype, reciprocal, scale
+from .._math import DType, abs2, at_least, identity_like, matmul, qr, real_dtype, reciprocal, scale
 from . import guard
 from .protocol import Output, require_square_fits
 from .recursion import Recursion, Row
 
-# A column counts as repeating the earlier ones if they leave less than this many eps of its norm.
-_ROUNDINGS = 16
 
 
 class WindowCore(eqx.Module):
@@ -89,7 +88,7 @@ class SlidingWindowRLS(Recursion):
         upper = _with_ridge(scale(rows, inverse_norms[None]), ridge)
         # A ridge that would keep undetermined weights small would also shrink a slope beside an
         # intercept. So only the columns that are lost in rounding get one.
-        lost = abs(jnp.diagonal(upper)[:-1]) < _ROUNDINGS * eps
+        lost = _is_lost(jax.lax.stop_gradient(upper[:-1, :-1]))
         upper = _with_ridge(upper, jnp.where(lost, eps, eps**4).astype(real))
         root = upper[:-1, :-1]
         units = inverse_norms[:-1] * reciprocal(inverse_norms[-1])
@@ -99,6 +98,13 @@ class SlidingWindowRLS(Recursion):
         enough = (rows[:, :-1] != 0).any(1).sum() > self.size
         doubt = (lost & (energies[:-1] > 0)).any() & enough
         return WindowCore(weights, rows, root, energies[:-1], doubt.astype(real))
+
+
+def _is_lost(upper: Inexact[Array, "size size"]) -> Bool[Array, " size"]:
+    """Whether the earlier columns leave no more of each than the rounding of what they subtract."""
+    # Data that were computed in float64 often have errors of a thousand eps.
+    rounding = max(16 * float(jnp.finfo(upper.dtype).eps), 1e-12)
+    return ~(abs2(solve_triangular(upper, identity_like(upper))).sum(0) < rounding**-2)
 
 
 def _with_ridge(rows: Inexact[Array, "count size+1"], ridge: Float[Array, " size"]) -> Array:

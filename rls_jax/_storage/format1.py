@@ -37,8 +37,8 @@ def _zeros(original: Any) -> Any:
     return _like(original, np.zeros(original.shape))
 
 
-def _ceiling(energy: Any) -> Any:
-    return _like(energy, guard.HEADROOM * np.asarray(energy))
+def _ceiling(energy: Any, taps: int) -> Any:
+    return _like(energy, guard.headroom(taps) * np.asarray(energy))
 
 
 def _wide(array: Any) -> np.ndarray:
@@ -59,7 +59,9 @@ def _rls(fields: Fields) -> Fields:
         triangle = np.linalg.inv(_unit_upper(factor))
         ladder = _like(ladder, (triangle @ _wide(ladder)[..., None])[..., 0])
         factor = _like(factor, np.triu(triangle, 1))
-    guards = {"ridge": _zeros(fields["energies"]), "ceiling": _ceiling(fields["signal_energy"])}
+    energy = fields["signal_energy"]
+    taps = ladder.shape[-1] // energy.shape[-1]
+    guards = {"ridge": _zeros(fields["energies"]), "ceiling": _ceiling(energy, taps)}
     return fields | guards | {"ladder": ladder, "factor": factor}
 
 
@@ -75,18 +77,19 @@ def _rls_derivative(core: RLSCore, old: RLSCore) -> RLSCore:
 
 
 def _lattice(fields: Fields) -> Fields:
-    energy = fields["signal_energy"]
-    return fields | {"ridge": _zeros(energy), "ceiling": _ceiling(energy)}
+    energy, taps = fields["signal_energy"], fields["ladder"].shape[-1]
+    return fields | {"ridge": _zeros(energy), "ceiling": _ceiling(energy, taps)}
 
 
 def _textbook_lattice(fields: Fields) -> Fields:
     waiting, like = fields.pop("waiting"), fields["faded"]
     if waiting is None:
         return fields | dict.fromkeys(["signal_energy", "ceiling", "regularization"])
-    energy = _like(like, np.where(waiting, 0, fields["variables"].backward_energy[..., 0]))
+    energies = fields["variables"].backward_energy
+    energy = _like(like, np.where(waiting, 0, energies[..., 0]))
     return fields | {
         "signal_energy": energy,
-        "ceiling": _ceiling(energy),
+        "ceiling": _ceiling(energy, energies.shape[-1]),
         "regularization": _like(like, guard.DEFAULT_SHARE * energy),
     }
 

@@ -25,7 +25,8 @@ class Kernel(NamedTuple):
 
 
 def _guard_settings(f: RLS | LatticeRLS) -> tuple:
-    return f.regularization_floor, guard.SILENT_FADE, guard.growth(f.taps or 1), guard.HEADROOM
+    taps = f.taps or 1
+    return f.regularization_floor, guard.SILENT_FADE, guard.growth(taps), guard.headroom(taps)
 
 
 def _rls_settings(f: RLS, dtype: DType) -> tuple:
@@ -33,7 +34,7 @@ def _rls_settings(f: RLS, dtype: DType) -> tuple:
 
 
 def _lattice_settings(f: LatticeRLS, dtype: DType) -> tuple:
-    onsets = f.regularization is None, guard.DEFAULT_SHARE, guard.RISING_SHARE, LOST_SHARE
+    onsets = f.regularization is None, *f.onset_shares, LOST_SHARE
     return *_guard_settings(f), lattice.rounding_share(dtype), *onsets, lattice.ABRUPT
 
 
