@@ -62,9 +62,9 @@ endfunction()
 
 include(CheckCXXSymbolExists)
 check_cxx_symbol_exists(__x86_64__ "cstddef" is_x86_64)
-if(is_x86_64 AND CMAKE_CXX_COMPILER_ID STREQUAL "GNU")
-  # With this pass GCC 12 makes up blends of 64-bit lanes that SSE2 lacks, and crashes.
-  set(baseline_options -fno-tree-forwprop)
+if(is_x86_64)
+  # jaxlib itself needs AVX. With SSE2 alone, GCC 12 crashes on blends of 64-bit lanes.
+  set(baseline_options -msse4.2)
 endif()
 add_instruction_set(baseline 16 ${baseline_options})
 if(is_x86_64)

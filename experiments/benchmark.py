@@ -89,6 +89,22 @@ def batches():
     print_table(["RLS, channels × taps", *COST, *versus], rows)
 
 
+def stream():
+    """Under `jit`, since a call's checks would count beside so little work."""
+    rows = []
+    for taps, samples in (4, 2**18), (16, 2**18), (64, 2**16), (256, 2**12):
+        x, d = signals(1, samples)
+        f, placed = rls.RLS(taps=taps, **SETTING), jax.device_put((x, d))
+        compiled = jax.jit(lambda x, d, f=f: rls.run(f, x, d))
+        ours, loop = race(
+            lambda compiled=compiled, placed=placed: compiled(*placed),
+            lambda x=x, d=d, taps=taps: numba_rls(x, d, taps, *SINGLE),
+        )
+        require_same(ours.result.error, loop.result)
+        rows.append([f"1 × {taps}, float32", *cost(ours, samples), speedup(ours, loop)])
+    print_table(["RLS under `jit`, channels × taps", *COST, "vs numba"], rows)
+
+
 def lattices():
     rows = []
     for channels, taps, samples in (
@@ -158,15 +174,17 @@ def gradients():
 
 
 def long_gradient():
-    x, d = jax.device_put(signals(1_000_000))
-    f = rls.RLS(taps=32, **SETTING)
     rows = []
-    for backend in "auto", "scan":
-        function = jax.jit(
-            jax.grad(lambda x, d, b=backend: jnp.mean(rls.run(f, x, d, backend=b).error ** 2))
-        )
-        rows.append([backend, *cost(race(lambda g=function: g(x, d), rounds=1)[0], x.size)])
-    print_table(["gradient for x, 1e6 samples × 32 taps", *COST], rows)
+    for backend, taps, samples in ("auto", 32, 10**6), ("scan", 32, 10**5), ("auto", 256, 20_000):
+        f, (x, d) = rls.RLS(taps=taps, **SETTING), jax.device_put(signals(samples))
+
+        def loss(x, d, f=f, backend=backend):
+            return jnp.mean(rls.run(f, x, d, backend=backend).error ** 2)
+
+        gradient = jax.jit(jax.grad(loss))
+        (timing,) = race(lambda gradient=gradient, x=x, d=d: gradient(x, d), rounds=1)
+        rows.append([f"{samples} × {taps}", backend, *cost(timing, samples)])
+    print_table(["one channel's gradient for x: samples × taps", "backend", *COST], rows)
 
 
 def peers():
@@ -289,6 +307,7 @@ def latency():
 
 SECTIONS = (
     batches,
+    stream,
     lattices,
     gradients,
     long_gradient,

@@ -12,7 +12,9 @@ from ._filters.protocol import Filter
 from ._math import DType
 
 
-def initial_state(filter: Filter, channels: int | tuple[int, ...] = (), dtype: DType = float) -> Any:
+def initial_state(
+    filter: Filter, channels: int | tuple[int, ...] = (), dtype: DType = float
+) -> Any:
     """The state from which `run` starts, with the shapes and types of the state that it returns.
 
     So it can be the first carry of a `lax.scan` of your own around `run`.

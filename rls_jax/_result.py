@@ -133,7 +133,7 @@ class Result(eqx.Module):
 
     def _warn_if_unheard(self) -> None:
         """Of a signal that is not zero, but that the filter has taken for silence throughout."""
-        core = getattr(self.state, "core", None)
+        core: Any = getattr(self.state, "core", None)
         if not (precision.has(core, "signal_energy") and is_known(self)):
             return
         guarded = np.asarray(self.guarded) > 0

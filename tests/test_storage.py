@@ -15,7 +15,7 @@ from rls_jax._storage import CLASSES
 from .cases import CASES, NATIVE
 from .oracles import assert_close, normal_equations, regressors, system
 
-FIXTURES = sorted((Path(__file__).parent / "fixtures" / "format1").glob("*.npz"))
+FIXTURES = sorted((Path(__file__).parent / "fixtures").glob("format*/*.npz"))
 ORACLES = {type(case.filter): case.oracle for case in CASES}
 
 
@@ -45,8 +45,8 @@ def rewrite(path, change):
     np.savez(path, **{**entries, "manifest": json.dumps(manifest).encode()})
 
 
-@pytest.mark.parametrize("fixture", FIXTURES, ids=lambda path: path.stem)
-def test_a_file_of_format_1_goes_on_to_the_right_numbers(fixture, path):
+@pytest.mark.parametrize("fixture", FIXTURES, ids=lambda path: f"{path.parent.name}-{path.stem}")
+def test_a_file_of_any_format_goes_on_to_the_right_numbers(fixture, path):
     saved = rls.load(fixture)
     f, x, d, start = (saved[key] for key in ("filter", "x", "d", "saved_at"))
     out = rls.run(f, x[start:], d[start:], state=saved["state"])

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float, Inexact
 
 from .._filters import guard
 from .._filters.givens import Energies, Factor, Vector
@@ -86,14 +86,14 @@ def _solve(problem: Problem, inner: Solver, count: int) -> Solution:
         lambda: surveyed(chunks.survey_plain),
         lambda: surveyed(chunks.survey),
     )
-    fills = 0, jnp.nan, 1, 1
+    series: list[Any] = [
+        None if a is None else chunks.split(a, rank, count, fill)
+        for a, fill in zip(problem.series, (0, jnp.nan, 1, 1), strict=True)
+    ]
     batch = Problem(
         jax.tree.map(lambda a: jnp.expand_dims(a, rank), problem.filter),
         each_channel(functools.partial(_blank_states, count=count), problem),
-        *(
-            None if a is None else chunks.split(a, rank, count, fill)
-            for a, fill in zip(problem.series, fills, strict=True)
-        ),
+        *series,
     )
     summaries = inner(batch._replace(filter=_summarizing(batch.filter, rank, count))).state.core
     starts = each_channel(_starting_cores, problem, summaries, survey)
@@ -148,11 +148,16 @@ def _starting_cores(problem: Problem, ends: RLSCore, survey: chunks.Survey) -> R
         return jax.vmap(choose)(complete, parts, jax.vmap(combine)(earlier, parts))
 
     parts = jax.lax.fori_loop(0, (len(decay) - 1).bit_length(), double, parts)
+    parts = jax.vmap(functools.partial(_floored, problem.filter))(parts)
     # Away from onsets a ceiling rests at its highest. A regression has none.
     ceiling = (guard.headroom(taps) if taps else 0) * parts.signal_energy
     zeros = jnp.zeros_like(ends.degrees)
     later = RLSCore(
-        *parts[:-1],
+        ladder=parts.ladder,
+        factor=parts.factor,
+        energies=parts.energies,
+        ridge=parts.ridge,
+        signal_energy=parts.signal_energy,
         ceiling=ceiling.at[0].set(ends.ceiling[0]),
         faded=survey.faded[1:],
         residual_energy=zeros,
@@ -172,25 +177,45 @@ def _combine(old: Summary, new: Summary, delays: bool) -> Summary:
     old_heard, new_heard = old.signal_energy != 0, new.signal_energy != 0
     kept = jnp.exp(-new.decay)
 
-    def rows(part: Summary, weights: Array) -> Array:
-        roots = jnp.sqrt(part.energies) * jnp.tile(weights, taps)
-        triangle = jnp.triu(part.factor, 1) + identity_like(part.factor)
-        return scale(jnp.column_stack([triangle, part.ladder]), roots[:, None])
-
     # The rows of an unheard signal are placeholders, kept only if there are no others.
-    old_rows = rows(old, jnp.where(old_heard, jnp.exp(-new.decay / 2), 0))
-    new_rows = rows(new, (new_heard | ~old_heard).astype(kept.dtype))
-    stacked = jnp.vstack([new_rows, old_rows])
-    basis, upper = qr(stacked[:, :-1])
-    diagonal = jnp.diagonal(upper)
+    old_rows = _rows(old, jnp.tile(jnp.where(old_heard, jnp.exp(-new.decay / 2), 0), taps))
+    new_rows = _rows(new, jnp.tile(new_heard | ~old_heard, taps).astype(kept.dtype))
     return Summary(
-        matmul(adjoint(basis), stacked[:, -1]) / diagonal,
-        jnp.triu(upper / diagonal[:, None], 1),
-        at_least(abs2(diagonal), jnp.finfo(kept.dtype).tiny),
+        *_triangulated(jnp.vstack([new_rows, old_rows])),
         new.ridge + jnp.tile(jax.lax.stop_gradient(kept), taps) * old.ridge,
         # A delay line's energy rests while it is silent.
         new.signal_energy + jnp.where(new_heard | (not delays), kept, 1) * old.signal_energy,
         old.decay + new.decay,
+    )
+
+
+def _floored(filter: RLS, part: Summary) -> Summary:
+    """The summary under a prior that lifts it to the guard's floor.
+
+    The guard does that a little at a time. All at once, its way would make the error burst.
+    """
+    dtype, real = part.ladder.dtype, part.energies.dtype
+    floors = filter.shares(real).rounding * jnp.tile(part.signal_energy, filter.taps or 1)
+    lack = jax.lax.stop_gradient(jnp.where(part.energies < floors / 2, floors, 0))
+    prior = jnp.column_stack([identity_like(part.factor), filter.first_weights(dtype)])
+    rows = jnp.vstack([_rows(part, 1), scale(prior, jnp.sqrt(lack)[:, None])])
+    lifted = Summary(*_triangulated(rows), part.ridge + lack, part.signal_energy, part.decay)
+    return choose(lack.any(), lifted, part)
+
+
+def _rows(part: Summary, weights: ArrayLike) -> Inexact[Array, "size size+1"]:
+    triangle = jnp.triu(part.factor, 1) + identity_like(part.factor)
+    roots = jnp.sqrt(part.energies) * weights
+    return scale(jnp.column_stack([triangle, part.ladder]), roots[:, None])
+
+
+def _triangulated(rows: Inexact[Array, "count size+1"]) -> tuple[Vector, Factor, Energies]:
+    basis, upper = qr(rows[:, :-1])
+    diagonal = jnp.diagonal(upper)
+    return (
+        matmul(adjoint(basis), rows[:, -1]) / diagonal,
+        jnp.triu(upper / diagonal[:, None], 1),
+        at_least(abs2(diagonal), jnp.finfo(diagonal.dtype).tiny),
     )
 
 

@@ -34,7 +34,7 @@ def solve(problem: Problem) -> Solution:
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
 def _solve_if_alike(problem: Problem, common: tuple[int, ...]) -> Solution:
-    """Whether the targets start from the same factorization and miss the same rows is not static."""
+    """Share if the targets start from the same factorization and miss the same rows."""
     core = problem.state.core
     own = {"ladder": core.ladder, "residual_energy": core.residual_energy}
     state = dataclasses.replace(problem.state, core=dataclasses.replace(core, **dict.fromkeys(own)))
@@ -49,7 +49,9 @@ def _solve_if_alike(problem: Problem, common: tuple[int, ...]) -> Solution:
     alike = jnp.stack(jax.tree.leaves(jax.tree.map(is_alike, each, leader))).all()
     state = dataclasses.replace(state, core=dataclasses.replace(state.core, **own))
     channels = problem.channels
-    shared = problem._replace(state=state, d=jnp.broadcast_to(problem.d, (*channels, problem.samples)))
+    shared = problem._replace(
+        state=state, d=jnp.broadcast_to(problem.d, (*channels, problem.samples))
+    )
     return jax.lax.cond(
         alike,
         lambda: vary_with(skewed.solve_sharing(shared, common, gaps), problem),

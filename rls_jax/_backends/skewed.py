@@ -61,18 +61,22 @@ def solve(problem: Problem) -> Solution:
 def solve_sharing(
     problem: Problem, common: tuple[int, ...], gaps: Bool[Array, "*common time"]
 ) -> Solution:
-    """For channels whose state, but for ladder and cost, and `gaps` in d have the shape `common`."""
+    """`common` has the channel axes of the gaps in d, and of all the state but ladder and cost."""
     filter, channels, rank = problem.filter, problem.channels, len(common)
     size, core = filter.size, problem.state.core
-    initial = getattr(filter, "initial_weights", None)
-    initial = 0 if initial is None else _channels_last(initial.reshape(*initial.shape[:rank], -1), rank)
+    initial = filter.initial_weights
+    if initial is not None:
+        initial = initial.reshape(*initial.shape[:rank], size).astype(problem.d.dtype)
+        initial = _channels_last(initial, rank)
     filter = dataclasses.replace(filter, initial_weights=None)
     by_row = jax.tree.map(lambda a: a[None], filter)
 
     def step(carry: tuple, sample: tuple) -> tuple[tuple, tuple]:
         front, wave, rows, sums, guarded = carry
         *series, d = sample
-        front, row, whole, limits, underflowed = map_channels(_enter, (filter, front, *series), rank)
+        front, row, whole, limits, underflowed = map_channels(
+            _enter, (filter, front, *series), rank
+        )
         entering = Wave(
             _channels_last(row.regressor, rank),
             _channels_last(jnp.stack(limits, rank), rank),
@@ -89,7 +93,7 @@ def solve_sharing(
         acted = (last.rounded & (sums.rows >= size)) | last.underflowed
         sums, output = filter.conclude(
             sums,
-            Row(last.x, last.d, True, last.forgetting, last.weight),
+            Row(last.x, last.d, last.weight > 0, last.forgetting, last.weight),
             last.prediction,
             reciprocal(last.conversion),
             acted,
@@ -127,7 +131,9 @@ _SUMS = "residual_energy", "degrees", "rows"
 
 
 def _only(core: RLSCore, names: tuple[str, ...]) -> RLSCore:
-    return RLSCore(**{name: a if name in names else None for name, a in vars(core).items()})
+    """The core with None for the other fields."""
+    others: dict[str, Any] = dict.fromkeys(set(vars(core)) - set(names))
+    return dataclasses.replace(core, **others)
 
 
 def _start(problem: Problem, common: tuple[int, ...]) -> tuple:
@@ -169,10 +175,14 @@ def _enter(arguments: tuple) -> tuple[State, Row, Array, Limits, Array]:
     return state, row, whole, limits, underflowed
 
 
-def _cross(filter: RLS, wave: Wave, rows: Rows, initial: Any) -> tuple[Wave, Rows]:
+def _cross(filter: RLS, wave: Wave, rows: Rows, initial: Array | None) -> tuple[Wave, Rows]:
     """Each row takes its share of its sample."""
     size, signals = filter.size, wave.limits.shape[2]
-    own = wave.limits[np.arange(size), :, np.arange(size) % signals] if signals > 1 else wave.limits[:, :, 0]
+    own = (
+        wave.limits[np.arange(size), :, np.arange(size) % signals]
+        if signals > 1
+        else wave.limits[:, :, 0]
+    )
     limits = Limits(own[:, 0], own[:, 1], own[:, 2])
     energies, keep, ridge, rounded = filter.limit(rows.energies, rows.ridge, limits)
     residual = wave.x[:, 0]
@@ -180,7 +190,7 @@ def _cross(filter: RLS, wave: Wave, rows: Rows, initial: Any) -> tuple[Wave, Row
 
     shrunk = scale(rows.diagonals, keep[:, None])
     diagonals, rest = givens.rotate(shrunk, wave.x[:, 1:], jax.tree.map(lambda a: a[:, None], by))
-    rung = guard.shrink(rows.ladder, keep, initial)
+    rung = guard.shrink(rows.ladder, keep, 0 if initial is None else initial)
     ladder, _ = givens.rotate(rung, wave.d - wave.prediction, by)
 
     others = [(0, 0)] * (rest.ndim - 2)

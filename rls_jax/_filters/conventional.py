@@ -31,8 +31,8 @@ class ConventionalRLS(Recursion):
 
     Attributes:
         forgetting: λ in (0, 1], or a `ForgettingPolicy`.
-        regularization: δ, so that R(0) = δI and P(0) = I/δ. Left out, it follows the power with which
-            each signal sets in: a tenth of that with `taps`, and √eps of it without.
+        regularization: δ, so that R(0) = δI and P(0) = I/δ. Left out, it follows the power with
+            which each signal sets in: a tenth of that with `taps`, and √eps of it without.
 
     Example:
         ```python
@@ -50,7 +50,9 @@ class ConventionalRLS(Recursion):
 
     def start(self, dtype: DType) -> ConventionalCore:
         real = real_dtype(dtype)
-        first = jnp.zeros((), real) if self.regularization is None else reciprocal(self.regularization)
+        first = (
+            jnp.zeros((), real) if self.regularization is None else reciprocal(self.regularization)
+        )
         return ConventionalCore(
             weights=jnp.zeros(self.size, dtype),
             inverse_correlation=scale(jnp.eye(self.size, dtype=dtype), first),

@@ -53,14 +53,15 @@ def fade(
     faded: Values, silent: Bool[Array, "*signals"], forgetting: Array, limit: ArrayLike
 ) -> tuple[Values, Values]:
     """The factor to forget by, and how far the present silence has then faded the past."""
-    held = at_least(forgetting, at_most(limit * reciprocal(faded), 1))
+    held = at_least(forgetting, at_most(reciprocal(faded) * limit, 1))
     factor = jnp.where(silent, held, forgetting)
     return factor, jnp.where(silent, faded * factor, 1)
 
 
 def growth(taps: int) -> float:
     """The factor by which a ceiling may rise in one sample."""
-    return 1 + GROWTH / taps
+    # At the pace of a shorter line, the ringing before an FIR filter's main lobe would pass.
+    return 1 + GROWTH / max(taps, 8)
 
 
 class Onset(NamedTuple):
@@ -97,6 +98,6 @@ def lift(energies: Array, floor: Array) -> tuple[Array, Array]:
     return lifted, jnp.where(low, energies * reciprocal(lifted), 1)
 
 
-def shrink(coefficients: Array, keep: Array, towards: Array) -> Array:
+def shrink(coefficients: Array, keep: Array, towards: ArrayLike) -> Array:
     """Keep this share of their distance from the prior mean."""
-    return jnp.where(keep < 1, towards + scale(coefficients - towards, keep), coefficients)
+    return jnp.where(keep < 1, scale(coefficients - towards, keep) + towards, coefficients)

@@ -14,7 +14,8 @@ from .protocol import Flag, Output, Scalar
 from .recursion import Row
 
 # An onset is abrupt while the signal's energy is less than that of this many samples like its last.
-ABRUPT = 10.0
+# A restart loses that past, which biases a lattice that never forgets: at 10, by 3 to 9 dB.
+ABRUPT = 2.5
 # From this many taps on, the default δ grows with them.
 _LONG = 64
 
@@ -83,9 +84,8 @@ class LatticeRLS(Lattice):
 
     @property
     def onset_shares(self) -> tuple[float, float]:
-        """The guard's two, raised for a long lattice, whose start amplifies the noise more."""
-        length = max(1, self.size / _LONG)
-        return length * guard.DEFAULT_SHARE, length * guard.RISING_SHARE
+        """The guard's two. A long lattice's start amplifies the noise more, and needs more δ."""
+        return max(1, self.size / _LONG) * guard.DEFAULT_SHARE, guard.RISING_SHARE
 
     def start(self, dtype: DType) -> FeedbackCore:
         real = real_dtype(dtype)

@@ -9,8 +9,18 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from .._hyperparameters import WEIGHTS, Domain, Hyperparameter, hyperparameter
-from .._math import DType, abs2, adjoint, at_least, matmul, real_dtype, reciprocal, running_sum
-from .._math import scale, shift
+from .._math import (
+    DType,
+    abs2,
+    adjoint,
+    at_least,
+    matmul,
+    real_dtype,
+    reciprocal,
+    running_sum,
+    scale,
+    shift,
+)
 from . import givens, guard, precision
 from .givens import Energies, Factor, Vector
 from .protocol import Flag, Output, Real, Scalar, require_square_fits

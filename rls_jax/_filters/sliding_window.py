@@ -15,7 +15,6 @@ from .protocol import Output, require_square_fits
 from .recursion import Recursion, Row
 
 
-
 class WindowCore(eqx.Module):
     weights: Inexact[Array, "*channels size"]
     rows: Inexact[Array, "*channels window size+1"]  # Regressors beside targets, newest first.

@@ -108,7 +108,9 @@ def with_starting_values(filter: Filter, learn: Sequence[str], x: Any, dtype: DT
                 f"{tuple(values)}."
             )
         if name == "initial_weights":  # With complex data, their imaginary parts are learned too.
-            given = np.zeros(filter.weights_shape) if values[name] is None else to_host(values[name])
+            given = (
+                np.zeros(filter.weights_shape) if values[name] is None else to_host(values[name])
+            )
             value = given.astype(np.result_type(given, dtype))
         elif values[name] is not None:
             continue

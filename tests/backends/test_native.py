@@ -1,5 +1,9 @@
 """The kernels against the scan. CI also runs this file on each instruction set, and sanitized."""
 
+import os
+import subprocess
+import sys
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -59,6 +63,8 @@ def test_equals_the_scan_at_awkward_sizes(filter, channels, dtype):
     [
         (rls.RLS(taps=3, inputs=2, forgetting=0.9, regularization_floor=0.3), 11, np.complex128),
         (rls.RLS(inputs=5, forgetting=0.9, regularization=0.1), 1, np.float64),
+        (rls.RLS(taps=11, forgetting=0.9, initial_weights=np.ones(11)), 1, np.complex128),
+        (rls.RLS(taps=2, inputs=5, forgetting=0.9), 1, np.float64),
         (rls.LatticeRLS(taps=5, forgetting=0.9, regularization_floor=0.3), 11, np.complex128),
         (rls.LatticeRLS(taps=19, forgetting=0.9), 1, np.float64),
     ],
@@ -68,14 +74,19 @@ def test_every_derivative_equals_the_scans(filter, channels, dtype):
     rng = np.random.default_rng(0)
     x, d = rough_data(filter, channels, dtype)
     factors = rng.uniform(0.85, 0.95, d.shape) if channels > 1 else None
-    point = jax.tree.map(jnp.asarray, (filter, x, d, factors))
+    x[0, 3:12] *= 0.01  # An onset follows.
+    weights = rng.uniform(0.5, 2, d.shape) * (np.arange(300) % 50 != 40)
+    point = jax.tree.map(
+        jnp.asarray, (filter, x, d, factors, weights if filter.weighs_rows else None)
+    )
 
     def outputs(point, backend):
-        f, x, d, factors = point
+        f, *series = point
         state, results = None, []
         for part in slice(150), slice(150, None):  # So that gradients pass through a state.
-            given = None if factors is None else factors[:, part]
-            out = rls.run(f, x[:, part], d[:, part], state=state, forgetting=given, backend=backend)
+            x, d, factors, weights = (None if a is None else a[:, part] for a in series)
+            options = {"forgetting": factors, "sample_weight": weights, "backend": backend}
+            out = rls.run(f, x, d, state=state, **options)
             state = out.state
             results.append(out)
         return [a for a in jax.tree.leaves(results) if jnp.issubdtype(a.dtype, jnp.inexact)]
@@ -185,6 +196,40 @@ def test_targets_of_one_input_equal_separate_runs(backend, dtype):
             f, copies[:, part], d[:, part], state=apart and apart.state, backend="native"
         )
         assert_close(shared, apart, 1e-10 if dtype == np.complex128 else 1e-4)
+
+
+@pytest.mark.parametrize(
+    ("filter", "dtype"),
+    [(rls.RLS(taps=37), np.float32), (rls.RLS(taps=3, inputs=7), np.complex128)],
+    ids=described,
+)
+def test_rls_gives_the_same_bits_alone_in_a_batch_shared_and_in_chunks(filter, dtype):
+    x, d = rough_data(filter, 1, dtype)
+    x[0, 20:60] *= 1e-4
+    alone = rls.run(filter, x, d, backend="native")
+    targets = np.repeat(d, 64, 0)
+    for inputs in x, np.repeat(x, 64, 0):
+        many = rls.run(filter, inputs, targets, backend="native")
+        assert_close(jax.tree.map(lambda a: a[-1:], many), alone, 0)
+    first = rls.run(filter, x[:, :101], d[:, :101], backend="native")
+    rest = rls.run(filter, x[:, 101:], d[:, 101:], state=first.state, backend="native")
+    assert_close(rest.state, alone.state, 0)
+
+
+THREADS = """
+import jax, numpy as np, rls_jax as rls
+x, d = np.random.default_rng(0).standard_normal((2, 20, 500), np.float32)
+for f in rls.RLS(taps=20), rls.LatticeRLS(taps=200), rls.Kalman(taps=20), rls.NLMS(taps=200):
+    print(np.asarray(rls.run(f, x, d).error).view(np.uint32).sum())
+"""
+
+
+def test_the_size_of_the_thread_pool_changes_no_bit():
+    def checksums(devices):  # XLA's pool has at least a thread for each device.
+        environment = os.environ | {"JAX_NUM_CPU_DEVICES": str(devices)}
+        return subprocess.check_output([sys.executable, "-c", THREADS], env=environment)
+
+    assert checksums(1) == checksums(128)
 
 
 def test_no_channels():

@@ -8,6 +8,22 @@ import rls_jax as rls
 from ..oracles import assert_close, system
 
 
+class Stepwise(rls.RLS):
+    """A subclass runs on `step` alone."""
+
+
+@pytest.mark.parametrize("settings", [{"taps": 1}, {"inputs": 5}, {"taps": 3, "inputs": 2}])
+def test_the_systolic_array_equals_step(settings):
+    x, d = system(rls.RLS(**settings), 300, np.complex128, (3,))
+    x[0, :9], x[0, 50], d[1, [20, 299]], x[2, 100:200] = 0, np.nan, np.nan, 1e-5 * x[2, 100:200]
+    factors, weights = np.random.default_rng(0).uniform(0.9, 1, (2, 3, 300))
+    options = {"forgetting": factors, "sample_weight": weights * (weights > 0.91), "history": 70}
+    ours, plain = (
+        rls.run(kind(**settings), x, d, backend="scan", **options) for kind in (rls.RLS, Stepwise)
+    )
+    assert_close(ours, plain)
+
+
 def test_checkpoints_leave_the_gradient_unchanged():
     x, d = system(rls.RLS(taps=2), 331)  # A prime, so that a remainder is left over.
 

@@ -52,7 +52,11 @@ def test_float32_stays_at_the_noise_floor(kind, backend, samples):
     x, d = hard_signals(samples)
     out = rls.run(kind(taps=16), x, d, backend=backend)
     assert not out.status.any()
-    assert np.isfinite(out.weights).all()
+    with pytest.warns(UserWarning, match="undetermined"):
+        weights = np.asarray(out.weights)
+    # Under the low-pass, least squares itself has weights in the thousands.
+    assert np.isfinite(weights).all()
+    assert np.abs(np.delete(weights, 2, 0)).max() < 10
     # λ = 0.99 with 16 taps adds 4% to the noise.
     np.testing.assert_array_less(rms(out.error[:, -5000:]), 1.1 * NOISE)
     np.testing.assert_array_less(np.abs(out.error[:3, 5000:]).max(-1), 10 * NOISE)
@@ -71,7 +75,8 @@ def test_duplicated_and_dead_columns(backend):
     out = rls.run(rls.RLS(inputs=6), x, d, backend=backend)
     assert rms(out.error[-5000:]) < 1.1 * NOISE
     assert np.abs(out.error[5000:]).max() < 10 * NOISE
-    assert out.weights[3] == 0
+    with pytest.warns(UserWarning, match="undetermined"):
+        assert out.weights[3] == 0
 
 
 @pytest.mark.parametrize("backend", [NATIVE, "scan"])
@@ -102,7 +107,8 @@ def test_a_floor_on_regularization_prevents_the_burst_after_quiet_input(kind):
     x[2000:8000] *= 1e-5
     d = lfilter(rng.standard_normal(8) / 3, 1, x) + NOISE * rng.standard_normal(9000)
     exact, floored = (
-        rls.run(kind(taps=8, regularization_floor=floor), x, d) for floor in (0.0, 1.0)
+        rls.run(kind(taps=8, regularization=0.1, regularization_floor=floor), x, d)
+        for floor in (0.0, 1.0)
     )
     assert np.abs(exact.error[8000:]).max() > 10
     assert np.abs(floored.error[8000:]).max() < 10 * NOISE

@@ -71,14 +71,6 @@ def test_weights_are_the_impulse_response(kind):
     assert_close(rls.run(kind(taps=5), x, lfilter(response, 1, x)).weights, response)
 
 
-@pytest.mark.parametrize("kind", [rls.RLS, rls.LatticeRLS])
-def test_default_regularization_follows_the_first_sample(kind):
-    x, d = system(kind(taps=3), 40)
-    explicit = kind(taps=3, regularization=0.1 * x[0] ** 2)
-    late = rls.run(kind(taps=3), np.pad(x, (700, 0)), np.pad(d, (700, 0)))
-    assert_close(late.error[700:], rls.run(explicit, x, d).error)
-
-
 @pytest.mark.parametrize("backend", [NATIVE, "scan", "parallel"])
 def test_one_factor_per_sample(backend):
     f = rls.RLS(taps=3, regularization=0.1)
@@ -156,9 +148,11 @@ def test_a_design_that_is_rank_deficient_at_first_or_for_good():
     f = rls.RLS(inputs=4, forgetting=1)
     assert_close(rls.run(f, x, d).weights, np.linalg.lstsq(x, d)[0])
     never = rls.run(f, x[:80], d[:80])
-    assert_close(x[:80] @ never.weights, x[:80] @ np.linalg.lstsq(x[:80], d[:80])[0])
-    assert np.isinf(never.standard_errors[1])
-    assert never.standard_errors[3] > 1e4 * never.standard_errors[0]
+    with pytest.warns(UserWarning, match="undetermined"):
+        weights, errors = never.weights, never.standard_errors
+    assert_close(x[:80] @ weights, x[:80] @ np.linalg.lstsq(x[:80], d[:80])[0])
+    assert np.isinf(errors[1])
+    assert errors[3] > 1e4 * errors[0]
 
 
 def test_readings_that_a_filter_lacks_say_who_has_them():

@@ -55,7 +55,8 @@ def test_undetermined_windows_give_finite_values_and_gradients(regularization):
     evaluate = jax.jit(jax.grad(loss, (0, 1), has_aux=True))
     for signal in x:
         gradients, out = evaluate(signal, 2 * signal)
-        assert all(np.isfinite(a).all() for a in (*gradients, out.error, out.variance, out.weights))
+        weights = out.state.core.weights
+        assert all(np.isfinite(a).all() for a in (*gradients, out.error, out.variance, weights))
         assert abs(out.error[-20:]).max() < 1e-4
 
 

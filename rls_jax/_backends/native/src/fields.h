@@ -18,7 +18,7 @@ enum Signal { kPrediction, kError, kPosteriorError, kVariance, kSignals };
 constexpr int kMaxSlots = 24;
 
 enum Element {
-  kNumber,   // Real or complex, like the data.
+  kNumber,  // Real or complex, like the data.
   kReal,
   kReading,  // Real, and only there to be read: it has no derivative.
   kCount,

@@ -1,4 +1,5 @@
-// The level of each signal, and the limits that it sets at each sample of a block. See `RLS.listen`.
+// The level of each signal, and the limits that it sets at each sample of a block. See
+// `RLS.listen`.
 #pragma once
 
 #include "feed.h"

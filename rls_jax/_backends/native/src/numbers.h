@@ -50,7 +50,8 @@ RLS_INLINE Pack smaller(Pack a, Pack b) { return a < b ? a : b; }
 RLS_INLINE Pack larger(Pack a, Pack b) { return a > b ? a : b; }
 
 // a·b + c, in one rounding where the processor can. Spelled out, it rounds alike on every path
-// through a recursion, whereas the compiler's own choice of what to fuse depends on the code around.
+// through a recursion, whereas the compiler's own choice of what to fuse depends on the code
+// around.
 RLS_INLINE Pack fused(Pack a, Pack b, Pack c) {
   [[maybe_unused]] constexpr bool kSingle = sizeof(Real) == 4;
 #if RLS_BYTES == 64

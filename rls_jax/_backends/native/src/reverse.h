@@ -70,7 +70,9 @@ template <class L>
 class SeriesBar {
  public:
   SeriesBar(const Buffer& given, const Buffer& wanted, Index capacity, Arena& arena)
-      : wanted_(wanted), constant_(given.count == 1), bars_(arena.array<Pack>(packs<L>(capacity))) {}
+      : wanted_(wanted),
+        constant_(given.count == 1),
+        bars_(arena.array<Pack>(packs<L>(capacity))) {}
 
   RLS_INLINE void put(Index t, Pack bar) const { L::put(bars_, t, bar); }
 

@@ -70,7 +70,9 @@ class RlsReverse {
     Pack energy;  // The new one.
   };
 
-  RLS_INLINE Array<N> entering(Index i) const { return row_of<L>(entering_.skip(kLanes), i, size_); }
+  RLS_INLINE Array<N> entering(Index i) const {
+    return row_of<L>(entering_.skip(kLanes), i, size_);
+  }
 
   static RLS_INLINE Mask is_lane_of(Index i) { return L::offsets() == Real(i % L::kWidth); }
 
@@ -109,7 +111,8 @@ class RlsReverse {
         }
       };
       if (some((by.keep < 1) | (by.retained <= kSteep))) {
-        turn_all([&](N& coefficient, N& rest) RLS_LAMBDA { turn_carefully(by, coefficient, rest); });
+        turn_all([&](N& coefficient, N& rest)
+                     RLS_LAMBDA { turn_carefully(by, coefficient, rest); });
       } else {
         turn_all([&](N& coefficient, N& rest) RLS_LAMBDA { turn(by, coefficient, rest); });
       }
@@ -237,9 +240,8 @@ class RlsReverse {
   RLS_INLINE void reverse_limit(const State<N, L>& before, const Limits<Pack>& limits, Index i,
                                 Index signal, Lifted<Pack> lifted_bar, const State<N, L>& bar,
                                 Pack& least_bar) const {
-    const auto add = [&](const Array<Pack>& bars, Pack a) RLS_LAMBDA {
-      L::put(bars, signal, L::at(bars, signal) + a);
-    };
+    const auto add = [&](const Array<Pack>& bars, Pack a)
+                         RLS_LAMBDA { L::put(bars, signal, L::at(bars, signal) + a); };
     const Pack energy = L::at(before[kFields.energies], i);
     Pack floor_bar{};
     const Pack faded_bar =
@@ -264,7 +266,8 @@ class RlsReverse {
 
     const Pack prior_bar = only(sound.audible, prior_bars_[b]);
     const Mask abrupt = heard.rising < heard.abrupt;
-    const Pack abrupt_bar = only(abrupt, prior_bar * sound.forgetting) * before[kFields.onset_share];
+    const Pack abrupt_bar =
+        only(abrupt, prior_bar * sound.forgetting) * before[kFields.onset_share];
     const Pack rising_bar =
         only(~abrupt, prior_bar * sound.forgetting) * before[kFields.rising_share];
     Pack forgetting_bar = prior_bar * at_least(heard.rising, heard.abrupt);

@@ -19,7 +19,8 @@ struct Schedule {
 inline Index divide_up(Index a, Index b) { return (a + b - 1) / b; }
 
 // The cycles that a sample takes, for one register of channels or for one channel across taps.
-// They were fitted to timings on Zen 4. Only their ratios matter, and only to within a half.
+// They are counts of operations, checked against timings on Zen 4. Only their ratios matter, and
+// only to within a half.
 struct Cost {
   double per_sample;  // The guard, the outputs and the sums across lanes.
   double per_weight;  // What each row of a triangle does alone, such as a division.
@@ -54,7 +55,8 @@ inline double cycles_per_sample(const Call& call, Layout layout, int lanes) {
   const double size = double(size_of(call));
   const double packs = double(divide_up(size_of(call), layout == kAcrossTaps ? lanes : 1));
   const double entries = size * packs / 2;
-  // That many registers of 64 bytes fill half of a second-level cache. Beyond it, memory is the limit.
+  // That many registers of 64 bytes fill half of a second-level cache. Beyond it, memory is the
+  // limit.
   constexpr double kCachedEntries = 8192;
   const double per_entry = cost.per_entry * (entries > kCachedEntries ? 2 : 1);
   return cost.per_sample + cost.per_weight * size + cost.per_pack * packs + per_entry * entries;

@@ -97,7 +97,8 @@ class State {
   // An array that starts at this entry of a triangle.
   Array<N> entry(int slot, Index i, Index j) const {
     const Array<N> triangle = planes(slot);
-    if (fields_.at[slot].extent == kTriangleByRows) return from<L>(row_of<L>(triangle, i, size_), j);
+    if (fields_.at[slot].extent == kTriangleByRows)
+      return from<L>(row_of<L>(triangle, i, size_), j);
     return column_of<L>(triangle, j).skip(i / L::kWidth * kPanel * kLanes + i % L::kWidth);
   }
 

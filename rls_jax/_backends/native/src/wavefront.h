@@ -1,9 +1,9 @@
 // A block of samples through the triangle, for one channel.
 //
 // Row i needs only what row i − 1 leaves. So in a band of as many rows as there are lanes, lane i
-// is row i and works on sample t − i: McWhirter's systolic array. Register m holds the m-th diagonal,
-// and what it leaves moves one lane up into register m − 1. The columns to the right of the band
-// then follow its recorded rotations, a pack of them at a time.
+// is row i and works on sample t − i: McWhirter's systolic array. Register m holds the m-th
+// diagonal, and what it leaves moves one lane up into register m − 1. The columns to the right of
+// the band then follow its recorded rotations, a pack of them at a time.
 #pragma once
 
 #include "levels.h"
@@ -104,10 +104,11 @@ class Wavefront {
         sample(t, b).set(0, trim<L>(regressor(feed, t)[b], b, size_));
       }
     }
-    clear(targets_);
-    clear(predictions_);
-    copy<L>(targets_, feed.d, count);
-    for (Index b = 0; b < packs<L>(count + kIdle); ++b) conversions_.set(b, constant<R>(1));
+    for (Index b = 0; b < packs<L>(count + kIdle); ++b) {
+      targets_.set(b, b < packs<L>(count) ? trim<L>(feed.d[b], b, count) : N{});
+      predictions_.set(b, N{});
+      conversions_.set(b, constant<R>(1));
+    }
 
     for (Index band = 0; band < bands_; ++band) {
       // Registers have no run-time index, so a band's code comes in three widths.
@@ -169,6 +170,11 @@ class Wavefront {
       L::put(diagonal, 0, L::at(entry, 0));
     });
 
+    const Array<R> weights = from<L>(levels.weights, levels.place(0));
+    const Array<R> factors = inputs_ > 1 ? factors_ : from<L>(levels.factors, levels.place(0));
+    const Array<Pack> thresholds =
+        inputs_ > 1 ? thresholds_ : from<L>(levels.thresholds, levels.place(0));
+    const Index pace = inputs_ > 1 ? kLanes : -1;
     N diagonals[Width];
     RLS_UNROLL for (int m = 1; m < Width; ++m) diagonals[m] = diagonals_[m];
     Band band{number,
@@ -184,11 +190,9 @@ class Wavefront {
       band.passage = {push(next.target, band.passage.target),
                       push(next.prediction, band.passage.prediction),
                       push(next.conversion, band.passage.conversion)};
-      const Index place = levels.place(step);
-      const R weight = from<L>(levels.weights, place)[0];
-      const R forgetting = inputs_ > 1 ? factors_[step] : from<L>(levels.factors, place)[0];
-      const Pack threshold = inputs_ > 1 ? thresholds_[step] : from<L>(levels.thresholds, place)[0];
-      const R factor = select(live, forgetting, constant<R>(1));
+      const R weight = weights.skip(-step)[0];
+      const R factor = select(live, factors.skip(step * pace)[0], constant<R>(1));
+      const Pack threshold = thresholds.skip(step * pace)[0];
 
       R energy = factor * band.energy;
       R conversion = band.passage.conversion;
@@ -255,7 +259,7 @@ class Wavefront {
   template <int Lane>
   RLS_INLINE void leave(const Passage<N>& passage, Index t) const {
     const auto last = [](Pack p) RLS_LAMBDA { return permute<Repeat<Lane>>(p, p); };
-    L::put(targets_, t, each(last, passage.target));
+    if (bands_ > 1) L::put(targets_, t, each(last, passage.target));
     L::put(predictions_, t, each(last, passage.prediction));
     L::put(conversions_, t, each(last, passage.conversion));
   }
@@ -277,7 +281,7 @@ class Wavefront {
   RLS_INLINE T skewed(const Levels<N, L>& levels, const Array<T>& array, Index band,
                       Index step) const {
     return assemble<T>([&](int p) RLS_LAMBDA {
-      Pack found;
+      Pack found{};
       Index signal = band * kLanes % inputs_;
       for (int lane = 0; lane < kLanes; ++lane) {
         found[lane] = array.data[p * array.plane + levels.place(step - lane, signal)];
@@ -325,7 +329,8 @@ class Wavefront {
           sweep(samples, band + 1, bands_, crossing(lane), crossing(lane + 1));
         }
       } else {
-        for (Index lane = 0; lane < kLanes; ++lane) sweep(samples, band + 1, bands_, crossing(lane));
+        for (Index lane = 0; lane < kLanes; ++lane)
+          sweep(samples, band + 1, bands_, crossing(lane));
       }
     }
   }
@@ -337,7 +342,7 @@ class Wavefront {
   const bool in_window_;  // Whether the first band is full, and so can read the feed's window.
   const Array<N> samples_;
   const Array<N> diagonals_;  // Zero outside the triangle.
-  const Array<N> targets_;  // The passages between one band and the next.
+  const Array<N> targets_;    // The passages between one band and the next.
   const Array<N> predictions_;
   const Array<R> conversions_;
   const Array<R> factors_;  // With several signals, the limits as each step needs them.

@@ -1,0 +1,131 @@
+"""Signals that set in after next to nothing, with no option set."""
+
+import importlib.resources
+
+import numpy as np
+import pytest
+import soundfile
+from scipy.signal import butter, fftconvolve, firwin, lfilter, resample_poly
+
+import rls_jax as rls
+
+from ..cases import NATIVE
+from ..oracles import assert_close, regressors, system
+
+NOISE, SAMPLES = 0.01, 16_000
+
+
+def onsets(seed):
+    white, times = np.random.default_rng(seed).standard_normal(SAMPLES), np.arange(SAMPLES)
+    pause = (times > 1000) & (times < 12_000)
+    return [
+        fftconvolve(white * (times > 500), [1, 0.5, 0.2])[:SAMPLES],
+        lfilter(firwin(81, 0.9), 1, white),
+        white * np.minimum(times / 2000, 1),
+        *(white * 10 ** np.minimum(times / decade - 6, 0) for decade in (5, 50, 500)),
+        *(np.where(pause, dither, 1) * white for dither in (1e-2, 1e-4, 1e-9)),
+    ]
+
+
+def heard(x, taps, dtype=np.float32):
+    rng = np.random.default_rng(1)
+    d = lfilter(rng.standard_normal(taps) / np.sqrt(taps), 1, x)
+    return np.asarray(x, dtype), (d + NOISE * rng.standard_normal(d.shape)).astype(dtype)
+
+
+def assert_no_burst(error, d):
+    np.testing.assert_array_less(np.abs(error).max(-1), np.abs(d).max(-1))
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize(
+    ("filter", "backend"),
+    [
+        (rls.RLS(taps=16), "auto"),
+        (rls.RLS(taps=16), "scan"),
+        (rls.RLS(taps=16), "parallel"),
+        (rls.RLS(taps=40, forgetting=1), "auto"),
+        (rls.LatticeRLS(taps=16), "auto"),
+        (rls.LatticeRLS(taps=16), "scan"),
+        (rls.LatticeRLS(taps=256, forgetting=0.999), "auto"),
+        (rls.NLMS(taps=16), "auto"),
+        (rls.NLMS(taps=16), "scan"),
+        (rls.PosterioriLatticeRLS(taps=8), "auto"),
+        (rls.NormalizedLatticeRLS(taps=8), "auto"),
+    ],
+    ids=lambda a: getattr(a, "name", a),
+)
+def test_the_error_stays_below_the_peak_of_d_and_settles(filter, backend, dtype):
+    x, d = heard(onsets(0) + onsets(1), filter.taps, dtype)
+    error = np.asarray(rls.run(filter, x, d, backend=backend).error)
+    assert_no_burst(error, d)
+    np.testing.assert_array_less(error[:, -1000:].std(-1), 1.3 * NOISE)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_the_unguarded_recursion_recovers_too(dtype):
+    # It starts afresh at a leap, but has no floor for a steady rise, where it may overshoot.
+    x, d = heard(onsets(0) + onsets(1), 4, dtype)
+    error = np.asarray(rls.run(rls.ConventionalRLS(taps=4), x, d).error)
+    assert_no_burst(error, 2 * d)
+    np.testing.assert_array_less(error[:, -1000:].std(-1), 1.3 * NOISE)
+
+
+@pytest.mark.parametrize("kind", [rls.RLS, rls.LatticeRLS])
+def test_weights_after_the_ramp_of_a_fir_filter_are_those_of_lstsq(kind):
+    x, d = heard(lfilter(firwin(81, 0.25), 1, np.random.default_rng(0).standard_normal(4000)), 4)
+    roots = np.sqrt(0.998) ** np.arange(4000)[::-1]
+    expected = np.linalg.lstsq(regressors(x, 4) * roots[:, None], d * roots)[0]
+    assert_close(rls.run(kind(taps=4, forgetting=0.998), x, d).weights, expected, 1e-3)
+
+
+@pytest.mark.parametrize("kind", [rls.RLS, rls.LatticeRLS])
+def test_a_short_filter_does_not_burst_after_the_ringing_of_a_fir_filter(kind):
+    white = np.random.default_rng(0).standard_normal((500, 300))
+    x, d = heard(lfilter(firwin(81, 0.9), 1, white), 3)
+    assert_no_burst(rls.run(kind(taps=3), x, d).error, d)
+
+
+def test_a_long_lattice_that_never_forgets_is_not_harmed_by_its_start():
+    white = np.random.default_rng(0).standard_normal((8, 12_200))
+    x, d = heard(4 * lfilter(*butter(4, 0.2), white)[:, 200:], 512)
+    error = rls.run(rls.LatticeRLS(taps=512, forgetting=1), x, d).error
+    assert np.median(error[:, -2000:].std(-1)) < 1.2 * NOISE
+
+
+@pytest.mark.parametrize(("taps", "forgetting"), [(64, 0.99), (256, 0.999), (1024, 1)])
+def test_a_long_lattice_on_speech(taps, forgetting):
+    speech = soundfile.read(importlib.resources.files(rls) / "data" / "arctic_a0007.wav")[0]
+    speech /= speech.std()
+    late = fftconvolve(np.r_[np.zeros(3000), speech], [1, 0.5, 0.2])
+    x, d = heard([a[: len(speech)] for a in (speech, late, resample_poly(speech, 3, 1))], taps)
+    error = np.asarray(rls.run(rls.LatticeRLS(taps=taps, forgetting=forgetting), x, d).error)
+    assert_no_burst(error, d)
+    np.testing.assert_array_less(np.median(abs(error[:, 30_000:]), -1), NOISE)
+
+
+@pytest.mark.parametrize("backend", [NATIVE, "scan"])
+@pytest.mark.parametrize("kind", [rls.RLS, rls.LatticeRLS])
+def test_a_slow_sweep_stays_at_the_noise_floor(kind, backend):
+    x, d = heard(np.sin(1e-7 * np.arange(100_000) ** 2), 12)
+    out = rls.run(kind(taps=12), x, d, backend=backend)
+    assert out.error[-20_000:].std() < 1.05 * NOISE
+    if kind is rls.RLS:
+        with pytest.warns(UserWarning, match="undetermined"):
+            assert abs(out.weights).max() < 100
+
+
+@pytest.mark.parametrize("kind", [rls.RLS, rls.LatticeRLS])
+def test_a_signal_that_does_not_rise_keeps_the_delta_of_its_first_sample(kind):
+    x, d = system(kind(taps=3), 40)
+    x[0] = 5
+    late = rls.run(kind(taps=3), np.pad(x, (700, 0)), np.pad(d, (700, 0)))
+    assert_close(late.error[700:], rls.run(kind(taps=3, regularization=2.5), x, d).error)
+
+
+@pytest.mark.parametrize("kind", [rls.RLS, rls.LatticeRLS, rls.NLMS, rls.ConventionalRLS])
+def test_predict_foresees_an_onset(kind):
+    f, (x, d) = kind(taps=3), heard(np.r_[np.full(20, 1e-6) * np.arange(20) ** 3 % 1e-5, 1], 3)
+    state = rls.run(f, x[:-1], d[:-1]).state
+    assert_close(f.predict(state, x[-1]), f.step(state, x[-1], d[-1])[1].prediction, 1e-5)
+    assert abs(f.predict(state, x[-1])) < 1
