@@ -94,11 +94,12 @@ def stream():
     rows = []
     for taps, samples in (4, 2**18), (16, 2**18), (64, 2**16), (256, 2**12):
         x, d = signals(1, samples)
-        f, placed = rls.RLS(taps=taps, **SETTING), jax.device_put((x, d))
+        # With a shorter memory the baseline would end in NaN.
+        f, placed = rls.RLS(taps=taps, forgetting=0.99999, regularization=1), jax.device_put((x, d))
         compiled = jax.jit(lambda x, d, f=f: rls.run(f, x, d))
         ours, loop = race(
             lambda compiled=compiled, placed=placed: compiled(*placed),
-            lambda x=x, d=d, taps=taps: numba_rls(x, d, taps, *SINGLE),
+            lambda x=x, d=d, taps=taps: numba_rls(x, d, taps, np.float32(0.99999), SINGLE[1]),
         )
         require_same(ours.result.error, loop.result)
         rows.append([f"1 × {taps}, float32", *cost(ours, samples), speedup(ours, loop)])

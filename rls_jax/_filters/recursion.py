@@ -237,7 +237,9 @@ def _observe_by_policy(
     forgetting = jnp.asarray(forgetting, policy.forgetting.dtype)
 
     (updated, after), slopes = observe(jnp.where(asked, forgetting, policy.forgetting))
-    sensitivity = None if slopes is None else eqx.filter(slopes[0], eqx.is_inexact_array)
+    sensitivity = None
+    if slopes is not None:  # What has no derivative comes back as None.
+        sensitivity = eqx.combine(eqx.filter(slopes[0], eqx.is_inexact_array), _zeros_like(core))
     own, forgetting = choose(asked, (own, forgetting), (policy.own, policy.forgetting))
     updated = spoil(updated, ~Domain.FACTOR.contains(forgetting))
     output = before._replace(

@@ -45,6 +45,16 @@ def test_is_exact_for_the_factors_it_chose_and_blind_to_d(policy):
     assert_close(rls.run(f, x[40:], d[40:], state=first.state).error, out.error[40:])
 
 
+def test_a_lattice_gives_a_policy_the_slope_that_rls_gives():
+    x, d = system(rls.RLS(taps=2), 80)
+    factors = [
+        rls.run(kind(taps=2, forgetting=rls.GradientForgetting(), regularization=1e-9), x, d)
+        for kind in (rls.RLS, rls.LatticeRLS)
+    ]
+    assert np.ptp(factors[0].forgetting) > 1e-3
+    assert_close(factors[1].forgetting, factors[0].forgetting, 1e-6)
+
+
 @pytest.mark.parametrize("kind", [rls.RLS, rls.LatticeRLS, rls.KernelRLS])
 def test_a_constant_policy_is_a_fixed_factor(kind):
     x, d = system(kind(taps=3), 50)

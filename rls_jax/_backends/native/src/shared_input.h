@@ -13,7 +13,9 @@ class SharedInput {
   using Wide = AcrossChannels;
   using Leader = Stream<Rls, N, AcrossTaps>;
   static constexpr const RlsFields& kFields = kRlsFields;
-  static constexpr int kAbreast = kTogether<N>;
+  // The registers of targets that climb together. A rung waits for the multiply-add of the one
+  // before it, up to five cycles, in which four registers keep both units busy.
+  static constexpr int kBundle = 4 / kParts<N>;
   static constexpr Index kSamples = kBlock<Wide>;
 
  public:
@@ -39,16 +41,22 @@ class SharedInput {
     const Index groups = parts_of(end_ - begin_, kLanes);
     Arena arena;
     Leader leader(call_, kSamples, arena, true);
-    const Signals<N, Wide> signals(kSamples + kAbreast, arena);
-    const Array<N> d = arena.array<N>(kSamples + kAbreast);
-    const Array<N> ladders = arena.array<N>(groups * size_);
-    const Array<N> initial = arena.array<N>(groups * size_);
-    Targets* const all = arena.objects<Targets>(groups);
+    const Signals<N, Wide> signals(kSamples, arena);
+    const Index padded = parts_of(groups, kBundle) * kBundle;
+    const Array<N> d = arena.array<N>(kBundle * kSamples);
+    const Array<N> predictions = arena.array<N>(kBundle * kSamples);
+    const Array<N> ladders = arena.array<N>(padded * size_);
+    const Array<N> initial = arena.array<N>(padded * size_);
+    Targets* const all = arena.objects<Targets>(padded);
     if (!arena.ok()) return false;
 
-    for (Index g = 0; g < groups; ++g) {
+    for (Index g = 0; g < padded; ++g) {
       all[g].ladder = from<Wide>(ladders, g * size_);
       all[g].initial = from<Wide>(initial, g * size_);
+      all[g].d = from<Wide>(d, g % kBundle * kSamples);
+      all[g].predictions = from<Wide>(predictions, g % kBundle * kSamples);
+    }
+    for (Index g = 0; g < groups; ++g) {
       gather(group(g), call_.in[kFields.initial_weights.slot], 0, size_, target(all[g].initial));
       exchange_own(gather, g, call_.in, all[g]);
     }
@@ -62,10 +70,14 @@ class SharedInput {
       guarded += leader.learn(first, start, count);
       infinite_x |= leader.feed.infinite_x();
       leader.signals.finish(leader.feed, weighted);
-      for (Index g = 0; g < groups; ++g) {
-        gather(group(g), call_.in[kD], start, count, target(d));
-        follow(leader, d, all[g], signals);
-        signals.exchange(scatter, group(g), call_.out, start, count);
+      for (Index bundle = 0; bundle < groups; bundle += kBundle) {
+        const Index last = lesser(bundle + kBundle, groups);
+        for (Index g = bundle; g < last; ++g) read(leader.feed, g, start, all[g]);
+        climb_ladders(leader.recursion.triangle.record, count, all + bundle);
+        for (Index g = bundle; g < last; ++g) {
+          conclude(leader, all[g], signals);
+          signals.exchange(scatter, group(g), call_.out, start, count);
+        }
       }
     }
 
@@ -88,59 +100,72 @@ class SharedInput {
   struct Targets {
     Array<N> ladder;
     Array<N> initial;
+    Array<N> d;  // These two hold one block, and every bundle uses the same memory.
+    Array<N> predictions;
     Pack cost;
     Mask infinite;
   };
 
-  __attribute__((noinline)) void follow(const Leader& leader, const Array<N>& d, Targets& targets,
-                                        const Signals<N, Wide>& signals) const {
-    const Feed<N, AcrossTaps>& feed = leader.feed;
+  void read(const Feed<N, AcrossTaps>& feed, Index g, Index start, Targets& targets) const {
+    gather(group(g), call_.in[kD], start, feed.count, target(targets.d));
     for (Index t = 0; t < feed.count; ++t) {
-      targets.infinite |= is_infinite(d[t]);
-      if (feed.gaps) d.set(t, only(feed.row(t).seen, d[t]));
+      targets.infinite |= is_infinite(targets.d[t]);
+      if (feed.gaps) targets.d.set(t, only(feed.row(t).seen, targets.d[t]));
     }
-    for (Index t = feed.count; t < feed.count + kAbreast; ++t) d.set(t, N{});
-    for (Index t = 0; t < feed.count; t += kAbreast) {
-      climb_together(leader.recursion.triangle.record, t, d, targets, signals.prediction);
+  }
+
+  __attribute__((noinline)) void climb_ladders(const Record<N>& shared, Index count,
+                                               const Targets* bundle) const {
+    // Copies, which need not be loaded again after each store.
+    const Record<N> record = shared;
+    const Index size = size_;
+    Array<N> ladders[kBundle];
+    RLS_UNROLL for (int g = 0; g < kBundle; ++g) ladders[g] = bundle[g].ladder;
+
+    for (Index t = 0; t < count; ++t) {
+      Passage<N> passages[kBundle];
+      RLS_UNROLL for (int g = 0; g < kBundle; ++g) passages[g] = {bundle[g].d[t], N{}, Pack{}};
+      for (Index band = 0; band * kLanes < size; ++band) {
+        const auto climb_band = [&](auto climb_one) RLS_LAMBDA {
+          for (Index lane = 0; lane < lesser(kLanes, size - band * kLanes); ++lane) {
+            N rungs[kBundle];
+            const Index i = band * kLanes + lane;
+            RLS_UNROLL for (int g = 0; g < kBundle; ++g) rungs[g] = ladders[g][i];
+            RLS_UNROLL for (int g = 0; g < kBundle; ++g) climb_one(lane, g, rungs[g]);
+            RLS_UNROLL for (int g = 0; g < kBundle; ++g) ladders[g].set(i, rungs[g]);
+          }
+        };
+        if (__builtin_expect(record.needs_care(band, t), 0)) {
+          climb_band([&](Index lane, int g, N& rung) RLS_LAMBDA {
+            const N initial = bundle[g].initial[band * kLanes + lane];
+            climb_carefully(record.careful(band, lane, t), initial, rung, passages[g]);
+          });
+        } else {
+          climb_band([&](Index lane, int g, N& rung)
+                         RLS_LAMBDA { climb(record.plain(band, lane, t), rung, passages[g]); });
+        }
+      }
+      RLS_UNROLL for (int g = 0; g < kBundle; ++g) {
+        bundle[g].predictions.set(t, passages[g].prediction);
+      }
     }
+  }
+
+  __attribute__((noinline)) void conclude(const Leader& leader, Targets& targets,
+                                          const Signals<N, Wide>& signals) const {
+    const Feed<N, AcrossTaps>& feed = leader.feed;
     for (Index t = 0; t < feed.count; ++t) {
       const Row<N> row = feed.row(t);
       const Pack conversion = AcrossTaps::at(leader.recursion.conversions, t);
-      const N error = d[t] - signals.prediction[t];
+      const N error = targets.d[t] - targets.predictions[t];
       const Pack forgetting = AcrossTaps::at(feed.factor, t);
       targets.cost = fused(forgetting, targets.cost, squared_error(error, conversion, row.weight));
+      signals.prediction.set(t, targets.predictions[t]);
       signals.error.set(t, error);
       signals.posterior_error.set(t, error * conversion);
       signals.variance.set(t, AcrossTaps::at(leader.signals.variance, t));
       if (feed.gaps) signals.blank(t, row.whole, row.seen);
     }
-  }
-
-  RLS_INLINE void climb_together(const Record<N>& record, Index t, const Array<N>& d,
-                                 const Targets& targets, const Array<N>& predictions) const {
-    const Array<N> ladder = targets.ladder;
-    Passage<N> passages[kAbreast];
-    RLS_UNROLL for (int k = 0; k < kAbreast; ++k) passages[k] = {d[t + k], N{}, Pack{}};
-    for (Index band = 0; band * kLanes < size_; ++band) {
-      const Index width = lesser(kLanes, size_ - band * kLanes);
-      const bool careful = record.needs_care(band, t);
-      for (Index lane = 0; lane < width; ++lane) {
-        const Index i = band * kLanes + lane;
-        N rung = ladder[i];
-        if (__builtin_expect(careful, 0)) {
-          RLS_UNROLL for (int k = 0; k < kAbreast; ++k) {
-            climb_carefully(record.careful(band, lane, t + k), targets.initial[i], rung,
-                            passages[k]);
-          }
-        } else {
-          RLS_UNROLL for (int k = 0; k < kAbreast; ++k) {
-            climb(record.plain(band, lane, t + k), rung, passages[k]);
-          }
-        }
-        ladder.set(i, rung);
-      }
-    }
-    RLS_UNROLL for (int k = 0; k < kAbreast; ++k) predictions.set(t + k, passages[k].prediction);
   }
 
   static bool is_own(int slot) {

@@ -22,6 +22,9 @@ template <class N>
 class Record {
   using R = RealOf<N>;
   using L = AcrossTaps;
+  static constexpr int kWord = sizeof(std::uint64_t);
+  // The steps in which a band meets the samples that go together. More only make it more careful.
+  static constexpr int kSpan = kLanes + kTogether<N> > kWord ? kLanes + kTogether<N> - 1 : kWord;
 
  public:
   Record(Index bands, Index steps, Arena& arena)
@@ -30,7 +33,7 @@ class Record {
         gains_(arena.array<N>(bands * steps)),
         retained_(arena.array<R>(bands * steps)),
         keeps_(arena.array<R>(bands * steps)),
-        careful_(arena.objects<bool>(bands * steps)) {}
+        careful_(arena.objects<bool>(bands * steps + kWord)) {}
 
   RLS_INLINE void write(Index band, Index step, const Rotation<N>& by, bool careful) const {
     const Index place = band * steps_ + step;
@@ -44,8 +47,14 @@ class Record {
 
   // Whether any row of a band needs care for the samples from t on that go together.
   RLS_INLINE bool needs_care(Index band, Index t) const {
-    const bool* first = careful_ + band * steps_ + t;
-    return std::memchr(first, true, kLanes + kTogether<N> - 1);
+    // By words, of which the last may overlap. A call to memchr would spill every register.
+    std::uint64_t found = 0;
+    RLS_UNROLL for (int i = 0; i < kSpan; i += kWord) {
+      std::uint64_t word;
+      std::memcpy(&word, careful_ + band * steps_ + t + lesser(i, kSpan - kWord), kWord);
+      found |= word;
+    }
+    return found;
   }
 
   RLS_INLINE Rotation<N> plain(Index band, Index lane, Index t) const {
