@@ -1,5 +1,7 @@
 """Differentiable adaptive filters in JAX."""
 
+from . import _exporting
+from ._backends.native import library as _library
 from ._backends.native.library import native_instruction_set
 from ._estimators import least_squares, steepest_descent, wiener
 from ._filters.conventional import ConventionalRLS
@@ -22,6 +24,10 @@ from ._result import Result, Status
 from ._run import run
 from ._storage import load, save
 from ._stream import stream
+
+# A program that was compiled or exported elsewhere needs these before anything is run.
+_library.load()
+_exporting.register_types()
 
 __all__ = [
     "LMS",

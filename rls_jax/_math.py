@@ -71,7 +71,7 @@ def shift(a: Array, first: ArrayLike = 0, by: int = 1) -> Array:
 def running_sum(a: Array) -> Array:
     """Cumulative sum of the last axis, without a loop."""
     count = a.shape[-1]
-    if count > 32:
+    if count > 64:
         return jnp.cumsum(a, -1)
     if count > 4 and jnp.issubdtype(a.dtype, jnp.inexact):
         return matmul(a, jnp.triu(jnp.ones((count, count), a.dtype)))

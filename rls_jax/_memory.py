@@ -6,6 +6,8 @@ from typing import Any
 
 import jax
 
+from . import _machine
+
 LIMIT_VARIABLE = "RLS_JAX_MEMORY_LIMIT_GB"
 
 
@@ -18,16 +20,13 @@ def size_in_bytes(tree: Any) -> int:
 
 
 def limit() -> float:
-    """The bytes that one process may use: the machine's memory, unless the user says otherwise."""
+    """The bytes that one process may use: what it is allowed, unless the user says otherwise."""
     if setting := os.environ.get(LIMIT_VARIABLE):
         try:
             return float(setting) * 1e9
         except ValueError:
             raise ValueError(f"{LIMIT_VARIABLE} must be a number, not {setting!r}.") from None
-    try:
-        return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    except (AttributeError, ValueError):  # Windows has no sysconf.
-        return 64e9
+    return _machine.memory()
 
 
 def _gigabytes(size: float) -> str:

@@ -107,7 +107,7 @@ def _execute(
 
 def _solve(problem: Problem, backend: str, history: int | None, checked: bool) -> tuple:
     """The signals, then the other fields of a `Result`."""
-    solve = choice.solver(backend, problem)
+    solve = functools.partial(choice.solve, backend=backend)
     solution, kept = (
         solve_with_history(solve, problem, history) if history else (solve(problem), History())
     )

@@ -1,92 +1,102 @@
-"""Which back end runs a problem."""
+"""Which method runs a problem.
+
+| `backend` | on a CPU | on an accelerator |
+| --- | --- | --- |
+| `"auto"` | the kernel, or else plain JAX | plain JAX, in chunks if the channels are few |
+| `"native"` | the kernel | refused |
+| `"scan"` | plain JAX | plain JAX |
+| `"parallel"` | chunks, on the kernel or else in plain JAX | chunks, in plain JAX |
+
+On a CPU, chunks never make up for their compilation.
+"""
 
 import functools
 import math
-import os
 import warnings
-from typing import NoReturn
+from typing import NamedTuple
 
 import jax
 
-from . import parallel, shared_input
+from .. import _machine
+from . import parallel, portable
 from .native import library, operands, primitives
 from .problem import Problem, Solution, Solver
 
 NAMES = ("auto", "native", "scan", "parallel")
 
-# On an accelerator, parallel in time pays while the channels alone leave the device idle. That is
-# reasoned, not measured. On a CPU it never makes up for its compilation.
-_ACCELERATOR_LEAST_SAMPLES, _ACCELERATOR_MOST_ELEMENTS = 4096, 2**18
+# A gradient plans about 4 kB for each entry of a chunk's triangle, so this is about 2 GB.
+_MOST_ENTRIES = 2**19
+# With fewer, chunks would hardly repay their two passes. That is reasoned, not measured.
+_LEAST_CHUNKS, _LEAST_SAMPLES = 8, 4096
+# The chunks that fill the widest register, and the cores beyond which combining them dominates.
+_CHUNKS_PER_CORE, _MOST_CORES = 16, 16
 
 
-def solver(name: str, problem: Problem) -> Solver:
-    if name == "scan":
-        return shared_input.solve
-    if name == "auto":
-        return _automatic
-    if name == "native":
-        if reason := operands.obstacle(problem.filter) or library.load().failure:
-            raise ValueError(f'backend="native" cannot be used: {reason.rstrip(".")}. Use "auto".')
-        return functools.partial(primitives.solve, elsewhere=_refuse_device)
-    if name == "parallel":
-        if obstacle := parallel.obstacle(problem.filter):
-            raise ValueError(f'backend="parallel" cannot be used: {obstacle}. Use "auto".')
-        return _parallel
-    raise ValueError(f"`backend` must be one of {', '.join(map(repr, NAMES))}, not {name!r}.")
+class Plan(NamedTuple):
+    kernel: bool
+    chunks: int  # Of time, which run side by side.
 
 
-def _automatic(problem: Problem) -> Solution:
-    if _has_kernel(problem):
-        return primitives.solve(problem, on_accelerator)
-    if jax.default_backend() == "cpu":
-        return shared_input.solve(problem)
-    return on_accelerator(problem)
+def choose(problem: Problem, backend: str, on_cpu: bool) -> Plan:
+    """The table above."""
+    filter, samples = problem.filter, problem.samples
+    kernel = on_cpu and not (operands.obstacle(filter) or library.load().failure)
+    divisible = parallel.obstacle(filter) is None and problem.length is None
+    entries = max(math.prod(problem.channels), 1) * filter.size**2
+    affordable = min(math.isqrt(samples), _MOST_ENTRIES // entries)
+
+    if backend == "native" and not on_cpu:
+        raise ValueError('backend="native" runs only on a CPU. Use "auto" on this device.')
+    if backend == "scan":
+        return Plan(kernel=False, chunks=1)
+    if backend == "parallel" and divisible and on_cpu:
+        return Plan(kernel, _CHUNKS_PER_CORE * min(_machine.cores(), _MOST_CORES))
+    if backend == "parallel" and divisible:
+        return Plan(kernel, max(affordable, _LEAST_CHUNKS))
+    if divisible and not on_cpu and samples >= _LEAST_SAMPLES and affordable >= _LEAST_CHUNKS:
+        return Plan(kernel, affordable)
+    return Plan(kernel, chunks=1)
 
 
-def _sequential(problem: Problem) -> Solution:
-    if _has_kernel(problem):
-        return primitives.solve(problem, shared_input.solve)
-    return shared_input.solve(problem)
+def solve(problem: Problem, backend: str) -> Solution:
+    _check(problem, backend)
+    on_cpu = jax.default_backend() == "cpu"
+    plan = choose(problem, backend, on_cpu)
+    if plan.kernel and plan.chunks > 1:
+        return parallel.solve(problem, _kernel("scan"), plan.chunks)
+    # Only the compiler knows the device, and the channels that `vmap` adds. The primitive waits
+    # for it, and then has the plan made again.
+    waits = backend in ("auto", "native") and not (on_cpu or operands.obstacle(problem.filter))
+    if plan.kernel or waits:
+        return _kernel(backend)(problem)
+    return _solve_plainly(problem, on_cpu, backend)
 
 
-def _parallel(problem: Problem) -> Solution:
-    if problem.length is not None:
-        return _sequential(problem)
-    count = _cpu_chunks() if jax.default_backend() == "cpu" else math.isqrt(problem.samples)
-    return parallel.solve(problem, _sequential, count)
+def _kernel(otherwise: str) -> Solver:
+    plainly = functools.partial(_solve_plainly, backend=otherwise)
+    return functools.partial(primitives.solve, plainly=plainly, exported=otherwise == "native")
 
 
-def on_accelerator(problem: Problem) -> Solution:
-    elements = math.prod(problem.channels) * problem.filter.size**2
-    if _can_split(problem, _ACCELERATOR_LEAST_SAMPLES) and elements <= _ACCELERATOR_MOST_ELEMENTS:
-        return parallel.solve(problem, shared_input.solve, math.isqrt(problem.samples))
-    return shared_input.solve(problem)
+def _solve_plainly(problem: Problem, on_cpu: bool, backend: str) -> Solution:
+    chunks = choose(problem, backend, on_cpu).chunks
+    sequential = functools.partial(portable.solve, on_cpu=on_cpu)
+    return parallel.solve(problem, sequential, chunks) if chunks > 1 else sequential(problem)
 
 
-def _refuse_device(_: Problem) -> NoReturn:
-    raise ValueError('backend="native" runs only on a CPU. Use "auto" on this device.')
-
-
-def _can_split(problem: Problem, least_samples: int) -> bool:
-    suitable = parallel.obstacle(problem.filter) is None and problem.length is None
-    return suitable and problem.samples >= least_samples
-
-
-def _cpu_chunks() -> int:
-    """Enough to fill the widest registers on every core."""
-    return 16 * min(os.cpu_count() or 1, 16)
-
-
-def _has_kernel(problem: Problem) -> bool:
-    if operands.obstacle(problem.filter) is not None:
-        return False
-    if failure := library.load().failure:
+def _check(problem: Problem, backend: str) -> None:
+    if backend not in NAMES:
+        names = ", ".join(map(repr, NAMES))
+        raise ValueError(f"`backend` must be one of {names}, not {backend!r}.")
+    obstacle, failure = operands.obstacle(problem.filter), library.load().failure
+    if backend == "native" and (reason := obstacle or failure):
+        raise ValueError(f'backend="native" cannot be used: {reason.rstrip(".")}. Use "auto".')
+    if backend == "parallel" and (cause := parallel.obstacle(problem.filter)):
+        raise ValueError(f'backend="parallel" cannot be used: {cause}. Use "auto".')
+    if backend != "scan" and failure and not obstacle and jax.default_backend() == "cpu":
         _tell_once(failure)
-    return not failure
 
 
 @functools.cache
 def _tell_once(failure: str) -> None:
-    if jax.default_backend() == "cpu":
-        message = f"rls_jax gives the same results, but far more slowly, because {failure}"
-        warnings.warn(message, RuntimeWarning, stacklevel=1)
+    message = f"rls_jax gives the same results, but far more slowly, because {failure}"
+    warnings.warn(message, RuntimeWarning, stacklevel=1)

@@ -132,6 +132,19 @@ def _blank_states(problem: Problem, count: int) -> State:
     line, gap = chunks.delay_lines(problem, length * jnp.arange(count, dtype=jnp.int32))
     blank = dataclasses.replace(problem.filter, regularization=None).start(problem.d.dtype)
     later = jax.tree.map(lambda a: jnp.broadcast_to(a, (count - 1, *a.shape)), blank)
+    # A δ far below rounding. Without one, a column that begins with rounding noise, as a sine does
+    # at a zero, would take that for its unit and cost the chunk a row.
+    real = later.energies.dtype
+    weight = 1 if problem.sample_weight is None else problem.sample_weight[:, None]
+    power = jnp.where(jnp.isnan(problem.d)[:, None], 0, jnp.nan_to_num(weight * abs2(problem.x)))
+    peak = jax.lax.stop_gradient(chunks.split(power, 0, count, 0)[1:].max(1))
+    heard = peak >= guard.quietest(real)
+    delta = at_least(ChunkedRLS.least_share(real) * peak, jnp.finfo(real).tiny)
+    later = dataclasses.replace(
+        later,
+        energies=jnp.tile(jnp.where(heard, delta, 1), (1, problem.filter.taps or 1)),
+        signal_energy=jnp.where(heard, delta, 0),
+    )
     core = _prepend(problem.state.core, later)
     return dataclasses.replace(problem.state, core=core, line=line, gap=gap)
 

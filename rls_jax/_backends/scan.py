@@ -1,5 +1,6 @@
 """The definition: a filter's `step` under `lax.scan`, and `vmap` over channels."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -14,11 +15,12 @@ from .problem import Problem, Signals, Solution, map_channels, vary_with
 _UNCHECKPOINTED = 256
 
 
-def solve(problem: Problem) -> Solution:
-    return map_channels(_solve_channel, problem, problem.d.ndim - 1)
+def solve(problem: Problem, unroll: int) -> Solution:
+    solve_channel = functools.partial(_solve_channel, unroll=unroll)
+    return map_channels(solve_channel, problem, problem.d.ndim - 1)
 
 
-def _solve_channel(problem: Problem) -> Solution:
+def _solve_channel(problem: Problem, unroll: int) -> Solution:
     filter, length = problem.filter, problem.length
 
     def step(carry: tuple, sample: tuple) -> tuple[tuple, Signals]:
@@ -34,7 +36,7 @@ def _solve_channel(problem: Problem) -> Solution:
     times = None if length is None else jnp.arange(problem.samples, dtype=jnp.int32)
     carry = vary_with((problem.started().state, jnp.zeros((), jnp.int32)), problem)
     samples = *problem.series, times
-    (state, guarded), signals = checkpointed_scan(step, carry, samples, problem.samples)
+    (state, guarded), signals = checkpointed_scan(step, carry, samples, problem.samples, unroll)
     return Solution(state, signals, guarded, any_infinite(problem))
 
 
@@ -42,17 +44,19 @@ def any_infinite(problem: Problem) -> jax.Array:
     return (jnp.isinf(problem.x).any((-2, -1)) | jnp.isinf(problem.d).any(-1)).astype(jnp.int32)
 
 
-def checkpointed_scan(step: Callable, carry: Any, samples: Any, count: int) -> tuple[Any, Any]:
+def checkpointed_scan(
+    step: Callable, carry: Any, samples: Any, count: int, unroll: int = 1
+) -> tuple[Any, Any]:
     """`lax.scan`, whose gradient stores about 2√count carries instead of all of them."""
     if count <= _UNCHECKPOINTED:
-        return jax.lax.scan(step, carry, samples)
+        return jax.lax.scan(step, carry, samples, unroll=unroll)
     # A length that divides the count spares the compiler a second copy of the step.
     root = math.isqrt(count)
     length = next((n for n in range(root, root // 2, -1) if count % n == 0), root)
     whole = count - count % length
 
     def block(carry: Any, samples: Any) -> tuple[Any, Any]:
-        return jax.lax.scan(step, carry, samples)
+        return jax.lax.scan(step, carry, samples, unroll=unroll)
 
     blocks = jax.tree.map(lambda a: a[:whole].reshape(-1, length, *a.shape[1:]), samples)
     carry, outputs = jax.lax.scan(jax.checkpoint(block, prevent_cse=False), carry, blocks)

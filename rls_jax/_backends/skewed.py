@@ -1,14 +1,13 @@
-"""`RLS` as McWhirter's systolic array, in plain JAX.
+"""`RLS` over time on the systolic array, in plain JAX.
 
-Row i of the triangle needs only what row i − 1 leaves. So in one step, row i works on sample t − i,
-which is elementwise work and a shift; size − 1 idle samples then flush the array. The arithmetic is
-that of `RLS.update`. Rows come first here and channels last, so that the channels are contiguous.
-
-Only the ladder and the cost depend on d. Everything else keeps size 1 on an axis of targets that
-share it, and so is computed once for them.
+Time goes in blocks, with channels last. All that can be is done for a whole block at once: the
+regressors, their powers, and the skew that hands row i the sample t − i. What stays sequential is
+the level of each signal, the array, and the sums. Idle samples at the end flush the array.
 """
 
 import dataclasses
+import functools
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -16,34 +15,44 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact
 
-from .._filters import givens, guard
 from .._filters.protocol import Output
-from .._filters.recursion import Row, State, choose, policy_of, reported, unweighted
-from .._filters.rls import RLS, ChunkedRLS, Limits, RLSCore
-from .._math import reciprocal, scale
-from . import scan
+from .._filters.recursion import Row, policy_of, reported, unweighted
+from .._filters.rls import RLS, ChunkedRLS, Levels, Limits, RLSCore
+from .._math import abs2, reciprocal, scale
+from . import chunks, scan, systolic
 from .problem import Problem, Signals, Solution, map_channels, vary_with, widen
 
-
-class Wave(NamedTuple):
-    """The sample at which each row is."""
-
-    x: Inexact[Array, "size size *common"]  # What is left of the row's column and the later ones.
-    limits: Float[Array, "size 3 signals *common"]
-    forgetting: Float[Array, "size *common"]
-    weight: Float[Array, "size *common"]
-    conversion: Float[Array, "size *common"]
-    rounded: Bool[Array, "size *common"]
-    underflowed: Bool[Array, "size *common"]
-    d: Inexact[Array, "size *channels"]
-    prediction: Inexact[Array, "size *channels"]
+# A block has some tens of operations of its own, which should not count beside its steps.
+_SHORTEST_BLOCK = 128
+_SUMS = "residual_energy", "degrees", "rows"
 
 
-class Rows(NamedTuple):
-    diagonals: Inexact[Array, "size size-1 *common"]  # Entry [i, m] is in column i + m + 1.
-    energies: Float[Array, "size *common"]
-    ridge: Float[Array, "size *common"]
-    ladder: Inexact[Array, "size *channels"]
+class Tuning(NamedTuple):
+    """The shape of the loops, on which no result depends beyond rounding."""
+
+    unroll: int  # The array's.
+    light_unroll: int  # That of the levels and the sums. A multiple of the first.
+    bands: int
+
+
+class Samples(NamedTuple):
+    """A stretch of samples as the rows need them. A missing one is idle."""
+
+    limits: Limits
+    forgetting: Float[Array, "time 1 *common"]
+    weight: Float[Array, "time 1 *common"]
+    underflowed: Bool[Array, "time 1 *common"]
+    d: Inexact[Array, "time 1 *channels"]
+
+
+class Carry(NamedTuple):
+    line: Inexact[Array, "delays inputs *common"]  # Oldest first, and with its NaN.
+    levels: Levels
+    underway: Samples  # The last `size`.
+    rows: systolic.Rows
+    wave: systolic.Wave
+    sums: RLSCore
+    guarded: Array
 
 
 def applies(problem: Problem) -> bool:
@@ -53,183 +62,193 @@ def applies(problem: Problem) -> bool:
     return exact and policy_of(filter) is None and problem.samples >= filter.size
 
 
-def solve(problem: Problem) -> Solution:
+def solve(problem: Problem, tuning: Tuning) -> Solution:
     problem = problem.started()
-    return solve_sharing(problem, problem.channels, jnp.isnan(problem.d))
+    return solve_sharing(problem, tuning, problem.channels, None)
 
 
 def solve_sharing(
-    problem: Problem, common: tuple[int, ...], gaps: Bool[Array, "*common time"]
+    problem: Problem,
+    tuning: Tuning,
+    common: tuple[int, ...],
+    gaps: Bool[Array, "*common time"] | None,
 ) -> Solution:
     """`common` has the channel axes of the gaps in d, and of all the state but ladder and cost."""
-    filter, channels, rank = problem.filter, problem.channels, len(common)
-    size, core = filter.size, problem.state.core
-    initial = filter.initial_weights
+    rank, size, samples = len(common), problem.filter.size, problem.samples
+    count, length = _blocks(samples + size, tuning.light_unroll)
+
+    # Only within a block, which the cache holds, does time change places with the channels.
+    def in_blocks(a: Array) -> Array:
+        widths = [(0, count * length - samples if i == rank else 0) for i in range(a.ndim)]
+        a = jnp.pad(a, widths).reshape(*a.shape[:rank], count, length, *a.shape[rank + 1 :])
+        return jnp.moveaxis(a, rank, 0)
+
+    def joined(a: Array, first: int) -> Array:
+        a = jnp.moveaxis(a, 0, rank)
+        return a.reshape(*a.shape[:rank], count * length)[..., first : first + samples]
+
+    times = jnp.arange(count * length, dtype=jnp.int32).reshape(count, length, *(1,) * rank)
+    blocks = times, *jax.tree.map(in_blocks, (gaps, *problem.series))
+    advance = functools.partial(_advance, problem, tuning)
+    carry = vary_with(_start(problem, common, tuning.bands), problem)
+    if count > 1:
+        advance = jax.checkpoint(advance, prevent_cse=False)
+    carry, (whole, *outputs) = jax.lax.scan(advance, carry, blocks)
+
+    signals = _signals(problem, joined(whole, 0), *(joined(a, size) for a in outputs))
+    solution = Solution(_state(problem, carry), signals, carry.guarded, scan.any_infinite(problem))
+    return widen(solution, problem.channels)
+
+
+def _blocks(steps: int, unroll: int) -> tuple[int, int]:
+    """How many, and how long. A gradient stores the start of each, and all the steps of one."""
+    length = -(-steps // max(steps // max(math.isqrt(steps), _SHORTEST_BLOCK), 1))
+    length = max(length // unroll, 1) * unroll
+    return -(-steps // length), length
+
+
+def _advance(problem: Problem, tuning: Tuning, carry: Carry, block: tuple) -> tuple[Carry, tuple]:
+    """One block. The predictions and variances that it returns lag by `size` samples."""
+    rank, size = problem.d.ndim - 1, problem.filter.size
+    filter = jax.tree.map(
+        lambda a: a[None], dataclasses.replace(problem.filter, initial_weights=None)
+    )
+    initial = problem.filter.initial_weights
     if initial is not None:
         initial = initial.reshape(*initial.shape[:rank], size).astype(problem.d.dtype)
-        initial = _channels_last(initial, rank)
-    filter = dataclasses.replace(filter, initial_weights=None)
-    by_row = jax.tree.map(lambda a: a[None], filter)
+        initial = jnp.moveaxis(initial, -1, 0)
 
-    def step(carry: tuple, sample: tuple) -> tuple[tuple, tuple]:
-        front, wave, rows, sums, guarded = carry
-        *series, d = sample
-        front, row, whole, limits, underflowed = map_channels(
-            _enter, (filter, front, *series), rank
-        )
-        entering = Wave(
-            _channels_last(row.regressor, rank),
-            _channels_last(jnp.stack(limits, rank), rank),
-            row.forgetting,
-            row.weight,
-            jnp.ones_like(row.weight),
-            jnp.zeros_like(underflowed),
-            underflowed,
-            jnp.where(row.seen, d, 0),
-            jnp.zeros_like(d),
-        )
-        wave, rows = _cross(by_row, jax.tree.map(_push, entering, wave), rows, initial)
-        last = jax.tree.map(lambda a: a[-1], wave)
-        acted = (last.rounded & (sums.rows >= size)) | last.underflowed
-        sums, output = filter.conclude(
-            sums,
-            Row(last.x, last.d, last.weight > 0, last.forgetting, last.weight),
-            last.prediction,
-            reciprocal(last.conversion),
-            acted,
-        )
-        carry = front, wave, rows, sums, guarded + acted.astype(jnp.int32)
-        return carry, (output[:4], (whole, row.seen, row.weight))
+    def listen(levels: Levels, sample: tuple) -> tuple[Levels, tuple]:
+        levels, limits, underflowed = filter.listen(levels, sample)
+        return levels, (limits, underflowed.any(0, keepdims=True))
 
-    steps, length = problem.samples + size - 1, problem.length
-    times = jnp.arange(steps, dtype=jnp.int32).reshape(-1, *(1,) * rank)
-    series = problem.x, gaps, problem.forgetting, problem.sample_weight, problem.d
-    samples = jax.tree.map(lambda a: _time_first(a, rank, steps), series)
-    samples = times < (problem.samples if length is None else length[None]), *samples
-    carry = vary_with(_start(problem, common), problem)
-    carry, (outputs, entries) = scan.checkpointed_scan(step, carry, samples, steps)
-    front, _, rows, sums, guarded = carry
+    def cross(array: tuple, sample: tuple) -> tuple[tuple, tuple]:
+        rows, wave, left = systolic.step(filter, *array, *sample, initial)
+        return (rows, wave), left
 
-    output = Output(*(jnp.moveaxis(a[size - 1 :], 0, -1) for a in outputs))
-    whole, seen, weight = (jnp.moveaxis(a[: problem.samples], 0, -1) for a in entries)
+    def add_up(totals: tuple, sample: tuple) -> tuple[tuple, None]:
+        (sums, guarded), (row, prediction, variance, rounded, underflowed) = totals, sample
+        acted = (rounded & (sums.rows >= size)) | underflowed
+        sums, _ = filter.conclude(sums, row, prediction, variance, acted)
+        return (sums, guarded + acted.astype(jnp.int32)), None
+
+    line, lines, whole, forgetting, weight, d = _read(problem, carry, block)
+    power = abs2(lines)
+    sound = jax.vmap(filter.hear)(power[:, 0], power.sum(1), lines[:, 0] != 0, forgetting, weight)
+    levels, (limits, underflowed) = jax.lax.scan(
+        listen, carry.levels, sound, unroll=tuning.light_unroll
+    )
+    samples = jax.tree.map(
+        lambda old, new: jnp.concatenate([old, jnp.broadcast_to(new, (len(new), *old.shape[1:]))]),
+        carry.underway,
+        Samples(limits, forgetting, weight, underflowed, d),
+    )
+
+    supply = systolic.Supply(samples.limits, samples.weight, samples.d)
+    supply = jax.tree.map(lambda a: _skew(a[:-1], size), supply)
+    regressors = lines.reshape(len(lines), size, *lines.shape[3:])
+    (rows, wave), (conversion, rounded, prediction) = jax.lax.scan(
+        cross, (carry.rows, carry.wave), (supply, regressors), unroll=tuning.unroll
+    )
+
+    leaving, variance = jax.tree.map(lambda a: a[:-size, 0], samples), reciprocal(conversion)
+    row = Row(None, leaving.d, None, leaving.forgetting, leaving.weight)  # type: ignore[arg-type]
+    ends = row, prediction, variance, rounded, leaving.underflowed
+    totals, _ = jax.lax.scan(add_up, (carry.sums, carry.guarded), ends, unroll=tuning.light_unroll)
+    underway = jax.tree.map(lambda a: a[-size:], samples)
+    outputs = tuple(jnp.moveaxis(a, 0, -1) for a in (whole, prediction, variance))
+    return Carry(line, levels, underway, rows, wave, *totals), outputs
+
+
+def _read(problem: Problem, carry: Carry, block: tuple) -> tuple:
+    """`Recursion.read` for a block. The regressors are `[time, taps, inputs, *common]`."""
+    (times, *series), rank = block, problem.d.ndim - 1
+    gaps, x, d, forgetting, weight = _channels_last(series, rank)
+    taps, real = problem.filter.taps or 1, carry.rows.energies.dtype
+    x = jnp.concatenate([carry.line, jnp.broadcast_to(x, (len(x), *carry.line.shape[1:]))])
+
+    def delayed(a: Array) -> Array:
+        return _skew(a[:, None], taps)
+
+    holes = jnp.isnan(x)
+    end = problem.samples if problem.length is None else problem.length[None]
+    whole = ~delayed(holes.any(1)).any(1) & (times >= problem.state.gap[None]) & (times < end)
+    seen = whole & ~(jnp.isnan(d) if gaps is None else gaps)
+    forgetting = problem.filter.forgetting[None] if forgetting is None else forgetting
+    return (
+        x[len(times) :],
+        delayed(jnp.where(holes, 0, x)),
+        whole,
+        jnp.where(seen, forgetting, 1)[:, None],
+        jnp.where(seen, jnp.ones((), real) if weight is None else weight, 0)[:, None],
+        jnp.where(seen, d, 0)[:, None],
+    )
+
+
+def _skew(a: Array, count: int) -> Array:
+    """`count` columns, of which the i-th lags by i samples. They take those of `a` in turns."""
+    columns = np.arange(count)
+    times = np.arange(count - 1, len(a))[:, None] - columns
+    return _pick(
+        a.reshape(len(a) * a.shape[1], *a.shape[2:]), times * a.shape[1] + columns % a.shape[1]
+    )
+
+
+def _pick(a: Array, indices: np.ndarray) -> Array:
+    return a.at[indices.astype(np.int32)].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def _channels_last(tree: Any, rank: int) -> Any:
+    return jax.tree.map(lambda a: jnp.moveaxis(a, range(rank), range(-rank, 0)), tree)
+
+
+def _start(problem: Problem, common: tuple[int, ...], bands: int) -> Carry:
+    filter, channels, rank = problem.filter, problem.channels, len(common)
+    size, signals, core = filter.size, filter.inputs or 1, problem.state.core
+    own = widen({"ladder": core.ladder, "residual_energy": core.residual_energy}, channels)
+    shared = {name: value for name, value in vars(core).items() if name not in own}
+    fields: dict[str, Any] = widen(shared | {"line": problem.state.line}, common) | own
+    fields = _channels_last(fields, rank)
+
+    factor = systolic.cut(fields["factor"], bands)
+    rows = systolic.Rows(factor, fields["energies"], fields["ridge"], fields["ladder"])
+    ones = jnp.ones((size, signals, *common), rows.energies.dtype)
+    one = ones[:, :1]
+    return Carry(
+        fields["line"].reshape(size // signals - 1, signals, *common)[::-1],
+        Levels(*map(fields.get, Levels._fields)),  # type: ignore[arg-type]
+        Samples(Limits(ones, 0 * ones, 0 * ones), one, 0 * one, one < 0, _nothing(rows.ladder)),
+        rows,
+        systolic.idle(rows),
+        RLSCore(**dict.fromkeys(vars(core)) | {name: fields[name] for name in _SUMS}),
+        jnp.zeros(common, jnp.int32),
+    )
+
+
+def _nothing(ladder: Array) -> Array:
+    return jnp.zeros_like(ladder)[:, None]
+
+
+def _state(problem: Problem, carry: Carry) -> Any:
+    rank = problem.d.ndim - 1
+    rows = carry.rows._replace(factor=systolic.join(carry.rows.factor))  # type: ignore[arg-type]
+    fields = rows._asdict() | carry.levels._asdict()
+    fields = jax.tree.map(lambda a: jnp.moveaxis(a, range(-rank, 0), range(rank)), fields)
+    core = dataclasses.replace(carry.sums, **fields | {"factor": jnp.triu(fields["factor"], 1)})
+
+    def last_line(problem: Problem) -> tuple[Array, Array]:
+        end = problem.samples if problem.length is None else problem.length
+        line, gap = chunks.delay_lines(problem, jnp.full(1, end, jnp.int32))
+        return line[0], gap[0]
+
+    line, gap = map_channels(last_line, problem, rank)
+    return dataclasses.replace(problem.state, core=core, line=line, gap=gap)
+
+
+def _signals(problem: Problem, whole: Array, prediction: Array, variance: Array) -> Signals:
+    seen = whole & ~jnp.isnan(problem.d)
+    error = jnp.where(seen, problem.d, 0) - prediction
+    output = Output(prediction, error, scale(error, reciprocal(variance)), variance)
     if problem.sample_weight is not None:
-        output = output._replace(variance=unweighted(output.variance, weight))
-    diagonals, *vectors = (_channels_first(a, rank) for a in rows)
-    core = dataclasses.replace(
-        sums,
-        factor=_from_diagonals(diagonals),
-        **dict(zip(Rows._fields[1:], vectors, strict=True)),
-        **{name: getattr(front.core, name) for name in _LEVELS},
-    )
-    state = dataclasses.replace(front, core=core)
-    signals = Signals(*reported(output, whole, seen)[:4])
-    return widen(Solution(state, signals, guarded, scan.any_infinite(problem)), channels)
-
-
-_LEVELS = "signal_energy", "ceiling", "faded"
-_SUMS = "residual_energy", "degrees", "rows"
-
-
-def _only(core: RLSCore, names: tuple[str, ...]) -> RLSCore:
-    """The core with None for the other fields."""
-    others: dict[str, Any] = dict.fromkeys(set(vars(core)) - set(names))
-    return dataclasses.replace(core, **others)
-
-
-def _start(problem: Problem, common: tuple[int, ...]) -> tuple:
-    """The delay line and levels, an idle wave, the rows, the sums, and the guard's count."""
-    channels, rank, size = problem.channels, len(common), problem.filter.size
-    core = problem.state.core
-    ladder, cost = widen((core.ladder, core.residual_energy), channels)
-    core = widen(dataclasses.replace(core, ladder=None, residual_energy=None), common)
-    front = widen(dataclasses.replace(problem.state, core=_only(core, _LEVELS)), common)
-    arrays = _to_diagonals(core.factor), core.energies, core.ridge, ladder
-    rows = Rows(*(_channels_last(a, rank) for a in arrays))
-    sums = dataclasses.replace(_only(core, _SUMS), residual_energy=cost)
-
-    zeros, ones = jnp.zeros_like(rows.energies), jnp.ones_like(rows.energies)
-    limits = jnp.stack([ones, zeros, zeros], 1)[:, :, None]
-    wave = Wave(
-        jnp.zeros((size, size, *common), ladder.dtype),
-        jnp.broadcast_to(limits, (size, 3, core.faded.shape[-1], *common)),
-        ones,
-        zeros,
-        ones,
-        zeros > 0,
-        zeros > 0,
-        jnp.zeros_like(rows.ladder),
-        jnp.zeros_like(rows.ladder),
-    )
-    return front, wave, rows, sums, jnp.zeros(common, jnp.int32)
-
-
-def _enter(arguments: tuple) -> tuple[State, Row, Array, Limits, Array]:
-    """What one channel's sample does before the first row. One that is not `real` is idle."""
-    filter, state, real, x, gap, forgetting, weight = arguments
-    d = jnp.where(gap | ~real, jnp.nan, jnp.zeros((), x.dtype))
-    row, whole, gap = filter.read(state, x if filter.inputs else x[0], d, forgetting, weight)
-    row = row._replace(forgetting=jnp.where(row.seen, row.forgetting, 1))
-    core, limits, underflowed = filter.listen(state.core, row)
-    line, gap = choose(real, (row.regressor[: state.line.size], gap), (state.line, state.gap))
-    state = dataclasses.replace(state, line=line, gap=gap, core=core)
-    return state, row, whole, limits, underflowed
-
-
-def _cross(filter: RLS, wave: Wave, rows: Rows, initial: Array | None) -> tuple[Wave, Rows]:
-    """Each row takes its share of its sample."""
-    size, signals = filter.size, wave.limits.shape[2]
-    own = (
-        wave.limits[np.arange(size), :, np.arange(size) % signals]
-        if signals > 1
-        else wave.limits[:, :, 0]
-    )
-    limits = Limits(own[:, 0], own[:, 1], own[:, 2])
-    energies, keep, ridge, rounded = filter.limit(rows.energies, rows.ridge, limits)
-    residual = wave.x[:, 0]
-    by, energies = givens.rotations(residual, energies, wave.weight * wave.conversion)
-
-    shrunk = scale(rows.diagonals, keep[:, None])
-    diagonals, rest = givens.rotate(shrunk, wave.x[:, 1:], jax.tree.map(lambda a: a[:, None], by))
-    rung = guard.shrink(rows.ladder, keep, 0 if initial is None else initial)
-    ladder, _ = givens.rotate(rung, wave.d - wave.prediction, by)
-
-    others = [(0, 0)] * (rest.ndim - 2)
-    return wave._replace(
-        x=jnp.pad(rest, [(0, 0), (0, 1), *others]),
-        conversion=wave.conversion * by.retained,
-        rounded=wave.rounded | rounded,
-        prediction=wave.prediction + residual * rung,
-    ), Rows(diagonals, energies, ridge, ladder)
-
-
-def _push(entering: Array, wave: Array) -> Array:
-    """Each row takes the sample of the row before it."""
-    return jnp.concatenate([jnp.broadcast_to(entering, wave.shape[1:])[None], wave[:-1]])
-
-
-def _to_diagonals(factor: Array) -> Array:
-    """Shift row i to the left by i, by reading the padded rows with a stride that is one longer."""
-    *channels, _, size = factor.shape
-    padded = jnp.pad(jnp.triu(factor, 1), [(0, 0)] * len(channels) + [(0, 1), (0, size)])
-    flat = padded.reshape(*channels, (size + 1) * 2 * size)[..., : size * (2 * size + 1)]
-    return flat.reshape(*channels, size, 2 * size + 1)[..., 1:size]
-
-
-def _from_diagonals(diagonals: Array) -> Array:
-    *channels, size, _ = diagonals.shape
-    padded = jnp.pad(diagonals, [(0, 0)] * (len(channels) + 1) + [(1, size + 1)])
-    flat = padded.reshape(*channels, size * (2 * size + 1))[..., : size * 2 * size]
-    return flat.reshape(*channels, size, 2 * size)[..., :size]
-
-
-def _channels_last(a: Array, rank: int) -> Array:
-    return jnp.moveaxis(a, range(rank), range(a.ndim - rank, a.ndim))
-
-
-def _channels_first(a: Array, rank: int) -> Array:
-    return _channels_last(a, a.ndim - rank)
-
-
-def _time_first(a: Array, rank: int, steps: int) -> Array:
-    a = jnp.moveaxis(a, rank, 0)
-    return jnp.pad(a, [(0, steps - len(a))] + [(0, 0)] * (a.ndim - 1))
+        output = output._replace(variance=unweighted(variance, problem.sample_weight))
+    return Signals(*reported(output, whole, seen)[:4])

@@ -6,6 +6,7 @@ from typing import Any, ClassVar, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._hyperparameters import WEIGHTS, Domain, Hyperparameter, hyperparameter
@@ -90,6 +91,24 @@ class Shares(NamedTuple):
     lead: Any  # How much the present sample counts in the energy for that floor.
     onset: Any
     rising: Any
+
+
+class Levels(NamedTuple):
+    """What the core knows of each signal."""
+
+    signal_energy: PerSignal
+    ceiling: PerSignal
+    faded: PerSignal
+
+
+class Sound(NamedTuple):
+    """What one sample brings of each."""
+
+    forgetting: PerSignal
+    entering: PerSignal  # Its weighted power.
+    audible: Bool[Array, "signals"]
+    alone: Bool[Array, "signals"]  # Whether a silent one is a column beside others.
+    nonzero: Bool[Array, "signals"]
 
 
 class Limits(NamedTuple):
@@ -179,7 +198,13 @@ class RLS(Recursion):
 
     def forget(self, core: RLSCore, row: Row) -> tuple[RLSCore, Flag]:
         """The core as the sample meets it, and whether rounding made the guard act."""
-        core, limits, underflowed = self.listen(core, row)
+        lines = row.regressor.reshape(self.taps or 1, -1)
+        # Taken by a product, these round alike however XLA fuses what is around them.
+        picks = np.stack([np.eye(1, len(lines))[0], np.ones(len(lines))]).astype(row.weight.dtype)
+        newest, total = matmul(picks, abs2(lines))
+        sound = self.hear(newest, total, lines[0] != 0, row.forgetting[None], row.weight[None])
+        levels = Levels(core.signal_energy, core.ceiling, core.faded)
+        levels, limits, underflowed = self.listen(levels, sound)
         limits = jax.tree.map(lambda a: jnp.tile(a, self.taps or 1), limits)
         energies, keep, ridge, rounded = self.limit(core.energies, core.ridge, limits)
         core = dataclasses.replace(
@@ -188,8 +213,9 @@ class RLS(Recursion):
             ladder=guard.shrink(core.ladder, keep, self.first_weights(core.ladder.dtype)),
             energies=energies,
             ridge=ridge,
+            **levels._asdict(),
         )
-        return core, (rounded.any() & (core.rows >= self.size)) | underflowed
+        return core, (rounded.any() & (core.rows >= self.size)) | underflowed.any()
 
     def limit(
         self, energies: Energies, ridge: Energies, limits: Limits
@@ -211,39 +237,38 @@ class RLS(Recursion):
             return Shares(eps, 1.0, guard.DEFAULT_SHARE, guard.RISING_SHARE)
         return Shares(eps, 1.0, 0.0, 0.0)
 
-    def listen(self, core: RLSCore, row: Row) -> tuple[RLSCore, Limits, Flag]:
-        """Follow each signal's level. Also tells whether one was too weak for the precision."""
-        real, taps = row.weight.dtype, self.taps or 1
-        shares, lines = self.shares(real), row.regressor.reshape(taps, -1)
-        # Taken by a product, these round alike however XLA fuses what is around them.
-        picks = jnp.stack([jnp.eye(1, taps, dtype=real)[0], jnp.ones(taps, real)])
-        newest, total = matmul(picks, abs2(lines))
-        audible = row.weight * total >= guard.quietest(real)
-        unheard = core.signal_energy == 0
+    def hear(
+        self, newest: Array, total: Array, nonzero: Array, forgetting: Array, weight: Array
+    ) -> Sound:
+        """From the powers of each signal's newest sample and of its line. Signals come first."""
+        audible = weight * total >= guard.quietest(total.dtype)
         # The line's mean covers a sample that entered while rows were missing.
-        entering = row.weight * at_least(newest, total * (1 / taps))
+        entering = weight * at_least(newest, total * (1 / (self.taps or 1)))
+        alone = audible.any(0, keepdims=True) & (self.taps is None)
+        return Sound(forgetting, entering, audible, alone, nonzero & (weight > 0))
 
-        alone = audible.any() & (self.taps is None)
-        limit = guard.fade_limit(alone, real)
-        factor, faded = guard.fade(core.faded, ~audible, row.forgetting, limit)
-        past = row.forgetting * core.signal_energy
-        resting = core.signal_energy if self.taps else factor * core.signal_energy
-        signal_energy = jnp.where(audible, past + entering, resting)
+    def listen(self, old: Levels, sound: Sound) -> tuple[Levels, Limits, Bool[Array, "..."]]:
+        """Follow each signal's level. Also tells which were too weak for the precision."""
+        forgetting, entering, audible, alone, nonzero = sound
+        real, unheard = entering.dtype, old.signal_energy == 0
+        factor, faded = guard.fade(old.faded, ~audible, forgetting, guard.fade_limit(alone, real))
+        past = forgetting * old.signal_energy
+        resting = old.signal_energy if self.taps else factor * old.signal_energy
+        energy = jnp.where(audible, past + entering, resting)
 
+        shares = self.shares(real)
         rounding = shares.rounding * (past + jnp.where(unheard, entering, shares.lead * entering))
-        prior, ceiling = jnp.zeros_like(past), core.ceiling
+        prior, ceiling = jnp.zeros_like(past), old.ceiling
         if self.taps:
-            allowed, excess, ceiling = guard.onset(core.ceiling, signal_energy, audible, taps)
+            allowed, excess, ceiling = guard.onset(old.ceiling, energy, audible, self.taps)
             prior = at_least(shares.rising * excess, shares.onset * (excess - allowed))
         limits = Limits(
             factor=jnp.where(unheard, 0, factor),
             rounding=jnp.where(audible, rounding, 0),
             # Until a signal is heard, its energies are a placeholder.
-            prior=jnp.where(audible, row.forgetting * prior, unheard.astype(real)),
+            prior=jnp.where(audible, forgetting * prior, unheard.astype(real)),
         )
-        underflowed = ~audible & (lines[0] != 0) & (row.weight > 0) & (unheard | ~alone)
-        core = dataclasses.replace(core, signal_energy=signal_energy, ceiling=ceiling, faded=faded)
-        return core, limits, underflowed.any()
+        return Levels(energy, ceiling, faded), limits, ~audible & nonzero & (unheard | ~alone)
 
     def conclude(
         self, core: RLSCore, row: Row, prediction: Scalar, variance: Real, guarded: Flag
@@ -272,7 +297,13 @@ class ChunkedRLS(RLS):
     def name(self) -> str:
         return super().name.replace(type(self).__name__, RLS.__name__)
 
+    @staticmethod
+    def least_share(dtype: DType) -> float:
+        """Below the energy of rounding noise, so that a row which is fitted to it loses nothing."""
+        return float(jnp.finfo(dtype).eps) ** 2.5
+
     def shares(self, dtype: DType) -> Shares:
         eps = float(jnp.finfo(dtype).eps)
-        pairs = zip(super().shares(dtype), Shares(eps**1.5, eps**2, 0.0, 0.0), strict=True)
+        own = Shares(self.least_share(dtype), eps, 0.0, 0.0)
+        pairs = zip(super().shares(dtype), own, strict=True)
         return Shares(*(jnp.where(self.guarded > 0, *pair).astype(dtype) for pair in pairs))

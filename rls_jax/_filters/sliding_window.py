@@ -6,12 +6,12 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
-from jaxtyping import Array, Bool, Float, Inexact
+from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from .._hyperparameters import Domain, Hyperparameter, as_count, check_count, hyperparameter
 from .._math import DType, abs2, at_least, identity_like, matmul, qr, real_dtype, reciprocal, scale
 from . import guard
-from .protocol import Output, require_square_fits
+from .protocol import Output, Real, require_square_fits
 from .recursion import Recursion, Row
 
 
@@ -21,10 +21,21 @@ class WindowCore(eqx.Module):
     root: Inexact[Array, "*channels size size"]  # RᴴR is the correlation, with a unit diagonal.
     energies: Float[Array, "*channels size"]  # What that diagonal was.
     doubt: Float[Array, "*channels"]  # 1 if a column is lost in the rounding of the others.
+    place: Int[Array, "*channels"]  # The rows seen, modulo `SlidingWindowRLS.period`.
 
     @property
     def shrinkage(self) -> Float[Array, "*channels"]:
         return self.doubt
+
+    def variance(self, x: Inexact[Array, " size"]) -> Real:
+        """1 + xᵀPx*. A column that is empty so far takes its unit from x."""
+        energies = jnp.where(self.energies == 0, abs2(x), self.energies)
+        whitened = solve_triangular(self.root, scale(x, _inverse_norms(energies)), trans="T")
+        return 1 + abs2(whitened).sum()
+
+    def overlooks(self, x: Inexact[Array, " size"]) -> Bool[Array, ""]:
+        """Whether a row of the window has an entry so small that its column counts as empty."""
+        return ((self.energies == 0) & (x != 0)).any()
 
 
 class SlidingWindowRLS(Recursion):
@@ -32,9 +43,10 @@ class SlidingWindowRLS(Recursion):
 
     $$\sum_{t - W < s \le t} |d(s) - w^T x(s)|^2 + \delta \|w\|^2 .$$
 
-    The window is factored afresh by QR at each sample, for O(window · size²). Subtracting the row
-    that leaves would be cheaper, but would keep every rounding error for good. As it is, a row
-    that has left leaves no trace, however large it was.
+    No row is ever subtracted, which would keep its rounding errors for good. So one that has left
+    leaves no trace, however large it was. `run` joins the factors of a window's older and newer
+    rows, at a cost that does not grow with the window. `step`, and any derivative, factors the
+    whole window at each sample, for O(window · size²).
 
     `variance` is 1 + xᵀPx*, with the P of the window before x. Missing rows take no place in it,
     and rows of `sample_weight` 0 do.
@@ -59,25 +71,29 @@ class SlidingWindowRLS(Recursion):
         check_count("window", self.window)
         require_square_fits(self)
 
+    @property
+    def stride(self) -> int:
+        """So many windows in a row share a factor in `run`: a power of two, near the size."""
+        return 2 ** (min(max(self.size, 8), max(self.window // 3, 1)).bit_length() - 1)
+
+    @property
+    def period(self) -> int:
+        """The rows that all those windows have, in whole strides."""
+        return max((self.window + 1) // self.stride - 1, 1) * self.stride
+
     def start(self, dtype: DType) -> WindowCore:
-        return self._solve(jnp.zeros((self.window, self.size + 1), dtype))
+        return self.solve(jnp.zeros((self.window, self.size + 1), dtype), jnp.zeros((), jnp.int32))
 
     def update(self, core: WindowCore, row: Row) -> tuple[WindowCore, Output]:
-        prediction = matmul(core.weights, row.regressor)
-        # The root of the weight, with a finite derivative at zero.
-        root = jnp.where(row.weight > 0, jnp.sqrt(jnp.where(row.weight > 0, row.weight, 1)), 0)
-        weighted = scale(jnp.append(row.regressor, row.d), root)
-        x = weighted[:-1]
-        # A column that is empty so far takes its unit from this sample.
-        energies = jnp.where(core.energies == 0, abs2(x), core.energies)
-        whitened = solve_triangular(core.root, scale(x, _inverse_norms(energies)), trans="T")
-        core = self._solve(jnp.vstack([weighted, core.rows[:-1]]))
+        prediction, entering = matmul(core.weights, row.regressor), weighted(row)
+        variance = core.variance(entering[:-1])
+        core = self.solve(jnp.vstack([entering, core.rows[:-1]]), (core.place + 1) % self.period)
         posterior_error = row.d - matmul(core.weights, row.regressor)
-        variance = 1 + abs2(whitened).sum()
-        underflowed = ((core.energies == 0) & (x != 0)).any()
+        underflowed = core.overlooks(entering[:-1])
         return core, Output(prediction, row.d - prediction, posterior_error, variance, underflowed)
 
-    def _solve(self, rows: Inexact[Array, "window size+1"]) -> WindowCore:
+    def solve(self, rows: Inexact[Array, "count size+1"], place: Int[Array, ""]) -> WindowCore:
+        """Least squares on these rows, or on any others with the same correlations."""
         real = real_dtype(rows.dtype)
         eps, energies = float(jnp.finfo(real).eps), abs2(rows).sum(0)
         regularization = 0 if self.regularization is None else self.regularization
@@ -96,14 +112,25 @@ class SlidingWindowRLS(Recursion):
         # That too few rows determine nothing is no matter of precision.
         enough = (rows[:, :-1] != 0).any(1).sum() > self.size
         doubt = (lost & (energies[:-1] > 0)).any() & enough
-        return WindowCore(weights, rows, root, energies[:-1], doubt.astype(real))
+        return WindowCore(weights, rows, root, energies[:-1], doubt.astype(real), place)
+
+
+def weighted(row: Row) -> Inexact[Array, " size+1"]:
+    """The regressor beside its target, times the root of their weight."""
+    # That root has no finite derivative at zero.
+    root = jnp.where(row.weight > 0, jnp.sqrt(jnp.where(row.weight > 0, row.weight, 1)), 0)
+    return scale(jnp.append(row.regressor, row.d), root)
+
+
+def rounding(dtype: DType) -> float:
+    """The share of a column that is lost. Computed float64 data often err by a thousand eps."""
+    return max(16 * float(jnp.finfo(dtype).eps), 1e-12)
 
 
 def _is_lost(upper: Inexact[Array, "size size"]) -> Bool[Array, " size"]:
     """Whether the earlier columns leave no more of each than the rounding of what they subtract."""
-    # Data that were computed in float64 often have errors of a thousand eps.
-    rounding = max(16 * float(jnp.finfo(upper.dtype).eps), 1e-12)
-    return ~(abs2(solve_triangular(upper, identity_like(upper))).sum(0) < rounding**-2)
+    inverse = solve_triangular(upper, identity_like(upper))
+    return ~(abs2(inverse).sum(0) < rounding(upper.dtype) ** -2)
 
 
 def _with_ridge(rows: Inexact[Array, "count size+1"], ridge: Float[Array, " size"]) -> Array:

@@ -108,6 +108,11 @@ def _conventional(fields: Fields) -> Fields:
     return fields | {"signal_energy": _like(inverse.real, np.where(waiting, 0, energy))}
 
 
+def _window(fields: Fields) -> Fields:
+    doubt = _zeros(fields["energies"][..., 0])
+    return fields | {"doubt": doubt, "place": doubt.astype(np.int32)}
+
+
 def _state(fields: Fields) -> Fields:
     core, policy = fields["core"], fields["policy"]
     if policy is None or policy.sensitivity is None:
@@ -135,5 +140,5 @@ _UPGRADES: dict[str, Callable[[Fields], Fields]] = {
     "state.textbook_lattice": _textbook_lattice,
     "state.conventional": _conventional,
     "state.nlms": lambda fields: fields | {"exposure": _zeros(fields["peak"])},
-    "state.window": lambda fields: fields | {"doubt": _zeros(fields["energies"][..., 0])},
+    "state.window": _window,
 }

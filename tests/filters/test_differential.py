@@ -42,7 +42,7 @@ def test_equals_lstsq_without_a_warning(kind, backend, dtype):
         problems = [draw_problem(*case, dtype) for case in cases]
         out = rls.run(f, *map(np.stack, zip(*problems, strict=True)), backend=backend)
         assert not out.status.any()
-        assert np.isfinite(out.variance).all()
+        assert (out.variance > 0.99).all()  # After a leap of 1e18 it is rightly infinite.
         misfits = []
         for forgetting, all_weights in zip(factors, np.asarray(out.weights), strict=True):
             for case, problem, weights in zip(cases, problems, all_weights, strict=True):

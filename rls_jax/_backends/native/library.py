@@ -4,11 +4,12 @@ import ctypes
 import functools
 import importlib.resources
 import os
-import re
-from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
+import jaxlib
+
+from ... import _machine
 
 TARGET = "rls_jax_solve"
 _REINSTALL = "Install rls-jax again on a machine with GCC or Clang."
@@ -33,18 +34,19 @@ def load() -> Library:
     try:
         library = ctypes.CDLL(path)
         library.rls_jax_instruction_set.restype = ctypes.c_char_p
-        _check_version(divmod(library.rls_jax_ffi_version(), 1000))
-        # Once the back end runs, XLA refuses an unsuitable handler here instead of at its start.
-        jax.local_devices(backend="cpu")
-        jax.ffi.register_ffi_target(TARGET, jax.ffi.pycapsule(library.rls_jax_solve), "cpu")
+        library.rls_jax_use_cores(_machine.cores())
+        _register(jax.ffi.pycapsule(library.rls_jax_solve))
         jax.ffi.register_ffi_target_as_batch_partitionable(TARGET)
     except (OSError, AttributeError, RuntimeError) as error:
         return Library(None, f"the CPU kernels do not load ({error}). {_REINSTALL}")
     return Library(library.rls_jax_instruction_set().decode())
 
 
-def _check_version(built: tuple[int, int]) -> None:
-    header = (Path(jax.ffi.include_dir()) / "xla/ffi/api/c_api.h").read_text(encoding="utf-8")
-    found = tuple(map(int, re.findall(r"#define XLA_FFI_API_M(?:AJ|IN)OR (\d+)", header)))
-    if found and (built[0] != found[0] or built > found):
-        raise RuntimeError(f"they were built for XLA's interface {built}, and jaxlib has {found}")
+def _register(handler: Any) -> None:
+    """At once, if jaxlib allows it, and without starting a back end.
+
+    The public way waits for the back end. Should XLA then refuse the handler, for being built
+    against another version, all of JAX would fail with it.
+    """
+    at_once = getattr(getattr(jaxlib, "_jax", None), "register_custom_call_target", None)
+    (at_once or jax.ffi.register_ffi_target)(TARGET, handler, "cpu", api_version=1)

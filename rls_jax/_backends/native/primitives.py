@@ -13,13 +13,16 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
-from .. import scan
-from ..problem import Problem, Solution, Solver, channels_of, of_leaves, vary_with, widen
-from . import calls, ffi, operands
+from ..problem import Problem, Solution, channels_of, of_leaves, vary_with, widen
+from . import calls, ffi, library, operands
+
+# Solves a problem in plain JAX, for a CPU or not.
+Plainly = Callable[[Problem, bool], Solution]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -27,7 +30,8 @@ class Job:
     """A primitive's operands are the leaves of a problem, then the nonzero derivatives."""
 
     structure: Any
-    elsewhere: Solver
+    plainly: Plainly
+    exported: bool  # Whether `jax.export` gets the kernel, which the importer must then have too.
     inputs: tuple[bool, ...] = ()  # Which leaves of the problem have derivatives,
     outputs: tuple[bool, ...] = ()  # and which of (signals, state).
 
@@ -45,10 +49,10 @@ def _leaves(solution: Solution) -> list[Array]:
     return jax.tree.leaves((solution.signals, solution.state, solution.guarded, solution.infinite))
 
 
-def solve(problem: Problem, elsewhere: Solver) -> Solution:
+def solve(problem: Problem, plainly: Plainly, exported: bool) -> Solution:
     """The kernel on a CPU. The choice is made when the program is compiled for a device."""
     leaves, structure = jax.tree.flatten(vary_with(problem, problem))
-    *outputs, guarded, infinite = _run_p.bind(*leaves, job=Job(structure, elsewhere))
+    *outputs, guarded, infinite = _run_p.bind(*leaves, job=Job(structure, plainly, exported))
     shapes = jax.tree.structure(operands.output_shapes(problem, problem.channels))
     signals, state = jax.tree.unflatten(shapes, outputs)
     return Solution(state, signals, guarded, infinite)
@@ -57,35 +61,59 @@ def solve(problem: Problem, elsewhere: Solver) -> Solution:
 # The definitions.
 
 
-def _run(*arrays: Array, job: Job, solver: Solver) -> list[Array]:
-    return _leaves(solver(job.split(arrays)[0]))
+def _run(*arrays: Array, job: Job, on_cpu: bool) -> list[Array]:
+    problem = job.split(arrays)[0]
+    if not any(job.inputs):
+        return _leaves(job.plainly(problem, on_cpu))
+    function, values = _as_function(job, problem, problem.channels, on_cpu)
+    forward = jax.vjp(function, *values)
+    return _needing_all(forward, forward[0])
 
 
 def _as_function(
-    job: Job, problem: Problem, derivatives: list, solver: Solver
+    job: Job, problem: Problem, channels: tuple[int, ...], on_cpu: bool
 ) -> tuple[Callable, list]:
-    """The outputs that have derivatives, as a function of such inputs, each channel apart."""
-    channels = channels_of((problem, derivatives), problem.d.ndim - 1)
-
-    def outputs(problem: Problem) -> list[Array]:
-        return widen(list(itertools.compress(_leaves(solver(problem)), job.outputs)), channels)
-
-    function, values = of_leaves(problem, job.inputs, outputs)
+    """The outputs, as a function of the inputs that have derivatives, each channel apart."""
+    function, values = of_leaves(
+        problem, job.inputs, lambda problem: widen(_leaves(job.plainly(problem, on_cpu)), channels)
+    )
     return function, widen(values, channels)
 
 
-def _push(*arrays: Array, job: Job, solver: Solver) -> list[Array]:
+def _needing_all(forward: Any, results: list[Array]) -> list[Array]:
+    """The results unchanged, but seeming to the compiler to need all of a forward pass.
+
+    `run` needs only that pass's outputs, and `pull` only its checkpoints. Were each pruned to that,
+    XLA would not see that they are one and the same, and would run it twice.
+    """
+    never = jax.lax.optimization_barrier(jnp.zeros((), bool))
+    leaves = [leaf for leaf in jax.tree.leaves(forward) if leaf.size]
+    never &= jnp.stack([leaf[(0,) * leaf.ndim] != 0 for leaf in leaves]).any()
+    return [jnp.where(never, jnp.zeros_like(a), a) for a in results]
+
+
+def _push(*arrays: Array, job: Job, on_cpu: bool) -> list[Array]:
     problem, tangents = job.split(arrays, job.inputs)
-    function, values = _as_function(job, problem, tangents, solver)
-    given = widen(jax.tree.leaves(tangents), values[0].shape[: problem.d.ndim - 1])
-    return jax.jvp(function, values, given)[1]
+    channels = channels_of(arrays, problem.d.ndim - 1)
+    function, values = _as_function(job, problem, channels, on_cpu)
+    pushed = jax.jvp(function, values, widen(jax.tree.leaves(tangents), channels))[1]
+    return list(itertools.compress(pushed, job.outputs))
 
 
-def _pull(*arrays: Array, job: Job, solver: Solver) -> list[Array]:
+def _pull(*arrays: Array, job: Job, on_cpu: bool) -> list[Array]:
     problem, cotangents = job.split(arrays, job.outputs)
-    function, values = _as_function(job, problem, cotangents, solver)
-    given = widen(jax.tree.leaves(cotangents), values[0].shape[: problem.d.ndim - 1])
-    return list(jax.vjp(function, *values)[1](given))
+    channels = channels_of(arrays, problem.d.ndim - 1)
+    function, values = _as_function(job, problem, channels, on_cpu)
+    outputs, pullback = forward = jax.vjp(function, *values)
+    given = [
+        np.zeros(a.shape, jax.dtypes.float0)
+        if not calls.is_inexact(a)
+        else jnp.zeros_like(a)
+        if c is None
+        else widen(c, channels)
+        for a, c in itertools.zip_longest(outputs, cotangents)
+    ]
+    return _needing_all(forward, list(pullback(given)))
 
 
 # The same on a CPU.
@@ -102,7 +130,7 @@ def _push_natively(*arrays: Array, job: Job) -> list[Array]:
 def _pull_natively(*arrays: Array, job: Job) -> list[Array]:
     problem, cotangents = job.split(arrays, job.outputs)
     if not calls.can_pull(problem, job.inputs):
-        return _pull(*arrays, job=job, solver=scan.solve)
+        return _pull(*arrays, job=job, on_cpu=True)
     return calls.pull(problem, cotangents, job.inputs)
 
 
@@ -137,7 +165,10 @@ def _define(name: str, shapes: Callable, definition: Callable, natively: Callabl
             avals[0], shapes([jax.ShapeDtypeStruct(a.shape, a.dtype) for a in avals], job)
         )
 
-    def batch(arrays: Sequence[Array], axes: Sequence[int | None], job: Job) -> tuple[list, list]:
+    def batch(_: Any, arrays: Sequence[Array], axes: Sequence[int | None], job: Job) -> tuple:
+        if all(axis is None for axis in axes):
+            results = primitive.bind(*arrays, job=job)
+            return results, [None] * len(results)
         moved = [
             a[None] if n is None else jnp.moveaxis(a, n, 0)
             for a, n in zip(arrays, axes, strict=True)
@@ -145,25 +176,29 @@ def _define(name: str, shapes: Callable, definition: Callable, natively: Callabl
         results = primitive.bind(*moved, job=job)
         return results, [0] * len(results)
 
+    def evaluate(*arrays: Array, job: Job) -> list[Array]:
+        return definition(*arrays, job=job, on_cpu=jax.default_backend() == "cpu")
+
     def differentiate(
         arrays: Sequence[Array], tangents: Sequence[Any], job: Job
     ) -> tuple[list, list]:
         active = [not isinstance(t, ad.Zero) for t in tangents]
-        function, values = of_leaves(
-            list(arrays), active, lambda a: definition(*a, job=job, solver=scan.solve)
-        )
+        function, values = of_leaves(list(arrays), active, lambda a: evaluate(*a, job=job))
         return jax.jvp(function, values, list(itertools.compress(tangents, active)))
 
-    def lower_for_cpu(context: Any, *operands: Any, job: Job) -> Any:
-        return mlir.lower_fun(functools.partial(natively, job=job), True)(context, *operands)
-
-    def lower(context: Any, *operands: Any, job: Job) -> Any:
-        function = functools.partial(definition, job=job, solver=job.elsewhere)
+    def lower(context: Any, *operands: Any, job: Job, on_cpu: bool = False) -> Any:
+        function = functools.partial(definition, job=job, on_cpu=on_cpu)
         return mlir.lower_fun(function, True)(context, *operands)
 
-    primitive.def_impl(lambda *arrays, job: definition(*arrays, job=job, solver=scan.solve))
+    def lower_for_cpu(context: Any, *operands: Any, job: Job) -> Any:
+        exporting = context.module_context.lowering_parameters.for_export
+        if library.load().failure or (exporting and not job.exported):
+            return lower(context, *operands, job=job, on_cpu=True)
+        return mlir.lower_fun(functools.partial(natively, job=job), True)(context, *operands)
+
+    primitive.def_impl(evaluate)
     primitive.def_abstract_eval(abstract)
-    batching.primitive_batchers[primitive] = batch
+    batching.fancy_primitive_batchers[primitive] = batch
     ad.primitive_jvps[primitive] = differentiate
     mlir.register_lowering(primitive, lower)
     mlir.register_lowering(primitive, lower_for_cpu, platform="cpu")
@@ -176,11 +211,11 @@ _pull_p = _define("pull", _pull_shapes, _pull, _pull_natively)
 
 
 def _run_jvp(arrays: Sequence[Array], tangents: Sequence[Any], job: Job) -> tuple[list, list]:
-    results = _run_p.bind(*arrays, job=job)
     inputs = tuple(
         calls.is_inexact(a) and not isinstance(t, ad.Zero)
         for a, t in zip(arrays, tangents, strict=True)
     )
+    results = _run_p.bind(*arrays, job=dataclasses.replace(job, inputs=inputs))
     outputs = tuple(any(inputs) and calls.is_inexact(result) for result in results[:-2])
     job = dataclasses.replace(job, inputs=inputs, outputs=outputs)
     pushed = (

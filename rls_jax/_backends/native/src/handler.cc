@@ -49,6 +49,9 @@ const InstructionSet& instruction_set() {
   return chosen;
 }
 
+// XLA's pool may be larger than this, for example with many virtual devices or in a container.
+std::atomic<int> usable_cores{1};
+
 void require(bool condition, const char* what) {
   if (!condition) throw std::invalid_argument(what);
 }
@@ -205,7 +208,7 @@ ffi::Error handle(ffi::ThreadPool pool, Index kind, Index mode, Index taps, Inde
   if (reader.channels == 0) return ffi::Error::Success();
 
   const InstructionSet& set = instruction_set();
-  const Index threads = usable_threads(pool);
+  const Index threads = std::max<Index>(std::min<Index>(pool.num_threads(), usable_cores), 1);
   const Schedule schedule =
       make_schedule(*call, reader.channels, set.bytes / (reader.wide ? 8 : 4), threads);
   for (const ffi::AnyBuffer& result : reader.results.buffers) {
@@ -237,4 +240,4 @@ XLA_FFI_DEFINE_HANDLER(kHandler, handle,
 
 RLS_EXPORT XLA_FFI_Error* rls_jax_solve(XLA_FFI_CallFrame* frame) { return rls::kHandler(frame); }
 RLS_EXPORT const char* rls_jax_instruction_set() { return rls::instruction_set().name; }
-RLS_EXPORT int rls_jax_ffi_version() { return XLA_FFI_API_MAJOR * 1000 + XLA_FFI_API_MINOR; }
+RLS_EXPORT void rls_jax_use_cores(int cores) { rls::usable_cores = cores; }

@@ -5,7 +5,6 @@
 #include <condition_variable>
 #include <memory>
 #include <mutex>
-#include <thread>
 
 #include "schedule.h"
 #include "xla/ffi/api/ffi.h"
@@ -14,23 +13,10 @@
 #include <xmmintrin.h>
 #endif
 #ifdef __linux__
-#include <sched.h>
 #include <sys/mman.h>
 #endif
 
 namespace rls {
-
-// XLA's pool may be larger than the machine, for example with many virtual devices.
-inline Index usable_threads(xla::ffi::ThreadPool& pool) {
-  static const Index cores = [] {
-#ifdef __linux__
-    cpu_set_t allowed;
-    if (sched_getaffinity(0, sizeof allowed, &allowed) == 0) return Index{CPU_COUNT(&allowed)};
-#endif
-    return Index{std::thread::hardware_concurrency()};
-  }();
-  return std::max<Index>(std::min<Index>(pool.num_threads(), cores), 1);
-}
 
 // A large result is fresh memory at every call, and a page fault for each 4 kB of it costs more
 // than filtering that much. NumPy gives the same advice for its arrays, from the same size.

@@ -1,0 +1,87 @@
+"""The plain JAX back end: a faster form where a filter has one, and otherwise `step`.
+
+The factorization of `RLS` does not depend on d. So for targets of one input it is worked out once, and each
+target only climbs its ladder, at O(size) a sample.
+"""
+
+import dataclasses
+import functools
+import math
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from .._filters.lattice import LatticeRLS
+from .._filters.recursion import policy_of
+from . import scan, skewed, two_stacks
+from .problem import Problem, Solution, channels_of, vary_with
+from .skewed import Tuning
+
+# With fewer weights in all, the second path is not worth compiling.
+_LEAST_WEIGHTS = 256
+# Beyond these, compiling takes longer for next to no gain.
+_MOST_BANDS, _MOST_UNROLL = 4, 16
+
+
+def solve(problem: Problem, on_cpu: bool) -> Solution:
+    """The scan, with the factorization shared wherever the values allow it."""
+    if two_stacks.applies(problem):
+        return two_stacks.solve(problem)
+    tuning = _tuning(problem, on_cpu)
+    if not skewed.applies(problem):
+        # A step with a library call or a network in it gains too little from unrolling.
+        plain = type(problem.filter) is LatticeRLS and policy_of(problem.filter) is None
+        return scan.solve(problem, tuning.unroll if plain else 1)
+    filter, channels = problem.filter, problem.channels
+    settings = dataclasses.replace(filter, initial_weights=None)
+    inputs = settings, problem.x, problem.forgetting, problem.sample_weight
+    common = channels_of(inputs, len(channels))
+    if common == channels or math.prod(channels) * filter.size < _LEAST_WEIGHTS:
+        return skewed.solve(problem, tuning)
+    return _solve_if_alike(problem.started(), tuning, common)
+
+
+def _tuning(problem: Problem, on_cpu: bool) -> Tuning:
+    if on_cpu:
+        # A CPU pays for arithmetic. Bands of four rows or more skip much of the square's empty half.
+        return Tuning(1, 1, min(max(problem.filter.size // 4, 1), _MOST_BANDS))
+    # An accelerator pays for launches, and a loop's own are shared by the steps that it unrolls.
+    # A short run would not repay their compilation.
+    unroll = min(2 ** (problem.samples // 64).bit_length(), _MOST_UNROLL)
+    return Tuning(unroll, 2 * unroll, 1)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1, 2))
+def _solve_if_alike(problem: Problem, tuning: Tuning, common: tuple[int, ...]) -> Solution:
+    """Share if the targets start from the same factorization and miss the same rows."""
+    core = problem.state.core
+    own = {"ladder": core.ladder, "residual_energy": core.residual_energy}
+    state = dataclasses.replace(problem.state, core=dataclasses.replace(core, **dict.fromkeys(own)))
+    axes = tuple(axis for axis, n in enumerate(common) if n == 1)
+
+    def is_alike(a: Array, b: Array) -> Array:
+        return (a == b).all()
+
+    # A maximum picks the common value without moving sharded channels.
+    each = state, jnp.isnan(problem.d)
+    state, gaps = leader = jax.tree.map(lambda a: a.max(axes, keepdims=True), each)
+    alike = jnp.stack(jax.tree.leaves(jax.tree.map(is_alike, each, leader))).all()
+    state = dataclasses.replace(state, core=dataclasses.replace(state.core, **own))
+    channels = problem.channels
+    shared = problem._replace(
+        state=state, d=jnp.broadcast_to(problem.d, (*channels, problem.samples))
+    )
+    return jax.lax.cond(
+        alike,
+        lambda: vary_with(skewed.solve_sharing(shared, tuning, common, gaps), problem),
+        lambda: vary_with(skewed.solve(problem, tuning), problem),
+    )
+
+
+@_solve_if_alike.defjvp
+def _solve_apart_jvp(
+    tuning: Tuning, _: tuple[int, ...], primals: tuple[Problem], tangents: tuple[Problem]
+) -> tuple[Solution, Solution]:
+    # Equal values may have unequal tangents.
+    return jax.jvp(functools.partial(skewed.solve, tuning=tuning), primals, tangents)

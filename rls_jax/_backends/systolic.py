@@ -1,0 +1,101 @@
+"""One step of McWhirter's systolic array, whose arithmetic is that of `RLS.update`.
+
+Row i of the triangle needs only what row i − 1 leaves. So in one step, row i works on sample t − i,
+which is elementwise work and a shift. Rows come first in every array and channels last.
+
+Only the ladder and the predictions depend on d. All else keeps size 1 on an axis of targets that
+share it, and so is computed once for them.
+"""
+
+import itertools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Inexact
+
+from .._filters import givens, guard
+from .._filters.rls import RLS, Limits
+from .._math import scale
+
+# Bands of rows, each without the columns to the left of its first row.
+Bands = list[Inexact[Array, "rows columns *common"]]
+
+
+class Rows(NamedTuple):
+    factor: Bands
+    energies: Float[Array, "size *common"]
+    ridge: Float[Array, "size *common"]
+    ladder: Inexact[Array, "size *channels"]
+
+
+class Wave(NamedTuple):
+    """What the rows before it have made of the sample at which each row is."""
+
+    x: Bands
+    conversion: Float[Array, "size *common"]
+    rounded: Bool[Array, "size *common"]
+    prediction: Inexact[Array, "size *channels"]
+
+
+class Supply(NamedTuple):
+    """What that sample brings itself."""
+
+    limits: Limits
+    weight: Float[Array, "size *common"]
+    d: Inexact[Array, "size *channels"]
+
+
+def cut(factor: Inexact[Array, "size size *common"], count: int) -> Bands:
+    edges = np.linspace(0, len(factor), count + 1).astype(int).tolist()
+    return [factor[first:end, first:] for first, end in itertools.pairwise(edges)]
+
+
+def join(bands: Bands) -> Inexact[Array, "size size *common"]:
+    size, others = bands[0].shape[1], [(0, 0)] * (bands[0].ndim - 2)
+    return jnp.concatenate([jnp.pad(a, [(0, 0), (size - a.shape[1], 0), *others]) for a in bands])
+
+
+def idle(rows: Rows) -> Wave:
+    x = [jnp.zeros_like(band) for band in rows.factor]
+    return Wave(x, jnp.ones_like(rows.ridge), rows.ridge < 0, jnp.zeros_like(rows.ladder))
+
+
+def step(
+    filter: RLS, rows: Rows, wave: Wave, supply: Supply, x: Array, initial: Array | None
+) -> tuple[Rows, Wave, tuple[Array, Array, Array]]:
+    """Each row takes its share of its sample, and the regressor x enters for the next step.
+
+    Also returns what leaves the last row: `conversion`, `rounded` and `prediction`.
+    """
+    energies, keep, ridge, rounded = filter.limit(rows.energies, rows.ridge, supply.limits)
+    residual = jnp.concatenate([_diagonal(band) for band in wave.x])
+    by, energies = givens.rotations(residual, energies, supply.weight * wave.conversion)
+    rung = guard.shrink(rows.ladder, keep, 0 if initial is None else initial)
+    ladder, _ = givens.rotate(rung, supply.d - wave.prediction, by)
+
+    # What lies on and below the diagonal is a by-product, which no other entry reads.
+    factor, shifted, first = [], [], 0
+    for coefficients, entering in zip(rows.factor, wave.x, strict=True):
+        own = np.s_[first : first + len(entering), None]
+        shrunk = scale(coefficients, keep[own])
+        turned, rest = givens.rotate(shrunk, entering, givens.Rotations(*(a[own] for a in by)))
+        factor.append(turned)
+        shifted.append(jnp.concatenate([x[None], rest[:-1]]))
+        x, first = rest[-1, len(rest) :], first + len(rest)
+
+    left = wave.conversion * by.retained, wave.rounded | rounded, wave.prediction + residual * rung
+    wave = Wave(shifted, *map(_push, (1, False, 0), left))
+    return Rows(factor, energies, ridge, ladder), wave, jax.tree.map(lambda a: a[-1], left)
+
+
+def _diagonal(band: Array) -> Array:
+    rows, columns, *others = band.shape
+    return jax.lax.slice_in_dim(band.reshape(rows * columns, *others), 0, None, columns + 1)
+
+
+def _push(entering: int, left: Array) -> Array:
+    """Each row takes what the row before it has left."""
+    padding = [(1, -1, 0)] + [(0, 0, 0)] * (left.ndim - 1)
+    return jax.lax.pad(left, jnp.asarray(entering, left.dtype), padding)

@@ -1,0 +1,54 @@
+"""The cores and the memory that this process may use, which in a container are not the host's."""
+
+import functools
+import math
+import os
+from collections.abc import Iterator
+from pathlib import Path
+
+_MEMBERSHIP, _GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
+
+
+@functools.cache
+def cores() -> int:
+    allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    quotas = [
+        *_limits("", "cpu.max"),
+        *_limits("cpu", "cpu.cfs_quota_us", "cpu.cfs_period_us"),
+    ]
+    return min([allowed or 1, *(math.ceil(quota / period) for quota, period in quotas)])
+
+
+@functools.cache
+def memory() -> float:
+    """In bytes."""
+    try:
+        installed = float(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    except (AttributeError, ValueError):  # Windows has no sysconf.
+        installed = 64e9
+    limits = [*_limits("", "memory.max"), *_limits("memory", "memory.limit_in_bytes")]
+    return min([installed, *(limit for (limit,) in limits)])
+
+
+def _limits(controller: str, *names: str) -> Iterator[list[int]]:
+    """The numbers in these files, for each control group around the process that sets a limit.
+
+    The controller is named for version 1 of control groups, and is empty for version 2.
+    """
+    for line in _read(_MEMBERSHIP).splitlines():
+        _, controllers, path = line.split(":", 2)
+        if controller not in controllers.split(","):
+            continue
+        own = Path(path.lstrip("/"))
+        for group in own, *own.parents:
+            texts = [_read(_GROUPS / controller / group / name).split() for name in names]
+            words = [word for text in texts for word in text]
+            if all(texts) and all(word.isdigit() for word in words):  # No limit is "max" or -1.
+                yield [int(word) for word in words]
+
+
+def _read(path: Path) -> str:
+    try:
+        return path.read_text(encoding="utf-8", errors="replace")
+    except OSError:
+        return ""
