@@ -1,12 +1,31 @@
-"""The cores and the memory that this process may use, which in a container are not the host's."""
+"""The devices, cores and memory of this process, which in a container are not the host's."""
 
+import contextlib
 import functools
 import math
 import os
 from collections.abc import Iterator
 from pathlib import Path
 
+import jax
+
 _MEMBERSHIP, _GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
+
+
+def computes_on_cpu() -> bool:
+    """Whether JAX puts a computation there, unless its data are elsewhere."""
+    device = jax.config.jax_default_device or jax.default_backend()  # type: ignore[attr-defined]
+    return getattr(device, "platform", device) == "cpu"
+
+
+def preferring_cpu() -> contextlib.AbstractContextManager:
+    """Makes the CPU the default device, unless the user has chosen one or has ruled it out."""
+    if computes_on_cpu() or jax.config.jax_default_device:  # type: ignore[attr-defined]
+        return contextlib.nullcontext()
+    try:
+        return jax.default_device(jax.local_devices(backend="cpu")[0])
+    except RuntimeError:
+        return contextlib.nullcontext()
 
 
 @functools.cache

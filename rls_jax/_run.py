@@ -14,6 +14,7 @@ from ._backends import choice, explicit_axes
 from ._backends.history import History, solve_with_history
 from ._backends.problem import Problem
 from ._entrance import checks
+from ._entrance.layout import Layout
 from ._entrance.request import Request, admit
 from ._filters.protocol import Filter
 from ._filters.recursion import spoil
@@ -21,6 +22,7 @@ from ._hyperparameters import Domain, declarations, is_known
 from ._result import Result, Status
 
 Backend = Literal["auto", "native", "scan", "parallel"]
+_ARRAYS = np.ndarray, np.generic, jax.Array
 
 
 def run(
@@ -76,22 +78,34 @@ def execute(
     """Run a checked request, of which only the first `length` samples count, if that is given."""
     checked = is_known((request.filter, *map(request.arrays.get, ("forgetting", "sample_weight"))))
     count = None if length is None else np.asarray(length, np.int32)
-    result = _execute(request, count, axis, backend, history and int(history), checked)
-    if not isinstance(result.status, jax.core.Tracer):
-        status = np.asarray(result.status) if is_known(result.status) else result.status
+    leaves, structure = jax.tree.flatten((request.filter, request.state, request.arrays, count))
+    traced = [leaf if isinstance(leaf, _ARRAYS) else None for leaf in leaves]
+    fixed = tuple(None if isinstance(leaf, _ARRAYS) else leaf for leaf in leaves)
+    samples, channels, time_axes = request.layout
+    layout = samples, channels, tuple(time_axes.items())
+    options = axis, backend, history and int(history), checked
+    result = _compiled(traced, (structure, fixed, layout, request.dtype, options))
+
+    status = result.status
+    if not isinstance(status, jax.core.Tracer):
+        status = np.asarray(status) if status.is_fully_addressable else status
         if (status & int(Status.INFINITE_INPUT)).any():
             checks.refuse_infinities(request.filter, request.arrays, request.layout, offset)
     return result
 
 
-@eqx.filter_jit
+# `eqx.filter_jit` does the same, but takes longer than a short block does to filter.
+@functools.partial(jax.jit, static_argnums=1)
+def _compiled(traced: list, static: tuple) -> Result:
+    structure, fixed, (samples, channels, time_axes), dtype, options = static
+    leaves = [b if a is None else a for a, b in zip(traced, fixed, strict=True)]
+    filter, state, arrays, length = jax.tree.unflatten(structure, leaves)
+    layout = Layout(samples, channels, dict(time_axes))
+    return _execute(Request(filter, state, arrays, layout, dtype), length, *options)
+
+
 def _execute(
-    request: Request,
-    length: Any,
-    axis: int,
-    backend: str,
-    history: int | None,
-    checked: bool,
+    request: Request, length: Any, axis: int, backend: str, history: int | None, checked: bool
 ) -> Result:
     problem = request.problem()
     rank = problem.d.ndim - 1

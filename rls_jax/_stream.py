@@ -1,24 +1,32 @@
 """Filtering more data than fit in memory, or data that are still arriving."""
 
+import contextlib
 import dataclasses
 import itertools
+import math
 from collections.abc import Iterator
 from typing import Any
 
 import jax
 import numpy as np
 
+from . import _machine, _memory
 from ._backends.problem import Signals
 from ._entrance import checks
 from ._entrance.arrays import as_array
 from ._entrance.layout import find_layout
 from ._entrance.request import Request, admit
+from ._entrance.state import state_template
 from ._filters.protocol import Filter
 from ._hyperparameters import check_count
 from ._result import Result
 from ._run import Backend, execute
 
 Block = dict[str, Any]
+
+# A CPU updates this many bytes of state in the time of the few launches that a sample costs an
+# accelerator. That is reasoned, not measured.
+_SMALL_STATE = 2**19
 
 
 def stream(
@@ -35,6 +43,7 @@ def stream(
     """Run a filter block by block, carrying the state, and yield each block's `Result`.
 
     Memory does not grow with the length, and a block shorter than the first is not compiled anew.
+    One channel, or a few small ones, of NumPy data run on the CPU even beside an accelerator.
 
     Args:
         filter: As for `run`.
@@ -90,13 +99,24 @@ def _results(
     capacity = offset = 0
     for block in blocks:
         request = admit(filter, state=state, axis=axis, **block)
-        if state is None:  # With an explicit state, the first block shares the others' program.
-            request = request._replace(state=execute(_resized(request, 0), axis, backend).state)
         length = request.layout.samples
         capacity = max(capacity, length)
-        out = execute(_resized(request, capacity), axis, backend, length=length, offset=offset)
+        with _machine.preferring_cpu() if _suits_cpu(request) else contextlib.nullcontext():
+            if state is None:  # With a state, the first block shares the others' program.
+                request = request._replace(state=execute(_resized(request, 0), axis, backend).state)
+            out = execute(_resized(request, capacity), axis, backend, length=length, offset=offset)
+            out = out if length == capacity else _trimmed(out, length)
         state, offset = out.state, offset + length
-        yield out if length == capacity else _trimmed(out, length)
+        yield out
+
+
+def _suits_cpu(request: Request) -> bool:
+    """Whether the blocks are on the host, and a sample is too little work for an accelerator."""
+    if any(isinstance(a, jax.Array) for a in request.arrays.values()):
+        return False
+    channels = math.prod(request.layout.channels)
+    state = _memory.size_in_bytes(state_template(request.filter, request.dtype))
+    return channels == 1 or channels * state <= _SMALL_STATE
 
 
 def _resized(request: Request, samples: int) -> Request:

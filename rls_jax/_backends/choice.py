@@ -15,8 +15,6 @@ import math
 import warnings
 from typing import NamedTuple
 
-import jax
-
 from .. import _machine
 from . import parallel, portable
 from .native import library, operands, primitives
@@ -60,7 +58,7 @@ def choose(problem: Problem, backend: str, on_cpu: bool) -> Plan:
 
 def solve(problem: Problem, backend: str) -> Solution:
     _check(problem, backend)
-    on_cpu = jax.default_backend() == "cpu"
+    on_cpu = _machine.computes_on_cpu()
     plan = choose(problem, backend, on_cpu)
     if plan.kernel and plan.chunks > 1:
         return parallel.solve(problem, _kernel("scan"), plan.chunks)
@@ -92,7 +90,7 @@ def _check(problem: Problem, backend: str) -> None:
         raise ValueError(f'backend="native" cannot be used: {reason.rstrip(".")}. Use "auto".')
     if backend == "parallel" and (cause := parallel.obstacle(problem.filter)):
         raise ValueError(f'backend="parallel" cannot be used: {cause}. Use "auto".')
-    if backend != "scan" and failure and not obstacle and jax.default_backend() == "cpu":
+    if backend != "scan" and failure and not obstacle and _machine.computes_on_cpu():
         _tell_once(failure)
 
 

@@ -10,10 +10,12 @@ from .._math import DType
 
 Data = jax.Array | np.ndarray
 
+_USUAL = frozenset(map(np.dtype, "fdFD"))
+
 
 def as_array(name: str, value: Any) -> Data:
     """An array of numbers that JAX accepts. It stays where it is, on a device or not."""
-    if isinstance(value, jax.Array):
+    if isinstance(value, jax.Array) or (type(value) is np.ndarray and value.dtype in _USUAL):
         return value
     if isinstance(value, list | tuple) and _holds_tracers(value):
         return jnp.asarray(value)
@@ -87,7 +89,7 @@ def working_dtype(*arrays: Any) -> DType:
 
 def narrowed(array: Data) -> Data:
     """The array in a type that JAX keeps. What overflows becomes infinite, and is refused."""
-    if isinstance(array, jax.Array):
+    if isinstance(array, jax.Array) or array.dtype == np.float32:
         return array
     with np.errstate(over="ignore"):
         return array.astype(jax.dtypes.canonicalize_dtype(array.dtype), copy=False)

@@ -15,6 +15,7 @@ from .._math import DType, real_dtype
 from . import checks
 from .arrays import Data, as_array, narrowed, working_dtype
 from .layout import Layout, find_layout
+from .memo import remembered
 from .state import state_channels, state_template
 
 
@@ -69,26 +70,34 @@ def admit(
     """Check all that can be checked without a pass over the data."""
     checks.check_filter(filter)
     filter = floats_as_arrays(filter)
-    check_ranges(filter)
     if history is not None:
         check_count("history", history)
-    arrays = {"x": as_array("x", x), "d": as_array("d", d)}
-    dtype = working_dtype(*arrays.values(), *_arrays_in(state), *_complex_leaves(filter))
-    if forgetting is not None:
-        arrays["forgetting"] = as_array("forgetting", forgetting)
+    optional = {"forgetting": forgetting, "sample_weight": sample_weight}
+    given = {"x": x, "d": d} | {name: a for name, a in optional.items() if a is not None}
+    arrays = {name: as_array(name, a) for name, a in given.items()}
+    layout, dtype = _examine(filter, state, arrays, history, axis)
+
     checks.check_forgetting(filter, arrays.get("forgetting"), dtype)
     if sample_weight is not None:
-        arrays["sample_weight"] = as_array("sample_weight", sample_weight)
         checks.check_sample_weight(filter, arrays["sample_weight"], dtype)
-    checks.check_precision(filter, dtype)
+    if state is None:
+        checks.warn_if_transposed(layout, arrays["d"], axis)
+    return Request(filter, state, {name: narrowed(a) for name, a in arrays.items()}, layout, dtype)
 
+
+@remembered
+def _examine(
+    filter: Filter, state: Any, arrays: dict[str, Data], history: int | None, axis: int
+) -> tuple[Layout, DType]:
+    """The checks that read no values but the filter's."""
+    check_ranges(filter)
+    dtype = working_dtype(arrays["x"], arrays["d"], *_arrays_in(state), *_complex_leaves(filter))
+    checks.check_precision(filter, dtype)
     template = state_template(filter, dtype)
     layout = find_layout(filter, arrays, axis, state_channels(filter, state, template))
     checks.check_not_narrowed(state)
     checks.check_memory(filter, template, layout, dtype, history)
-    if state is None:
-        checks.warn_if_transposed(layout, arrays["d"], axis)
-    return Request(filter, state, {name: narrowed(a) for name, a in arrays.items()}, layout, dtype)
+    return layout, dtype
 
 
 def floats_as_arrays(filter: Filter) -> Filter:

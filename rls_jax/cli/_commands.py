@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from .. import save
+from .. import _machine, save
 from .._run import Backend
 from . import _canceller, _demo
 from ._console import describe_forgetting, note, plain_failures, progress
@@ -22,8 +22,11 @@ _FILE = click.Path(dir_okay=False, readable=False, path_type=Path)
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "show_default": True})
 @click.version_option(package_name="rls-jax")
-def commands() -> None:
+@click.pass_context
+def commands(context: click.Context) -> None:
     """Adaptive filters for WAV, FLAC and .npy files."""
+    # A recording has too few channels to occupy an accelerator.
+    context.with_resource(_machine.preferring_cpu())
 
 
 def _pair_options(objective: str) -> Callable[[Callable], Callable]:

@@ -198,11 +198,9 @@ def test_lowers_for_accelerators(filter, learn, samples):
 
 @pytest.mark.parametrize("filter", [case.filter for case in CASES], ids=lambda f: f.name)
 def test_no_step_holds_a_loop(filter):
-    x, d = system(filter, 64)
-    exported = jax.export.export(
-        jax.jit(lambda x, d: rls.run(filter, x, d).error), platforms=["cuda"]
-    )
-    assert exported(x, d).mlir_module().count("stablehlo.while") == 1
+    x, d = system(filter, 1)
+    exported = jax.export.export(jax.jit(filter.step), platforms=["cuda"])
+    assert "stablehlo.while" not in exported(filter.init(), x[0], d[0]).mlir_module()
 
 
 def test_native_refuses_other_devices():

@@ -1,5 +1,10 @@
 """Living without the kernels."""
 
+import os
+import subprocess
+import sys
+
+import jax
 import numpy as np
 import pytest
 
@@ -36,6 +41,22 @@ def test_the_scan_takes_over_and_the_user_is_told_once(without_kernels, taps, re
         rls.run(f, np.ones(3), np.ones(3), backend="native")
 
 
-def test_kernels_for_a_newer_jaxlib_are_not_loaded():
-    with pytest.raises(RuntimeError, match="built for XLA's interface"):
-        library._check_version((0, 999))
+def test_a_handler_that_xla_refuses_leaves_jax_working(tmp_path):
+    source, header = tmp_path / "future.cc", f"{jax.ffi.include_dir()}/xla/ffi/api/c_api.h"
+    source.write_text(f"""
+#include "{header}"
+extern "C" const char* rls_jax_instruction_set() {{ return "baseline"; }}
+extern "C" void rls_jax_use_cores(int) {{}}
+extern "C" XLA_FFI_Error* rls_jax_solve(XLA_FFI_CallFrame* frame) {{
+  auto* asked = reinterpret_cast<XLA_FFI_Metadata_Extension*>(frame->extension_start);
+  asked->metadata->api_version = {{XLA_FFI_Api_Version_STRUCT_SIZE, nullptr, 0, 999}};
+  return nullptr;
+}}""")
+    subprocess.run(["c++", "-shared", "-fPIC", source, "-o", tmp_path / "future.so"], check=True)
+    script = "import rls_jax as r; print(r.run(r.LMS(taps=1), [1.0, 1], [2.0, 2]).error[0])"
+    environment = os.environ | {"RLS_JAX_KERNELS": str(tmp_path / "future.so")}
+    done = subprocess.run(
+        [sys.executable, "-c", script], env=environment, capture_output=True, text=True, check=True
+    )
+    assert done.stdout == "2.0\n"
+    assert "do not load" in done.stderr

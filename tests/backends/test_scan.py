@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 
 import rls_jax as rls
+from rls_jax._backends import portable
+from rls_jax._entrance.request import admit
 
 from ..oracles import assert_close, system
 
@@ -12,7 +14,7 @@ class Stepwise(rls.RLS):
     """A subclass runs on `step` alone."""
 
 
-@pytest.mark.parametrize("settings", [{"taps": 1}, {"inputs": 5}, {"taps": 3, "inputs": 2}])
+@pytest.mark.parametrize("settings", [{"taps": 1}, {"inputs": 9}, {"taps": 7, "inputs": 2}])
 def test_the_systolic_array_equals_step(settings):
     x, d = system(rls.RLS(**settings), 300, np.complex128, (3,))
     x[0, :9], x[0, 50], d[1, [20, 299]], x[2, 100:200] = 0, np.nan, np.nan, 1e-5 * x[2, 100:200]
@@ -22,6 +24,21 @@ def test_the_systolic_array_equals_step(settings):
         rls.run(kind(**settings), x, d, backend="scan", **options) for kind in (rls.RLS, Stepwise)
     )
     assert_close(ours, plain)
+
+
+@pytest.mark.parametrize("kind", [rls.RLS, rls.LatticeRLS])
+def test_the_loops_for_an_accelerator_give_the_same(kind):
+    x, d = system(kind(taps=8), 300, channels=(2,))
+    x[0, 100] = np.nan
+    problem = admit(kind(taps=8), x, d).problem()
+    assert_close(*(jax.jit(portable.solve, static_argnums=1)(problem, on) for on in (False, True)))
+
+
+def test_bins_of_targets_share_their_factorizations():
+    f, (x, d) = rls.RLS(taps=8), system(rls.RLS(taps=8), 40, np.complex128, (3, 12))
+    shared = jax.jit(lambda x, d: rls.run(f, x, d, backend="scan"))
+    assert "<4x8x3x1xcomplex" in shared.lower(x[:, :1], d).as_text()  # A band, for each bin.
+    assert_close(shared(x[:, :1], d), rls.run(f, np.repeat(x[:, :1], 12, 1), d))
 
 
 def test_checkpoints_leave_the_gradient_unchanged():

@@ -26,6 +26,39 @@ def test_an_outlier_that_has_left_leaves_no_trace(dtype, tolerance):
     assert_close(rls.run(F, x, d).prediction[times], expected, tolerance)
 
 
+class Stepwise(rls.SlidingWindowRLS):
+    """A subclass runs on `step` alone."""
+
+
+@pytest.mark.parametrize(
+    ("settings", "dtype"),
+    [
+        ({"taps": 3, "window": 16}, np.complex128),
+        ({"taps": 2, "inputs": 2, "window": 29, "regularization": 0.3}, np.float64),
+    ],
+)
+def test_two_stacks_equal_step(settings, dtype):
+    f = rls.SlidingWindowRLS(**settings)
+    x, d = system(f, 2200, dtype, (2,))  # Two segments.
+    x[0, 50], d[1, 100:300:3], x[1, 500:600] = np.nan, np.nan, 0
+    weights = np.random.default_rng(0).uniform(-0.05, 1, d.shape).clip(0)
+    ours, plain = (rls.run(g, x, d, sample_weight=weights) for g in (f, Stepwise(**settings)))
+    assert_close(ours, plain)
+    blocks = rls.stream(f, x, d, sample_weight=weights, block=333)
+    np.testing.assert_array_equal(np.hstack([out.error for out in blocks]), ours.error)
+
+
+def test_a_long_window_forgets_an_outlier_to_the_last_bit():
+    f = rls.SlidingWindowRLS(inputs=16, window=256)
+    x, d = system(f, 800, np.float32)
+    clean = rls.run(f, x, d)
+    x[300, 5], d[301] = 1e8, -1e8
+    out = rls.run(f, x, d)
+    assert out.error[557] != clean.error[557]
+    np.testing.assert_array_equal(out.error[558:], clean.error[558:])
+    assert_close(out.prediction[700], x[700] @ np.linalg.lstsq(x[444:700], d[444:700])[0], 1e-5)
+
+
 def test_a_million_samples_add_no_error_in_float32():
     x, d = system(F, 1_000_000, np.float32)
     expected = window_predictions(regressors(x, F.taps), d, range(len(d) - 50, len(d)))

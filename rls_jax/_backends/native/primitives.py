@@ -18,6 +18,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
+from ... import _machine
 from ..problem import Problem, Solution, channels_of, of_leaves, vary_with, widen
 from . import calls, ffi, library, operands
 
@@ -177,7 +178,7 @@ def _define(name: str, shapes: Callable, definition: Callable, natively: Callabl
         return results, [0] * len(results)
 
     def evaluate(*arrays: Array, job: Job) -> list[Array]:
-        return definition(*arrays, job=job, on_cpu=jax.default_backend() == "cpu")
+        return definition(*arrays, job=job, on_cpu=_machine.computes_on_cpu())
 
     def differentiate(
         arrays: Sequence[Array], tangents: Sequence[Any], job: Job

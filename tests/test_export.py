@@ -1,0 +1,90 @@
+"""Programs that are made in one process and run in another."""
+
+import pickle
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pytest
+from jax.experimental import serialize_executable
+
+import rls_jax as rls
+
+from .cases import CASES, needs_native
+from .oracles import assert_close, system
+
+FILTER = rls.RLS(taps=3)
+
+
+def advance(state, x, d, backend="auto"):
+    return rls.run(FILTER, x, d, state=state, backend=backend)
+
+
+def in_new_process(folder, program):
+    """The errors of two blocks, from a program that gets its `advance` from this folder."""
+    x, d = system(FILTER, 40)
+    np.save(folder / "signals.npy", [x, d])
+    script = f"""
+import pathlib, pickle, jax, numpy as np, rls_jax as rls
+from jax.experimental import serialize_executable
+jax.config.update("jax_enable_x64", True)
+saved, (x, d) = pathlib.Path("program").read_bytes(), np.load("signals.npy")
+{program}
+first = advance(rls.RLS(taps=3).init(), x[:20], d[:20])
+np.save("errors.npy", np.r_[first.error, advance(first.state, x[20:], d[20:]).error])
+"""
+    subprocess.run([sys.executable, "-c", script], cwd=folder, check=True, timeout=200)
+    assert_close(np.load(folder / "errors.npy"), rls.run(FILTER, x, d).error)
+
+
+def test_the_usual_recipe_needs_no_kernel(tmp_path):
+    exported = jax.export.export(jax.jit(advance))(FILTER.init(), *system(FILTER, 20))
+    assert "rls_jax_solve" not in exported.mlir_module()
+    (tmp_path / "program").write_bytes(exported.serialize())
+    in_new_process(tmp_path, "advance = jax.export.deserialize(bytearray(saved)).call")
+
+
+@needs_native
+def test_the_kernel_is_exported_on_request(tmp_path):
+    check = jax.export.DisabledSafetyCheck.custom_call("rls_jax_solve")
+    native = jax.jit(lambda *arguments: advance(*arguments, backend="native"))
+    export = jax.export.export(native, disabled_checks=[check])
+    exported = export(FILTER.init(), *system(FILTER, 20))
+    assert "rls_jax_solve" in exported.mlir_module()
+    (tmp_path / "program").write_bytes(exported.serialize())
+    in_new_process(tmp_path, "advance = jax.export.deserialize(bytearray(saved)).call")
+
+
+def test_a_compiled_program_loads_in_a_new_process(tmp_path):
+    compiled = jax.jit(advance).lower(FILTER.init(), *system(FILTER, 20)).compile()
+    (tmp_path / "program").write_bytes(pickle.dumps(serialize_executable.serialize(compiled)))
+    in_new_process(
+        tmp_path, "advance = serialize_executable.deserialize_and_load(*pickle.loads(saved))"
+    )
+
+
+def test_an_exported_program_has_its_gradient():
+    x, d = system(FILTER, 20)
+    loss = jax.jit(lambda f: (rls.run(f, x, d).error ** 2).sum())
+    loaded = jax.export.deserialize(jax.export.export(loss)(FILTER).serialize(vjp_order=1))
+    assert_close(jax.grad(loaded.call)(FILTER), jax.grad(loss)(FILTER), 1e-8)
+
+
+def test_every_state_and_output_can_be_serialized():
+    policies = [
+        rls.FortescueForgetting(information=1.0),
+        rls.GradientForgetting(),
+        rls.NeuralForgetting(jax.random.key(0)),
+    ]
+    filters = [case.filter for case in CASES] + [rls.RLS(taps=2, forgetting=p) for p in policies]
+    things = filters, [f.init() for f in filters], rls.Output(*np.ones(4))
+    exported = jax.export.export(jax.jit(lambda things: things))(things)
+    loaded = jax.export.deserialize(exported.serialize())
+    assert loaded.out_tree == jax.tree.structure(things)
+
+
+def test_a_state_of_another_layout_is_refused():
+    saved = jax.export.export(jax.jit(lambda state: state))(FILTER.init()).serialize()
+    with pytest.raises(ValueError, match="Export it again"):
+        jax.export.deserialize(saved.replace(b'"ladder"', b'"rudder"'))
