@@ -5,6 +5,7 @@ It runs on whichever device JAX has. Name sections to run only those.
 
 import argparse
 import dataclasses
+import functools
 import math
 import os
 import platform
@@ -69,6 +70,7 @@ def batches():
         (256, 4, 8192, np.float32),
         (256, 16, 4096, np.float32),
         (256, 64, 256, np.float32),
+        (32, 64, 2048, np.float32),
         (32, 256, 256, np.float32),
         (256, 16, 2048, np.complex64),
     ]:
@@ -215,7 +217,6 @@ def peers():
             [by_padasip("FilterNLMS", mu=0.5, eps=1.0)],
         ),
         (rls.Kalman(inputs=16), []),
-        (rls.SlidingWindowRLS(inputs=16, window=128), []),
         (rls.KernelRLS(inputs=16, budget=50, lengthscale=4.0), []),
         (rls.LatticeRLS(taps=16, **SETTING), []),
         (rls.PosterioriLatticeRLS(taps=16, **SETTING), []),
@@ -233,6 +234,24 @@ def peers():
         )
         rows.append([type(f).__name__, *cost(ours, len(d)), versus])
     print_table(["one stream, 16 weights, float64", *COST, "against"], rows)
+
+
+def windows():
+    x, _ = signals(20_000, 16, dtype=np.float64)
+    d = x.sum(1) + 0.1 * signals(len(x) + 1, dtype=np.float64)[0][:0:-1]
+    frame, rows = pl.DataFrame(x).with_columns(d=d), []
+    for window in 64, 256, 4096:
+        f = rls.SlidingWindowRLS(inputs=16, window=window)
+        rolling = pl.col("d").least_squares.rolling_ols(
+            *frame.columns[:-1], window_size=window, mode="coefficients"
+        )
+        with jax.enable_x64():
+            ours, theirs = race(
+                lambda f=f: rls.run(f, x, d), lambda rolling=rolling: frame.select(rolling)
+            )
+            require_same(ours.result.weights, list(theirs.result.item(-1, 0).values()))
+        rows.append([window, *cost(ours, len(d)), speedup(ours, theirs)])
+    print_table(["SlidingWindowRLS, 16 weights, float64: window", *COST, "vs polars-ols"], rows)
 
 
 def family():
@@ -291,19 +310,27 @@ def targets():
 
 
 def latency():
-    x, d = signals(480)
     rows = []
-    for f in rls.RLS(taps=16), rls.RLS(taps=256), rls.LatticeRLS(taps=1024, forgetting=0.9999):
-        f = dataclasses.replace(f, regularization=1.0)
+    for f, samples in [
+        (rls.RLS(taps=16), 160),
+        (rls.RLS(taps=256), 480),
+        (rls.LatticeRLS(taps=1024, forgetting=0.9999), 480),
+    ]:
+        f, (x, d) = dataclasses.replace(f, regularization=1.0), signals(samples)
 
-        def hundred_blocks(f=f):
-            state = f.init(x.dtype)
+        def advance(state, x, d, f=f):
+            return rls.run(f, x, d, state=state)
+
+        def hundred_blocks(advance, state, x, d):
             for _ in range(100):
-                out = rls.run(f, x, d, state=state)
+                out = advance(state, x, d)
                 state, _ = out.state, np.asarray(out.error)
 
-        rows.append([f.name, f"{race(hundred_blocks)[0].seconds * 10:.2f}"])
-    print_table(["a 10 ms block at 48 kHz, NumPy in and out", "ms per call"], rows)
+        calls = advance, jax.jit(advance)
+        first = f.init(x.dtype)
+        plain, compiled = race(*(functools.partial(hundred_blocks, c, first, x, d) for c in calls))
+        rows.append([f.name, samples, f"{plain.seconds * 10:.2f}", speedup(compiled, plain)])
+    print_table(["a 10 ms block, NumPy in and out", "samples", "ms", "time over `jit`'s"], rows)
 
 
 SECTIONS = (
@@ -313,6 +340,7 @@ SECTIONS = (
     gradients,
     long_gradient,
     peers,
+    windows,
     family,
     scaling,
     parallel,

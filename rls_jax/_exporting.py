@@ -1,9 +1,11 @@
-"""Teaching `jax.export` to serialize programs that take or return the library's types."""
+"""Letting JAX serialize programs that take or return the library's types."""
 
 import contextlib
+import copyreg
 import dataclasses
 import functools
 import json
+import sys
 from typing import Any
 
 import jax
@@ -19,6 +21,11 @@ def register_types() -> None:
         # A second copy of the package, as a reload makes, finds the names taken.
         with contextlib.suppress(ValueError):
             _register(cls, f"rls_jax.{name}")
+    # A compiled program's trees are pickled. Equinox marks them with an object that it knows by
+    # its identity, which a copy would lose.
+    marker = getattr(sys.modules.get("equinox._module._flatten"), "MISSING", None)
+    if marker is not None:
+        copyreg.pickle(type(marker), lambda _: "MISSING")
 
 
 def _register(cls: Any, name: str) -> None:

@@ -63,7 +63,8 @@ def test_the_api_page_lists_every_public_name():
 
 
 LAYERS = [
-    "_math _files _memory _warnings",
+    "_math _files _machine _warnings",
+    "_memory",
     "_hyperparameters _minimum_norm",
     "_filters",
     "_backends _result",
@@ -71,6 +72,7 @@ LAYERS = [
     "_run _estimators _initial_state",
     "_stream _learning",
     "_storage",
+    "_exporting",
     "__init__",
     "plot",
     "cli",

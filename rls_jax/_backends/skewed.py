@@ -75,6 +75,8 @@ def solve_sharing(
 ) -> Solution:
     """`common` has the channel axes of the gaps in d, and of all the state but ladder and cost."""
     rank, size, samples = len(common), problem.filter.size, problem.samples
+    # Under `shard_map`, the gradient of a shared λ is then summed over the devices once.
+    problem = vary_with(problem, problem)
     count, length = _blocks(samples + size, tuning.light_unroll)
 
     # Only within a block, which the cache holds, does time change places with the channels.

@@ -30,8 +30,9 @@ from .problem import Problem, Signals, Solution, map_channels, vary_with
 _LEAST_SAMPLES = 16
 # Time goes in segments, which bound the memory. Each works on up to two periods beyond its own.
 _SEGMENT_PERIODS, _SHORTEST_SEGMENT = 8, 2048
-# The triangles that are worked on at once have about this many entries, which a cache holds.
-_ENTRIES = 2**17
+# The triangles that are worked on at once have about this many entries, which a cache holds. Their
+# number must not depend on the samples, since XLA rounds differently for each shape.
+_ENTRIES, _MOST_WINDOWS = 2**17, 256
 
 Rows = Inexact[Array, "count size+1"]
 
@@ -45,7 +46,9 @@ def applies(problem: Problem) -> bool:
 @jax.custom_jvp
 def solve(problem: Problem) -> Solution:
     filter, channels = problem.filter, max(math.prod(problem.channels), 1)
-    groups = max(_ENTRIES // (channels * filter.stride * (filter.size + 1) ** 2), 1)
+    groups = max(
+        min(_ENTRIES // (channels * (filter.size + 1) ** 2), _MOST_WINDOWS) // filter.stride, 1
+    )
     solve_channel = functools.partial(_solve_channel, groups=groups)
     return map_channels(solve_channel, problem.started(), problem.d.ndim - 1)
 
@@ -101,9 +104,7 @@ def _segment(
     rows = jax.lax.dynamic_update_slice_in_dim(rows, window, start - len(window), 0)
     rows = rows.at[jnp.where(row.seen, before, len(rows))].set(jax.vmap(weighted)(row), mode="drop")
 
-    needed = -(-samples // stride) + 1
-    batches = -(-needed // groups)
-    groups = -(-needed // batches)
+    batches = math.ceil((math.ceil(samples / stride) + 1) / groups)
     numbers = start // stride + jnp.arange(batches * groups, dtype=jnp.int32)
     stacks = _stacks(rows[period:].reshape(periods - 1, period // stride, stride, -1))
     solve_groups = functools.partial(_solve_groups, filter, rows, stacks, after[-1])
@@ -111,11 +112,20 @@ def _segment(
     weights, variances, overlooked = (a.reshape(-1, *a.shape[2:]) for a in found)
 
     first = numbers[0] * stride
-    prediction, fitted = ((weights[e - first] * row.regressor).sum(1) for e in (before, after))
+    prediction, fitted = _predict(weights[jnp.stack([before, after]) - first], row.regressor)
     variance, guarded = variances[before - first], overlooked[after - first]
     window = jax.lax.dynamic_slice_in_dim(rows, after[-1] - len(window), len(window))
     output = Output(prediction, row.d - prediction, row.d - fitted, variance, guarded)
     return (window, after[-1] % period), output
+
+
+def _predict(weights: Inexact[Array, "2 time size"], x: Inexact[Array, "time size"]) -> Array:
+    """Weight by weight, since XLA orders the terms of a sum by its shape."""
+
+    def add(total: Array, term: tuple[Array, Array]) -> tuple[Array, None]:
+        return total + term[0] * term[1][None], None
+
+    return jax.lax.scan(add, jnp.zeros_like(weights[..., 0]), (jnp.moveaxis(weights, 2, 0), x.T))[0]
 
 
 def _stacks(rows: Inexact[Array, "periods strides stride size+1"]) -> tuple[Array, Array]:

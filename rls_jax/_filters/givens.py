@@ -57,12 +57,11 @@ def variances(residuals: Vector, energies: Energies, weight: Float[Array, ""]) -
 
 def rotate(coefficients: Array, entering: Array, by: Rotations) -> tuple[Array, Array]:
     """The rows' new coefficients for a column, and what they leave of its sample."""
-    # c + step·rest feeds its rounding error back. retained·c + step·entering is the same, and
-    # cannot cancel where the rotation is steep.
-    steep = ~(by.retained > 0.5)
-    kept, fed_back = jnp.where(steep, by.retained, 1), jnp.where(steep, 0, by.residual)
-    turned = scale(coefficients, kept) + by.step * (entering - fed_back * coefficients)
-    return turned, entering - by.residual * coefficients
+    rest = entering - by.residual * coefficients
+    # Both are the same. The first feeds its rounding error back; the second cannot cancel.
+    corrected = coefficients + by.step * rest
+    blended = scale(coefficients, by.retained) + by.step * entering
+    return jnp.where(by.retained > 0.5, corrected, blended), rest
 
 
 def eliminate(

@@ -61,7 +61,7 @@ def fade(
 def growth(taps: int) -> float:
     """The factor by which a ceiling may rise in one sample."""
     # At the pace of a shorter line, the ringing before an FIR filter's main lobe would pass.
-    return 1 + GROWTH / max(taps, 8)
+    return 1 + GROWTH / max(taps, 16)
 
 
 class Onset(NamedTuple):

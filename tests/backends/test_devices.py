@@ -199,7 +199,7 @@ def test_lowers_for_accelerators(filter, learn, samples):
 @pytest.mark.parametrize("filter", [case.filter for case in CASES], ids=lambda f: f.name)
 def test_no_step_holds_a_loop(filter):
     x, d = system(filter, 1)
-    exported = jax.export.export(jax.jit(filter.step), platforms=["cuda"])
+    exported = jax.export.export(jax.jit(lambda *a: filter.step(*a)), platforms=["cuda"])
     assert "stablehlo.while" not in exported(filter.init(), x[0], d[0]).mlir_module()
 
 

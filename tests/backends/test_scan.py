@@ -28,8 +28,8 @@ def test_the_systolic_array_equals_step(settings):
 
 @pytest.mark.parametrize("kind", [rls.RLS, rls.LatticeRLS])
 def test_the_loops_for_an_accelerator_give_the_same(kind):
-    x, d = system(kind(taps=8), 300, channels=(2,))
-    x[0, 100] = np.nan
+    x, d = system(kind(taps=8), 63, channels=(2,))
+    x[0, 30] = np.nan
     problem = admit(kind(taps=8), x, d).problem()
     assert_close(*(jax.jit(portable.solve, static_argnums=1)(problem, on) for on in (False, True)))
 

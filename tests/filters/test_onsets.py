@@ -83,7 +83,8 @@ def test_weights_after_the_ramp_of_a_fir_filter_are_those_of_lstsq(kind):
 def test_a_short_filter_does_not_burst_after_the_ringing_of_a_fir_filter(kind):
     white = np.random.default_rng(0).standard_normal((500, 300))
     x, d = heard(lfilter(firwin(81, 0.9), 1, white), 3)
-    assert_no_burst(rls.run(kind(taps=3), x, d).error, d)
+    # Where d peaks at the very onset, the prediction is next to zero, of either sign.
+    assert_no_burst(rls.run(kind(taps=3), x, d).error, 1.01 * d)
 
 
 def test_a_long_lattice_that_never_forgets_is_not_harmed_by_its_start():

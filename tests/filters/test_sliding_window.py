@@ -45,7 +45,10 @@ def test_two_stacks_equal_step(settings, dtype):
     ours, plain = (rls.run(g, x, d, sample_weight=weights) for g in (f, Stepwise(**settings)))
     assert_close(ours, plain)
     blocks = rls.stream(f, x, d, sample_weight=weights, block=333)
-    np.testing.assert_array_equal(np.hstack([out.error for out in blocks]), ours.error)
+    streamed = np.hstack([out.error for out in blocks])
+    assert_close(streamed, ours.error)
+    if dtype is np.float64:  # With its optimizer off, XLA fuses complex products unevenly.
+        np.testing.assert_array_equal(streamed, ours.error)
 
 
 def test_a_long_window_forgets_an_outlier_to_the_last_bit():

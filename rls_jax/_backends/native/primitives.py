@@ -89,7 +89,7 @@ def _needing_all(forward: Any, results: list[Array]) -> list[Array]:
     """
     never = jax.lax.optimization_barrier(jnp.zeros((), bool))
     leaves = [leaf for leaf in jax.tree.leaves(forward) if leaf.size]
-    never &= jnp.stack([leaf[(0,) * leaf.ndim] != 0 for leaf in leaves]).any()
+    never &= jnp.stack([leaf[(0,) * leaf.ndim].real.astype(bool) for leaf in leaves]).any()
     return [jnp.where(never, jnp.zeros_like(a), a) for a in results]
 
 
