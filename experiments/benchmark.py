@@ -247,7 +247,8 @@ def windows():
         )
         with jax.enable_x64():
             ours, theirs = race(
-                lambda f=f: rls.run(f, x, d), lambda rolling=rolling: frame.select(rolling)
+                lambda f=f: rls.run(f, x, d, history=1),
+                lambda rolling=rolling: frame.select(rolling),
             )
             require_same(ours.result.weights, list(theirs.result.item(-1, 0).values()))
         rows.append([window, *cost(ours, len(d)), speedup(ours, theirs)])

@@ -62,5 +62,5 @@ def _deserialize(cls: Any, serialized: bytes) -> Any:
     hollow = object.__new__(cls)
     for name, value in fields.items():
         object.__setattr__(hollow, name, tuple(value) if isinstance(value, list) else value)
-    node: Any = jax.tree.structure(hollow).node_data()
-    return node[1]
+    structure: Any = jax.tree.structure(hollow)
+    return structure.node_data()[1]

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Int
 
 from ._backends import choice, explicit_axes
-from ._backends.history import History, solve_with_history
+from ._backends.history import History
 from ._backends.problem import Problem
 from ._entrance import checks
 from ._entrance.layout import Layout
@@ -121,10 +121,10 @@ def _execute(
 
 def _solve(problem: Problem, backend: str, history: int | None, checked: bool) -> tuple:
     """The signals, then the other fields of a `Result`."""
-    solve = functools.partial(choice.solve, backend=backend)
-    solution, kept = (
-        solve_with_history(solve, problem, history) if history else (solve(problem), History())
-    )
+    if history:
+        solution, kept = choice.solve_with_history(problem, backend, history)
+    else:
+        solution, kept = choice.solve(problem, backend), History()
     state, signals = solution.state, solution.signals
     diverged = _any_bad(jax.tree.leaves(state), Domain.FINITE, problem.d.ndim - 1)
     status = _bit(Status.INFINITE_INPUT, solution.infinite != 0) | _bit(Status.DIVERGED, diverged)

@@ -16,7 +16,8 @@ import warnings
 from typing import NamedTuple
 
 from .. import _machine
-from . import parallel, portable
+from . import parallel, portable, two_stacks
+from .history import History, solve_in_blocks
 from .native import library, operands, primitives
 from .problem import Problem, Solution, Solver
 
@@ -68,6 +69,13 @@ def solve(problem: Problem, backend: str) -> Solution:
     if plan.kernel or waits:
         return _kernel(backend)(problem)
     return _solve_plainly(problem, on_cpu, backend)
+
+
+def solve_with_history(problem: Problem, backend: str, every: int) -> tuple[Solution, History]:
+    _check(problem, backend)
+    if two_stacks.applies(problem) and every < two_stacks.SHORTEST_SEGMENT:
+        return two_stacks.solve_with_history(problem, every)
+    return solve_in_blocks(functools.partial(solve, backend=backend), problem, every)
 
 
 def _kernel(otherwise: str) -> Solver:

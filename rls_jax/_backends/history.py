@@ -16,7 +16,7 @@ class History(NamedTuple):
     lapsed: Bool[Array, "*channels"] | None = None  # Whether the precision failed on the way.
 
 
-def solve_with_history(solve: Solver, problem: Problem, every: int) -> tuple[Solution, History]:
+def solve_in_blocks(solve: Solver, problem: Problem, every: int) -> tuple[Solution, History]:
     """Solve `every` samples at a time. Also returns the weights after each of those blocks."""
     channels, axis = problem.channels, problem.d.ndim - 1
     count = problem.samples // every

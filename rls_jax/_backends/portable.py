@@ -1,7 +1,7 @@
 """The plain JAX back end: a faster form where a filter has one, and otherwise `step`.
 
-The factorization of `RLS` does not depend on d. So for targets of one input it is worked out once, and each
-target only climbs its ladder, at O(size) a sample.
+The factorization of `RLS` does not depend on d. So for targets of one input it is worked out once,
+and each target only climbs its ladder, at O(size) a sample.
 """
 
 import dataclasses
@@ -44,7 +44,7 @@ def solve(problem: Problem, on_cpu: bool) -> Solution:
 
 def _tuning(problem: Problem, on_cpu: bool) -> Tuning:
     if on_cpu:
-        # A CPU pays for arithmetic. Bands of four rows or more skip much of the square's empty half.
+        # A CPU pays for arithmetic. Bands of four rows or more skip much of the empty half.
         return Tuning(1, 1, min(max(problem.filter.size // 4, 1), _MOST_BANDS))
     # An accelerator pays for launches, and a loop's own are shared by the steps that it unrolls.
     # A short run would not repay their compilation.

@@ -8,6 +8,7 @@ the level of each signal, the array, and the sums. Idle samples at the end flush
 import dataclasses
 import functools
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -91,7 +92,7 @@ def solve_sharing(
 
     times = jnp.arange(count * length, dtype=jnp.int32).reshape(count, length, *(1,) * rank)
     blocks = times, *jax.tree.map(in_blocks, (gaps, *problem.series))
-    advance = functools.partial(_advance, problem, tuning)
+    advance: Callable = functools.partial(_advance, problem, tuning)
     carry = vary_with(_start(problem, common, tuning.bands), problem)
     if count > 1:
         advance = jax.checkpoint(advance, prevent_cse=False)
@@ -125,7 +126,8 @@ def _advance(problem: Problem, tuning: Tuning, carry: Carry, block: tuple) -> tu
         return levels, (limits, underflowed.any(0, keepdims=True))
 
     def cross(array: tuple, sample: tuple) -> tuple[tuple, tuple]:
-        rows, wave, left = systolic.step(filter, *array, *sample, initial)
+        (rows, wave), (supply, x) = array, sample
+        rows, wave, left = systolic.step(filter, rows, wave, supply, x, initial)
         return (rows, wave), left
 
     def add_up(totals: tuple, sample: tuple) -> tuple[tuple, None]:
@@ -215,20 +217,17 @@ def _start(problem: Problem, common: tuple[int, ...], bands: int) -> Carry:
     factor = systolic.cut(fields["factor"], bands)
     rows = systolic.Rows(factor, fields["energies"], fields["ridge"], fields["ladder"])
     ones = jnp.ones((size, signals, *common), rows.energies.dtype)
-    one = ones[:, :1]
+    one, nothing = ones[:, :1], jnp.zeros_like(rows.ladder)[:, None]
+    sums: dict[str, Any] = {name: fields[name] if name in _SUMS else None for name in vars(core)}
     return Carry(
         fields["line"].reshape(size // signals - 1, signals, *common)[::-1],
-        Levels(*map(fields.get, Levels._fields)),  # type: ignore[arg-type]
-        Samples(Limits(ones, 0 * ones, 0 * ones), one, 0 * one, one < 0, _nothing(rows.ladder)),
+        Levels(*(fields[name] for name in Levels._fields)),
+        Samples(Limits(ones, 0 * ones, 0 * ones), one, 0 * one, one < 0, nothing),
         rows,
         systolic.idle(rows),
-        RLSCore(**dict.fromkeys(vars(core)) | {name: fields[name] for name in _SUMS}),
+        RLSCore(**sums),
         jnp.zeros(common, jnp.int32),
     )
-
-
-def _nothing(ladder: Array) -> Array:
-    return jnp.zeros_like(ladder)[:, None]
 
 
 def _state(problem: Problem, carry: Carry) -> Any:

@@ -12,29 +12,46 @@ The cuts are counted from a stream's first row, so a resumed stream rounds as an
 import dataclasses
 import functools
 import math
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Inexact, Int
+from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from .._filters import guard
+from .._filters.precision import has_lapsed
 from .._filters.protocol import Output
 from .._filters.recursion import Row, State, reported, unweighted
 from .._filters.sliding_window import SlidingWindowRLS, rounding, weighted
 from .._math import abs2
 from . import chunks, scan, triangles
+from .history import History, solve_in_blocks
 from .problem import Problem, Signals, Solution, map_channels, vary_with
 
 # A run costs as much as several steps before it begins.
 _LEAST_SAMPLES = 16
 # Time goes in segments, which bound the memory. Each works on up to two periods beyond its own.
-_SEGMENT_PERIODS, _SHORTEST_SEGMENT = 8, 2048
+_SEGMENT_PERIODS, SHORTEST_SEGMENT = 8, 2048
 # The triangles that are worked on at once have about this many entries, which a cache holds. Their
 # number must not depend on the samples, since XLA rounds differently for each shape.
 _ENTRIES, _MOST_WINDOWS = 2**17, 256
 
 Rows = Inexact[Array, "count size+1"]
+
+
+class Window(NamedTuple):
+    rows: Rows  # Oldest first.
+    place: Int[Array, ""]
+
+
+class Fit(NamedTuple):
+    """Least squares on each of some windows."""
+
+    weights: Inexact[Array, "windows size"]
+    variance: Float[Array, " windows"]  # Of the row that comes next.
+    overlooked: Bool[Array, " windows"]  # Whether the newest row is too small for the precision.
+    doubt: Float[Array, " windows"]
 
 
 def applies(problem: Problem) -> bool:
@@ -43,80 +60,92 @@ def applies(problem: Problem) -> bool:
     return exact and filter.period >= 2 * filter.stride and problem.samples >= _LEAST_SAMPLES
 
 
-@jax.custom_jvp
 def solve(problem: Problem) -> Solution:
+    return solve_with_history(problem, None)[0]
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def solve_with_history(problem: Problem, every: int | None) -> tuple[Solution, History]:
     filter, channels = problem.filter, max(math.prod(problem.channels), 1)
-    groups = max(
-        min(_ENTRIES // (channels * (filter.size + 1) ** 2), _MOST_WINDOWS) // filter.stride, 1
-    )
-    solve_channel = functools.partial(_solve_channel, groups=groups)
+    windows = min(_ENTRIES // (channels * (filter.size + 1) ** 2), _MOST_WINDOWS)
+    groups = max(windows // filter.stride, 1)
+    solve_channel = functools.partial(_solve_channel, groups=groups, every=every)
     return map_channels(solve_channel, problem.started(), problem.d.ndim - 1)
 
 
-@solve.defjvp
-def _solve_jvp(primals: tuple[Problem], tangents: tuple[Problem]) -> tuple[Solution, Solution]:
+@solve_with_history.defjvp
+def _solve_jvp(every: int | None, primals: tuple[Problem], tangents: tuple[Problem]) -> tuple:
     # The factor of fewer rows than columns has no derivative.
-    return jax.jvp(functools.partial(scan.solve, unroll=1), primals, tangents)
+    def by_steps(problem: Problem) -> tuple[Solution, History]:
+        solve = functools.partial(scan.solve, unroll=1)
+        return solve_in_blocks(solve, problem, every) if every else (solve(problem), History())
+
+    return jax.jvp(by_steps, primals, tangents)
 
 
-def _solve_channel(problem: Problem, groups: int) -> Solution:
+def _solve_channel(problem: Problem, groups: int, every: int | None) -> tuple[Solution, History]:
     filter, state, samples = problem.filter, problem.state, problem.samples
-    count = -(-samples // max(_SEGMENT_PERIODS * filter.period, _SHORTEST_SEGMENT))
+    count = math.ceil(samples / max(_SEGMENT_PERIODS * filter.period, SHORTEST_SEGMENT))
+    length = math.ceil(samples / count / (every or 1)) * (every or 1)
     end = samples if problem.length is None else problem.length
 
     def read(time: Array, line: Array, gap: Array) -> tuple[Row, Array]:
         x, d, _, weight = jax.tree.map(lambda a: a[time], problem.series)
-        before, d = (
-            dataclasses.replace(state, line=line, gap=gap),
-            jnp.where(time < end, d, jnp.nan),
-        )
+        before = dataclasses.replace(state, line=line, gap=gap)
+        d = jnp.where(time < end, d, jnp.nan)
         return filter.read(before, x if filter.inputs else x[0], d, None, weight)[:2]
 
-    def advance(carry: tuple, times: Array) -> tuple[tuple, Output]:
+    def advance(window: Window, times: Array) -> tuple[Window, tuple]:
         row, whole = jax.vmap(read)(times, *chunks.delay_lines(problem, times))
-        carry, output = _segment(filter, groups, *carry, row)
+        window, before, after = _segment(filter, groups, window, row)
+        prediction, fitted = _predict(jnp.stack([before.weights, after.weights]), row.regressor)
+        variance = before.variance
         if problem.sample_weight is not None:
-            output = output._replace(variance=unweighted(output.variance, row.weight))
-        return carry, reported(output, whole, row.seen)
+            variance = unweighted(variance, row.weight)
+        output = Output(prediction, row.d - prediction, row.d - fitted, variance, after.overlooked)
+        kept = jax.tree.map(lambda a: a[every - 1 :: every], after) if every else None
+        return window, (reported(output, whole, row.seen), kept)
 
-    times = jnp.arange(count * -(-samples // count), dtype=jnp.int32).reshape(count, -1)
-    carry = vary_with((state.core.rows[::-1], state.core.place), problem)
-    (rows, place), output = jax.lax.scan(advance, carry, times)
+    times = jnp.arange(count * length, dtype=jnp.int32).reshape(count, length)
+    window = vary_with(Window(state.core.rows[::-1], state.core.place), problem)
+    window, (output, kept) = jax.lax.scan(advance, window, times)
     output = jax.tree.map(lambda a: a.reshape(-1)[:samples], output)
 
     line, gap = chunks.delay_lines(problem, jnp.full(1, end, jnp.int32))
-    core = filter.solve(rows[::-1], place)
+    core = filter.solve(window.rows[::-1], window.place)
     state = State(line[0], gap[0], core, None, state.owner, state.weights_shape)
     guarded = jnp.sum(output.guarded, dtype=jnp.int32)
-    return Solution(state, Signals(*output[:4]), guarded, scan.any_infinite(problem))
+    solution = Solution(state, Signals(*output[:4]), guarded, scan.any_infinite(problem))
+    if every is None:
+        return solution, History()
+    weights = kept.weights.reshape(-1, *filter.weights_shape)[: samples // every]
+    return solution, History(weights, has_lapsed(kept.doubt.reshape(-1)[: samples // every]))
 
 
 def _segment(
-    filter: SlidingWindowRLS, groups: int, window: Rows, place: Int[Array, ""], row: Row
-) -> tuple[tuple[Rows, Array], Output]:
-    """The window, oldest row first, and its place after these rows; and their outputs."""
+    filter: SlidingWindowRLS, groups: int, window: Window, row: Row
+) -> tuple[Window, Fit, Fit]:
+    """The window after these rows, and the fits before and after each of them."""
     period, stride, samples = filter.period, filter.stride, len(row.d)
-    # Window e holds the rows before the e-th. The first of them is at its place in the third period.
-    start, periods = 2 * period + place, 3 + -(-samples // period)
+    # Window e holds the rows before the e-th. The first lies at its place in the third period.
+    start, periods = 2 * period + window.place, 3 + math.ceil(samples / period)
     after = start + jnp.cumsum(row.seen, dtype=jnp.int32)
     before = after - row.seen.astype(jnp.int32)
-    rows = jnp.zeros((periods * period, window.shape[1]), window.dtype)
-    rows = jax.lax.dynamic_update_slice_in_dim(rows, window, start - len(window), 0)
+    rows = jnp.zeros((periods * period, filter.size + 1), row.d.dtype)
+    rows = jax.lax.dynamic_update_slice_in_dim(rows, window.rows, start - filter.window, 0)
     rows = rows.at[jnp.where(row.seen, before, len(rows))].set(jax.vmap(weighted)(row), mode="drop")
 
     batches = math.ceil((math.ceil(samples / stride) + 1) / groups)
     numbers = start // stride + jnp.arange(batches * groups, dtype=jnp.int32)
     stacks = _stacks(rows[period:].reshape(periods - 1, period // stride, stride, -1))
-    solve_groups = functools.partial(_solve_groups, filter, rows, stacks, after[-1])
-    found = jax.lax.map(solve_groups, numbers.reshape(batches, groups))
-    weights, variances, overlooked = (a.reshape(-1, *a.shape[2:]) for a in found)
+    fit_groups = functools.partial(_fit_groups, filter, rows, stacks, after[-1])
+    fits = jax.lax.map(fit_groups, numbers.reshape(batches, groups))
 
-    first = numbers[0] * stride
-    prediction, fitted = _predict(weights[jnp.stack([before, after]) - first], row.regressor)
-    variance, guarded = variances[before - first], overlooked[after - first]
-    window = jax.lax.dynamic_slice_in_dim(rows, after[-1] - len(window), len(window))
-    output = Output(prediction, row.d - prediction, row.d - fitted, variance, guarded)
-    return (window, after[-1] % period), output
+    def at(ends: Array) -> Fit:
+        return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[ends - numbers[0] * stride], fits)
+
+    latest = jax.lax.dynamic_slice_in_dim(rows, after[-1] - filter.window, filter.window)
+    return Window(latest, after[-1] % period), at(before), at(after)
 
 
 def _predict(weights: Inexact[Array, "2 time size"], x: Inexact[Array, "time size"]) -> Array:
@@ -145,49 +174,66 @@ def _factor(*parts: Array) -> Array:
     return jnp.linalg.qr(jnp.concatenate(parts, -2), mode="r")
 
 
-def _solve_groups(
+def _fit_groups(
     filter: SlidingWindowRLS, rows: Rows, stacks: tuple, last: Array, numbers: Int[Array, " groups"]
-) -> tuple[Array, Array, Array]:
-    """For each window of these groups: its weights, its next row's variance, and its guard."""
-    stride, size, (heads, tails) = filter.stride, filter.size, stacks
-    period, index = jnp.divmod(numbers, filter.period // stride)
-    ends = stride * numbers[:, None]
-    # What all the group's windows hold: a period, and maybe a few rows before it.
-    spare = np.arange(stride - 1 - filter.window, -filter.period, dtype=np.int32)
-    parts = [tails[index, period - 2], heads[index, period - 1], rows[ends + spare[None]]]
-    if filter.regularization is not None:
-        prior = jnp.sqrt(filter.regularization) * jnp.eye(size, size + 1, dtype=rows.real.dtype)
-        parts.append(jnp.broadcast_to(prior.astype(rows.dtype), (len(numbers), *prior.shape)))
-    upper, ends = jnp.moveaxis(_factor(*parts), 0, -1), ends[:, 0]
-    energies = abs2(upper[:, :-1]).sum(0)
-    spread = jnp.tile(triangles.inverse_diagonal(upper[:-1, :-1]), (1, stride))
-
+) -> Fit:
+    """The fits of these groups of `stride` windows. Those beyond the `last` are not needed."""
+    shared = _shared_factors(filter, rows, stacks, numbers)
+    upper, ends, energies = shared, filter.stride * numbers, abs2(shared[:, :-1]).sum(0)
     # Each half of a group has further rows in common: the first older ones, the second newer ones.
-    for half in stride >> np.arange(1, stride.bit_length(), dtype=np.int32):
-        steps = np.arange(half, dtype=np.int32)[:, None]
-        older, newer = ends[None] + steps + (half - 1 - filter.window), ends[None] + steps
-        further = rows[jnp.concatenate([older, newer], 1)].mT
-        upper = triangles.insert(jnp.concatenate([upper, upper], -1), further)
+    for half in filter.stride >> np.arange(1, filter.stride.bit_length(), dtype=np.int32):
+        newer = ends[None] + np.arange(half, dtype=np.int32)[:, None]
+        further = rows[jnp.concatenate([newer + (half - 1 - filter.window), newer], 1)].mT
+        upper = triangles.insert(jnp.tile(upper, (1, 1, 2)), further)
         energies = jnp.tile(energies, (1, 2)) + sum(abs2(further[:, :-1]))
         ends = jnp.concatenate([ends, ends + half])
 
     root, x = upper[:-1, :-1], rows[ends, :-1]
-    weights = triangles.solve(root, upper[:-1, -1]).T
-    variances = 1 + abs2(triangles.solve_transposed(root, x.T)).sum(0)
+    variance = 1 + abs2(triangles.solve_transposed(root, x.T)).sum(0)
+    nothing = jnp.zeros_like(variance)
+    fits = Fit(triangles.solve(root, upper[:-1, -1]).T, variance, nothing > 0, nothing)
+
     # Further rows only shrink the inverse, so this covers every column that is lost in the others.
+    spread = jnp.tile(triangles.inverse_diagonal(shared[:-1, :-1]), (1, filter.stride))
     apart = (energies * spread).sum(0) < rounding(rows.dtype) ** -2
     doubtful = ~(apart & (energies >= guard.quietest(rows.dtype)).all(0))
 
-    def solve_carefully(upper: Array, x: Array, newest: Array) -> tuple[Array, Array, Array]:
-        core = dataclasses.replace(filter, regularization=None).solve(jnp.triu(upper), last)
-        return core.weights, core.variance(x), core.overlooks(newest)
-
     def mend(carry: tuple) -> tuple:
-        careful = jax.vmap(solve_carefully, (-1, 0, 0))(upper, x, rows[ends - 1, :-1])
-        mended = jax.tree.map(jax.vmap(jnp.where), (doubtful,) * 3, careful, carry[1])
+        careful = _fit_carefully(filter, rows, upper, ends)
+        mended = jax.tree.map(lambda a, b: jax.vmap(jnp.where)(doubtful, a, b), careful, carry[1])
         return carry[0] & False, mended
 
     # Under `vmap` a `cond` would always take both branches. This runs if any channel needs it.
-    plain = weights, variances, jnp.zeros_like(doubtful)
-    _, found = jax.lax.while_loop(lambda a: a[0], mend, ((doubtful & (ends <= last)).any(), plain))
-    return jax.tree.map(lambda a: jnp.zeros_like(a).at[ends - ends[0]].set(a), found)
+    _, fits = jax.lax.while_loop(lambda a: a[0], mend, ((doubtful & (ends <= last)).any(), fits))
+    return jax.tree.map(lambda a: jnp.zeros_like(a).at[ends - ends[0]].set(a), fits)
+
+
+def _shared_factors(
+    filter: SlidingWindowRLS, rows: Rows, stacks: tuple, numbers: Int[Array, " groups"]
+) -> triangles.Triangles:
+    """Of what all windows of a group hold: a period, maybe a few rows before it, and δ."""
+    stride, size, (heads, tails) = filter.stride, filter.size, stacks
+    period, index = jnp.divmod(numbers, filter.period // stride)
+    spare = np.arange(stride - 1 - filter.window, -filter.period, dtype=np.int32)
+    earlier = rows[stride * numbers[:, None] + spare[None]]
+    parts = [tails[index, period - 2], heads[index, period - 1], earlier]
+    if filter.regularization is not None:
+        prior = jnp.sqrt(filter.regularization) * jnp.eye(size, size + 1, dtype=rows.real.dtype)
+        parts.append(jnp.broadcast_to(prior.astype(rows.dtype), (len(numbers), *prior.shape)))
+    return jnp.moveaxis(_factor(*parts), 0, -1)
+
+
+def _fit_carefully(
+    filter: SlidingWindowRLS, rows: Rows, upper: triangles.Triangles, ends: Int[Array, " windows"]
+) -> Fit:
+    """As `step` does, with its care for columns that are empty or repeat others."""
+    counts = jnp.cumsum((rows[:, :-1] != 0).any(1), dtype=jnp.int32)
+    without_delta = dataclasses.replace(filter, regularization=None)
+
+    def fit(upper: Array, end: Array) -> Fit:
+        count = counts[end - 1] - counts[end - 1 - filter.window]
+        core = without_delta.solve(jnp.triu(upper), end, count)
+        overlooked = core.overlooks(rows[end - 1, :-1])
+        return Fit(core.weights, core.variance(rows[end, :-1]), overlooked, core.doubt)
+
+    return jax.vmap(fit, (-1, 0))(upper, ends)

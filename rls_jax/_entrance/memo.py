@@ -1,4 +1,4 @@
-"""Remembering checks that have passed, which would otherwise cost a short block most of its time."""
+"""Remembering checks that have passed, which would cost a short block most of its time."""
 
 import functools
 from collections.abc import Callable, Hashable
@@ -18,7 +18,7 @@ _MOST_VALUES = 4096
 
 
 def remembered(check: Callable[..., Outcome]) -> Callable[..., Outcome]:
-    """For a check that reads the values of its first argument, and only the shapes of the others."""
+    """For a check that reads its first argument's values, and only the shapes of the others."""
     outcomes: dict[Hashable, Outcome] = {}
 
     @functools.wraps(check)
@@ -40,7 +40,7 @@ def remembered(check: Callable[..., Outcome]) -> Callable[..., Outcome]:
     return recall
 
 
-def _key(filter: Any, others: tuple) -> Hashable:
+def _key(filter: Any, others: tuple) -> Any:
     own, structure = jax.tree.flatten(filter)
     if not is_known(own) or sum(getattr(leaf, "size", 1) for leaf in own) > _MOST_VALUES:
         return None

@@ -200,7 +200,7 @@ class RLS(Recursion):
         """The core as the sample meets it, and whether rounding made the guard act."""
         lines = row.regressor.reshape(self.taps or 1, -1)
         # Taken by a product, these round alike however XLA fuses what is around them.
-        picks = np.stack([np.eye(1, len(lines))[0], np.ones(len(lines))]).astype(row.weight.dtype)
+        picks = jnp.asarray([np.eye(1, len(lines))[0], np.ones(len(lines))], row.weight.dtype)
         newest, total = matmul(picks, abs2(lines))
         sound = self.hear(newest, total, lines[0] != 0, row.forgetting[None], row.weight[None])
         levels = Levels(core.signal_energy, core.ceiling, core.faded)

@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from .._hyperparameters import Domain, Hyperparameter, as_count, check_count, hyperparameter
 from .._math import DType, abs2, at_least, identity_like, matmul, qr, real_dtype, reciprocal, scale
-from . import guard
+from . import givens, guard
 from .protocol import Output, Real, require_square_fits
 from .recursion import Recursion, Row
 
@@ -30,8 +30,10 @@ class WindowCore(eqx.Module):
     def variance(self, x: Inexact[Array, " size"]) -> Real:
         """1 + xᵀPx*. A column that is empty so far takes its unit from x."""
         energies = jnp.where(self.energies == 0, abs2(x), self.energies)
-        whitened = solve_triangular(self.root, scale(x, _inverse_norms(energies)), trans="T")
-        return 1 + abs2(whitened).sum()
+        diagonal = jnp.diagonal(self.root)
+        factor = jnp.triu(self.root / diagonal[:, None], 1)
+        residuals, _ = givens.eliminate(factor, scale(x, _inverse_norms(energies)))
+        return 1 + abs2(residuals / diagonal).sum()
 
     def overlooks(self, x: Inexact[Array, " size"]) -> Bool[Array, ""]:
         """Whether a row of the window has an entry so small that its column counts as empty."""
@@ -92,8 +94,10 @@ class SlidingWindowRLS(Recursion):
         underflowed = core.overlooks(entering[:-1])
         return core, Output(prediction, row.d - prediction, posterior_error, variance, underflowed)
 
-    def solve(self, rows: Inexact[Array, "count size+1"], place: Int[Array, ""]) -> WindowCore:
-        """Least squares on these rows, or on any others with the same correlations."""
+    def solve(
+        self, rows: Inexact[Array, "rows size+1"], place: Int[Array, ""], count: Array | None = None
+    ) -> WindowCore:
+        """Least squares on these rows. They may be the factor of `count` nonzero ones."""
         real = real_dtype(rows.dtype)
         eps, energies = float(jnp.finfo(real).eps), abs2(rows).sum(0)
         regularization = 0 if self.regularization is None else self.regularization
@@ -110,7 +114,7 @@ class SlidingWindowRLS(Recursion):
         weights = scale(solve_triangular(root, upper[:-1, -1]), units)
         energies = jnp.where(energies < guard.quietest(real), 0, energies)
         # That too few rows determine nothing is no matter of precision.
-        enough = (rows[:, :-1] != 0).any(1).sum() > self.size
+        enough = ((rows[:, :-1] != 0).any(1).sum() if count is None else count) > self.size
         doubt = (lost & (energies[:-1] > 0)).any() & enough
         return WindowCore(weights, rows, root, energies[:-1], doubt.astype(real), place)
 

@@ -42,13 +42,25 @@ def test_two_stacks_equal_step(settings, dtype):
     x, d = system(f, 2200, dtype, (2,))  # Two segments.
     x[0, 50], d[1, 100:300:3], x[1, 500:600] = np.nan, np.nan, 0
     weights = np.random.default_rng(0).uniform(-0.05, 1, d.shape).clip(0)
-    ours, plain = (rls.run(g, x, d, sample_weight=weights) for g in (f, Stepwise(**settings)))
+    options = {"sample_weight": weights, "history": 3}
+    ours, plain = (rls.run(g, x, d, **options) for g in (f, Stepwise(**settings)))
     assert_close(ours, plain)
     blocks = rls.stream(f, x, d, sample_weight=weights, block=333)
     streamed = np.hstack([out.error for out in blocks])
     assert_close(streamed, ours.error)
     if dtype is np.float64:  # With its optimizer off, XLA fuses complex products unevenly.
         np.testing.assert_array_equal(streamed, ours.error)
+
+
+def test_a_history_warns_of_windows_with_a_repeated_column():
+    f = rls.SlidingWindowRLS(inputs=3, window=WINDOW)
+    x, d = system(f, 200)
+    assert np.isfinite(rls.run(f, x, d, history=1).history).all()
+    x[50:100, 2] = x[50:100, 0]
+    out = rls.run(f, x, d, history=1)
+    assert np.isfinite(out.weights).all()
+    with pytest.warns(UserWarning, match="The history may be wrong"):
+        assert abs(out.history[70:100]).max() < 10
 
 
 def test_a_long_window_forgets_an_outlier_to_the_last_bit():

@@ -106,14 +106,13 @@ def _pull(*arrays: Array, job: Job, on_cpu: bool) -> list[Array]:
     channels = channels_of(arrays, problem.d.ndim - 1)
     function, values = _as_function(job, problem, channels, on_cpu)
     outputs, pullback = forward = jax.vjp(function, *values)
-    given = [
-        np.zeros(a.shape, jax.dtypes.float0)
-        if not calls.is_inexact(a)
-        else jnp.zeros_like(a)
-        if c is None
-        else widen(c, channels)
-        for a, c in itertools.zip_longest(outputs, cotangents)
-    ]
+
+    def filled(output: Array, cotangent: Array | None) -> Any:
+        if not calls.is_inexact(output):
+            return np.zeros(output.shape, jax.dtypes.float0)
+        return jnp.zeros_like(output) if cotangent is None else widen(cotangent, channels)
+
+    given = list(itertools.starmap(filled, itertools.zip_longest(outputs, cotangents)))
     return _needing_all(forward, list(pullback(given)))
 
 
