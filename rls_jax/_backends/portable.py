@@ -20,8 +20,8 @@ from .skewed import Tuning
 
 # With fewer weights in all, the second path is not worth compiling.
 _LEAST_WEIGHTS = 256
-# Beyond these, compiling takes longer for next to no gain.
-_MOST_BANDS, _MOST_UNROLL = 4, 16
+# Beyond this, compiling takes longer for next to no gain.
+_MOST_BANDS = 4
 
 
 def solve(problem: Problem, on_cpu: bool) -> Solution:
@@ -47,8 +47,8 @@ def _tuning(problem: Problem, on_cpu: bool) -> Tuning:
         # A CPU pays for arithmetic. Bands of four rows or more skip much of the empty half.
         return Tuning(1, 1, min(max(problem.filter.size // 4, 1), _MOST_BANDS))
     # An accelerator pays for launches, and a loop's own are shared by the steps that it unrolls.
-    # A short run would not repay their compilation.
-    unroll = min(2 ** (problem.samples // 64).bit_length(), _MOST_UNROLL)
+    # Compiling 16 takes minutes for a gradient, which only a long run repays.
+    unroll = 16 if problem.samples >= 2048 else 4
     return Tuning(unroll, 2 * unroll, 1)
 
 
