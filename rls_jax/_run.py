@@ -89,7 +89,7 @@ def execute(
     status = result.status
     if not isinstance(status, jax.core.Tracer):
         status = np.asarray(status) if status.is_fully_addressable else status
-        if (status & int(Status.INFINITE_INPUT)).any():
+        if status.any() and (status & int(Status.INFINITE_INPUT)).any():
             checks.refuse_infinities(request.filter, request.arrays, request.layout, offset)
     return result
 

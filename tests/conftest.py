@@ -1,3 +1,4 @@
+import gc
 import os
 
 import jax
@@ -12,6 +13,8 @@ jax.config.update("jax_num_cpu_devices", 4)
 flags = "--xla_backend_optimization_level=0"
 if jax.__version_info__ < (0, 11):
     flags += " --xla_cpu_use_fusion_emitters=false"
+jax.config.update("jax_traceback_in_locations_limit", 0)
+gc.set_threshold(100_000)
 os.environ.setdefault("XLA_FLAGS", flags)
 os.environ.setdefault("MPLBACKEND", "Agg")
 

@@ -7,6 +7,7 @@ and each target only climbs its ladder, at O(size) a sample.
 import dataclasses
 import functools
 import math
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -22,38 +23,41 @@ from .skewed import Tuning
 _LEAST_WEIGHTS = 256
 # Beyond this, compiling takes longer for next to no gain.
 _MOST_BANDS = 4
+# With fewer entries, a band's own operations cost more than it skips.
+_LEAST_BAND = 8192
 
 
 def solve(problem: Problem, on_cpu: bool) -> Solution:
     """The scan, with the factorization shared wherever the values allow it."""
     if two_stacks.applies(problem):
         return two_stacks.solve(problem)
-    tuning = _tuning(problem, on_cpu)
+    filter, channels = problem.filter, problem.channels
+    tuning = functools.partial(_tuning, filter.size, problem.samples, on_cpu)
     if not skewed.applies(problem):
         # A step with a library call or a network in it gains too little from unrolling.
-        plain = type(problem.filter) is LatticeRLS and policy_of(problem.filter) is None
-        return scan.solve(problem, tuning.unroll if plain else 1)
-    filter, channels = problem.filter, problem.channels
+        plain = type(filter) is LatticeRLS and policy_of(filter) is None
+        return scan.solve(problem, tuning(channels).unroll if plain else 1)
     settings = dataclasses.replace(filter, initial_weights=None)
     inputs = settings, problem.x, problem.forgetting, problem.sample_weight
     common = channels_of(inputs, len(channels))
     if common == channels or math.prod(channels) * filter.size < _LEAST_WEIGHTS:
-        return skewed.solve(problem, tuning)
+        return skewed.solve(problem, tuning(channels))
     return _solve_if_alike(problem.started(), tuning, common)
 
 
-def _tuning(problem: Problem, on_cpu: bool) -> Tuning:
+def _tuning(size: int, samples: int, on_cpu: bool, channels: tuple[int, ...]) -> Tuning:
     if on_cpu:
         # A CPU pays for arithmetic. Bands of four rows or more skip much of the empty half.
-        return Tuning(1, 1, min(max(problem.filter.size // 4, 1), _MOST_BANDS))
+        worth = math.prod(channels) * size**2 // _LEAST_BAND
+        return Tuning(1, 1, max(min(size // 4, worth, _MOST_BANDS), 1))
     # An accelerator pays for launches, and a loop's own are shared by the steps that it unrolls.
     # Compiling 16 takes minutes for a gradient, which only a long run repays.
-    unroll = 16 if problem.samples >= 2048 else 4
+    unroll = 16 if samples >= 2048 else 4
     return Tuning(unroll, 2 * unroll, 1)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1, 2))
-def _solve_if_alike(problem: Problem, tuning: Tuning, common: tuple[int, ...]) -> Solution:
+def _solve_if_alike(problem: Problem, tuning: Callable, common: tuple[int, ...]) -> Solution:
     """Share if the targets start from the same factorization and miss the same rows."""
     core = problem.state.core
     own = {"ladder": core.ladder, "residual_energy": core.residual_energy}
@@ -74,14 +78,15 @@ def _solve_if_alike(problem: Problem, tuning: Tuning, common: tuple[int, ...]) -
     )
     return jax.lax.cond(
         alike,
-        lambda: vary_with(skewed.solve_sharing(shared, tuning, common, gaps), problem),
-        lambda: vary_with(skewed.solve(problem, tuning), problem),
+        lambda: vary_with(skewed.solve_sharing(shared, tuning(common), common, gaps), problem),
+        lambda: vary_with(skewed.solve(problem, tuning(channels)), problem),
     )
 
 
 @_solve_if_alike.defjvp
 def _solve_apart_jvp(
-    tuning: Tuning, _: tuple[int, ...], primals: tuple[Problem], tangents: tuple[Problem]
+    tuning: Callable, _: tuple[int, ...], primals: tuple[Problem], tangents: tuple[Problem]
 ) -> tuple[Solution, Solution]:
     # Equal values may have unequal tangents.
-    return jax.jvp(functools.partial(skewed.solve, tuning=tuning), primals, tangents)
+    apart = functools.partial(skewed.solve, tuning=tuning(primals[0].channels))
+    return jax.jvp(apart, primals, tangents)

@@ -34,6 +34,8 @@ def check_forgetting(filter: Filter, forgetting: Data | None, dtype: DType) -> N
     if not (isinstance(forgetting, Data) and is_known(forgetting)):
         return
     values = np.asarray(forgetting)
+    if values.ndim == 0 and 0 < values.item() < 1 - 1e-7:  # The usual case, told apart quickly.
+        return
     if not (good := Domain.FACTOR.contains(values)).all():
         index = tuple(np.argwhere(~good)[0].tolist())
         raise ValueError(f"`forgetting` must be in (0, 1], but it is {values[index]} at {index}.")

@@ -15,7 +15,8 @@ class Stepwise(rls.RLS):
 
 
 @pytest.mark.parametrize("settings", [{"taps": 1}, {"inputs": 9}, {"taps": 7, "inputs": 2}])
-def test_the_systolic_array_equals_step(settings):
+def test_the_systolic_array_equals_step(settings, monkeypatch):
+    monkeypatch.setattr(portable, "_LEAST_BAND", 1)
     x, d = system(rls.RLS(**settings), 300, np.complex128, (3,))
     x[0, :9], x[0, 50], d[1, [20, 299]], x[2, 100:200] = 0, np.nan, np.nan, 1e-5 * x[2, 100:200]
     factors, weights = np.random.default_rng(0).uniform(0.9, 1, (2, 3, 300))
@@ -37,7 +38,7 @@ def test_the_loops_for_an_accelerator_give_the_same(kind):
 def test_bins_of_targets_share_their_factorizations():
     f, (x, d) = rls.RLS(taps=8), system(rls.RLS(taps=8), 40, np.complex128, (3, 12))
     shared = jax.jit(lambda x, d: rls.run(f, x, d, backend="scan"))
-    assert "<4x8x3x1xcomplex" in shared.lower(x[:, :1], d).as_text()  # A band, for each bin.
+    assert "<8x8x3x1xcomplex" in shared.lower(x[:, :1], d).as_text()  # A triangle for each bin.
     assert_close(shared(x[:, :1], d), rls.run(f, np.repeat(x[:, :1], 12, 1), d))
 
 
