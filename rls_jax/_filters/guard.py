@@ -28,6 +28,8 @@ RISING_SHARE = 0.005
 HEADROOM = 20.0
 # Beyond that, it may grow by this many nepers in the time that it takes to cross the delay line.
 GROWTH = 1.5
+# A shorter line counts as this long, or the ringing before an FIR filter's main lobe would pass.
+_SHORTEST = 16
 
 Values = Float[Array, "*signals"]
 
@@ -58,10 +60,9 @@ def fade(
     return factor, jnp.where(silent, faded * factor, 1)
 
 
-def growth(taps: int) -> float:
+def growth(taps: int, shortest: int = _SHORTEST) -> float:
     """The factor by which a ceiling may rise in one sample."""
-    # At the pace of a shorter line, the ringing before an FIR filter's main lobe would pass.
-    return 1 + GROWTH / max(taps, 16)
+    return 1 + GROWTH / max(taps, shortest)
 
 
 class Onset(NamedTuple):
@@ -75,9 +76,15 @@ def headroom(taps: int) -> float:
     return HEADROOM * max(1, taps / 32)
 
 
-def onset(ceiling: Values, energy: Values, audible: Bool[Array, "*signals"], taps: int) -> Onset:
+def onset(
+    ceiling: Values,
+    energy: Values,
+    audible: Bool[Array, "*signals"],
+    taps: int,
+    shortest: int = _SHORTEST,
+) -> Onset:
     """Compare a signal's energy, this sample included, with a ceiling that follows it slowly."""
-    allowed = growth(taps) * ceiling
+    allowed = growth(taps, shortest) * ceiling
     excess = jnp.where(audible, at_least(energy - allowed, 0), 0)
     following = at_most(at_least(allowed, energy), headroom(taps) * energy)
     return Onset(allowed, excess, jnp.where(audible, following, ceiling))

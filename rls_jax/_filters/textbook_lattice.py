@@ -60,7 +60,8 @@ class TextbookLattice(Lattice):
         audible = ~(power < guard.quietest(x.dtype))
         past, regularization = row.forgetting * core.signal_energy, core.regularization
         signal_energy = jnp.where(audible, past + power, core.signal_energy)
-        _, excess, ceiling = guard.onset(core.ceiling, signal_energy, audible, self.size)
+        # At the pace of a longer line, the ordinary start of white noise would cause restarts.
+        _, excess, ceiling = guard.onset(core.ceiling, signal_energy, audible, self.size, 1)
         if self.regularization is None:
             # These recursions cannot lift their energies, so an onset starts them afresh.
             restart = (core.signal_energy == 0) | (guard.DEFAULT_SHARE * excess > regularization)
