@@ -116,7 +116,7 @@ def _substitute_row_by_row(factor: Array, ladder: Array) -> Array:
 
 def inverse(factor: Factor) -> Factor:
     """T⁻¹."""
-    identity = jnp.zeros_like(factor) + identity_like(factor)  # Sharded like the factor.
+    identity = jnp.tril(jnp.triu(factor, 1)) + identity_like(factor)  # Sharded like the factor.
     return jax.lax.linalg.triangular_solve(factor, identity, left_side=True, unit_diagonal=True)
 
 
