@@ -78,8 +78,8 @@ CASES = [
     Case(gradient, rls.LatticeRLS, 64, (4096, 4096), 30, 8, 5),
     Case(error, rls.RLS, 16, (4096, 4096), 3.5, 1, 4),
     Case(error, rls.LatticeRLS, 64, (4096, 4096), 6, 1, 2),
-    Case(error, rls.RLS, 16, (1, 480_000), 0.1, 1, 99, GIVEN),
-    Case(evidence_gradient, rls.RLS, 16, (1, 480_000), 0.5, 8, 99, GIVEN),
+    Case(error, rls.RLS, 16, (1, 480_000), 0.1, 1, 9, GIVEN),
+    Case(evidence_gradient, rls.RLS, 16, (1, 480_000), 0.5, 8, 27, GIVEN),
 ]
 
 
