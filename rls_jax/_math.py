@@ -62,6 +62,12 @@ def identity_like(a: Inexact[Array, "*batch n n"]) -> Inexact[Array, "*batch n n
     return jnp.broadcast_to(jnp.eye(a.shape[-1], dtype=a.dtype), a.shape)
 
 
+def leading_diagonal(a: Inexact[Array, "m n *others"]) -> Inexact[Array, "m *others"]:
+    """That of the first two axes, for m ≤ n, as a slice: `jnp.diagonal` would gather."""
+    rows, columns, *others = a.shape
+    return jax.lax.slice_in_dim(a.reshape(rows * columns, *others), 0, None, columns + 1)
+
+
 def shift(a: Array, first: ArrayLike = 0, by: int = 1) -> Array:
     """Move the last axis `by` places up, filling with the scalar `first`."""
     padding = [(0, 0, 0)] * (a.ndim - 1) + [(by, -by, 0)]

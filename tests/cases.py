@@ -16,6 +16,10 @@ needs_native = pytest.mark.skipif(not HAS_NATIVE, reason="the kernels run only o
 NATIVE = pytest.param("native", marks=needs_native)
 
 
+class Stepwise(rls.RLS):
+    """A subclass runs on `step` alone."""
+
+
 def weighted_least_squares(f, x, d):
     return normal_equations(regressors(x, f.taps), d, f.forgetting, f.regularization)
 
@@ -109,7 +113,8 @@ CASES = [
     Case(
         rls.SlidingWindowRLS(taps=2, inputs=2, window=9, regularization=0.1),
         window_least_squares,
-        swept="regularization",
+        FAST,
+        "regularization",
     ),
     Case(
         rls.KernelRLS(taps=3, budget=40, forgetting=0.95, lengthscale=1.5, noise=0.05),

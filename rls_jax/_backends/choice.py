@@ -16,9 +16,11 @@ import warnings
 from typing import NamedTuple
 
 from .. import _machine
-from . import parallel, portable, two_stacks
+from .._filters.protocol import Filter
+from .._filters.sliding_window import SlidingWindowRLS
+from . import parallel, portable, two_stacks, window_fits
 from .history import History, solve_in_blocks
-from .native import library, operands, primitives
+from .native import library, operands, primitives, windows
 from .problem import Problem, Solution, Solver
 
 NAMES = ("auto", "native", "scan", "parallel")
@@ -39,13 +41,13 @@ class Plan(NamedTuple):
 def choose(problem: Problem, backend: str, on_cpu: bool) -> Plan:
     """The table above."""
     filter, samples = problem.filter, problem.samples
-    kernel = on_cpu and not (operands.obstacle(filter) or library.load().failure)
+    kernel = on_cpu and not (_obstacle(filter) or library.load().failure)
     divisible = parallel.obstacle(filter) is None and problem.length is None
     entries = max(math.prod(problem.channels), 1) * filter.size**2
     affordable = min(math.isqrt(samples), _MOST_ENTRIES // entries)
 
-    if backend == "native" and not on_cpu:
-        raise ValueError('backend="native" runs only on a CPU. Use "auto" on this device.')
+    if backend == "native":
+        _require_cpu(on_cpu)
     if backend == "scan":
         return Plan(kernel=False, chunks=1)
     if backend == "parallel" and divisible and on_cpu:
@@ -61,6 +63,10 @@ def solve(problem: Problem, backend: str) -> Solution:
     _check(problem, backend)
     on_cpu = _machine.computes_on_cpu()
     plan = choose(problem, backend, on_cpu)
+    if two_stacks.applies(problem):
+        return two_stacks.solve(problem, _window_fitter(backend), None)[0]
+    if type(problem.filter) is SlidingWindowRLS:
+        return portable.solve(problem, on_cpu)
     if plan.kernel and plan.chunks > 1:
         return parallel.solve(problem, _kernel("scan"), plan.chunks)
     # Only the compiler knows the device, and the channels that `vmap` adds. The primitive waits
@@ -74,8 +80,18 @@ def solve(problem: Problem, backend: str) -> Solution:
 def solve_with_history(problem: Problem, backend: str, every: int) -> tuple[Solution, History]:
     _check(problem, backend)
     if two_stacks.applies(problem) and every < two_stacks.SHORTEST_SEGMENT:
-        return two_stacks.solve_with_history(problem, every)
+        return two_stacks.solve(problem, _window_fitter(backend), every)
     return solve_in_blocks(functools.partial(solve, backend=backend), problem, every)
+
+
+def _obstacle(filter: Filter) -> str | None:
+    return None if type(filter) is SlidingWindowRLS else operands.obstacle(filter)
+
+
+def _window_fitter(backend: str) -> two_stacks.Fitter:
+    if backend == "scan":
+        return window_fits.fit
+    return functools.partial(windows.fit, exported=backend == "native")
 
 
 def _kernel(otherwise: str) -> Solver:
@@ -93,13 +109,20 @@ def _check(problem: Problem, backend: str) -> None:
     if backend not in NAMES:
         names = ", ".join(map(repr, NAMES))
         raise ValueError(f"`backend` must be one of {names}, not {backend!r}.")
-    obstacle, failure = operands.obstacle(problem.filter), library.load().failure
+    obstacle, failure = _obstacle(problem.filter), library.load().failure
     if backend == "native" and (reason := obstacle or failure):
         raise ValueError(f'backend="native" cannot be used: {reason.rstrip(".")}. Use "auto".')
+    if backend == "native":
+        _require_cpu(_machine.computes_on_cpu())
     if backend == "parallel" and (cause := parallel.obstacle(problem.filter)):
         raise ValueError(f'backend="parallel" cannot be used: {cause}. Use "auto".')
     if backend != "scan" and failure and not obstacle and _machine.computes_on_cpu():
         _tell_once(failure)
+
+
+def _require_cpu(on_cpu: bool) -> None:
+    if not on_cpu:
+        raise ValueError('backend="native" runs only on a CPU. Use "auto" on this device.')
 
 
 @functools.cache

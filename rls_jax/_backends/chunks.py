@@ -46,6 +46,13 @@ def delay_lines(
     return jnp.where(holes, 0, lines).reshape(len(times), -1), gap
 
 
+def last_line(problem: Problem) -> tuple[Inexact[Array, " delayed"], Int[Array, ""]]:
+    """The same after the last sample that is no padding."""
+    end = problem.samples if problem.length is None else problem.length
+    line, gap = delay_lines(problem, jnp.full(1, end, jnp.int32))
+    return line[0], gap[0]
+
+
 def is_plain(problem: Problem) -> Bool[Array, ""]:
     """Whether no row of any channel is missing or silent, which makes the survey much cheaper."""
     power = abs2(problem.x)

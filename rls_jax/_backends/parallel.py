@@ -248,5 +248,5 @@ def _final_state(problem: Problem, ends: RLSCore, survey: chunks.Survey) -> Stat
         residual_energy=(kept * ends.residual_energy).sum(),
         degrees=(kept * ends.degrees).sum(),
     )
-    line, gap = chunks.delay_lines(problem, jnp.array([problem.samples], jnp.int32))
-    return dataclasses.replace(problem.state, core=core, line=line[0], gap=gap[0])
+    line, gap = chunks.last_line(problem)
+    return dataclasses.replace(problem.state, core=core, line=line, gap=gap)

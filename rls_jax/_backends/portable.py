@@ -15,7 +15,7 @@ from jaxtyping import Array
 
 from .._filters.lattice import LatticeRLS
 from .._filters.recursion import policy_of
-from . import scan, skewed, two_stacks
+from . import scan, skewed
 from .problem import Problem, Solution, channels_of, vary_with
 from .skewed import Tuning
 
@@ -29,8 +29,6 @@ _LEAST_BAND = 8192
 
 def solve(problem: Problem, on_cpu: bool) -> Solution:
     """The scan, with the factorization shared wherever the values allow it."""
-    if two_stacks.applies(problem):
-        return two_stacks.solve(problem)
     filter, channels = problem.filter, problem.channels
     tuning = functools.partial(_tuning, filter.size, problem.samples, on_cpu)
     if not skewed.applies(problem):

@@ -236,13 +236,7 @@ def _state(problem: Problem, carry: Carry) -> Any:
     fields = rows._asdict() | carry.levels._asdict()
     fields = jax.tree.map(lambda a: jnp.moveaxis(a, range(-rank, 0), range(rank)), fields)
     core = dataclasses.replace(carry.sums, **fields | {"factor": jnp.triu(fields["factor"], 1)})
-
-    def last_line(problem: Problem) -> tuple[Array, Array]:
-        end = problem.samples if problem.length is None else problem.length
-        line, gap = chunks.delay_lines(problem, jnp.full(1, end, jnp.int32))
-        return line[0], gap[0]
-
-    line, gap = map_channels(last_line, problem, rank)
+    line, gap = map_channels(chunks.last_line, problem, rank)
     return dataclasses.replace(problem.state, core=core, line=line, gap=gap)
 
 

@@ -17,7 +17,7 @@ from jaxtyping import Array, Bool, Float, Inexact
 
 from .._filters import givens, guard
 from .._filters.rls import RLS, Limits
-from .._math import scale
+from .._math import leading_diagonal, scale
 
 # Bands of rows, each without the columns to the left of its first row.
 Bands = list[Inexact[Array, "rows columns *common"]]
@@ -70,7 +70,7 @@ def step(
     Also returns what leaves the last row: `conversion`, `rounded` and `prediction`.
     """
     energies, keep, ridge, rounded = filter.limit(rows.energies, rows.ridge, supply.limits)
-    residual = jnp.concatenate([_diagonal(band) for band in wave.x])
+    residual = jnp.concatenate([leading_diagonal(band) for band in wave.x])
     by, energies = givens.rotations(residual, energies, supply.weight * wave.conversion)
     rung = guard.shrink(rows.ladder, keep, 0 if initial is None else initial)
     ladder, _ = givens.rotate(rung, supply.d - wave.prediction, by)
@@ -88,11 +88,6 @@ def step(
     left = wave.conversion * by.retained, wave.rounded | rounded, wave.prediction + residual * rung
     wave = Wave(shifted, *map(_push, (1, False, 0), left))
     return Rows(factor, energies, ridge, ladder), wave, jax.tree.map(lambda a: a[-1], left)
-
-
-def _diagonal(band: Array) -> Array:
-    rows, columns, *others = band.shape
-    return jax.lax.slice_in_dim(band.reshape(rows * columns, *others), 0, None, columns + 1)
 
 
 def _push(entering: int, left: Array) -> Array:

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
-from .._math import abs2, scale
+from .._math import abs2, leading_diagonal, scale
 
 Triangles = Inexact[Array, "n n batch"]
 Vectors = Inexact[Array, "n batch"]
@@ -29,7 +29,7 @@ def insert(upper: Triangles, rows: Inexact[Array, "count n batch"]) -> Triangles
         rows += scale(column, share[None])[:, None] * (new - old)[None]
         return (rows, jax.lax.dynamic_index_in_dim(rows, index + 1, 1, keepdims=False)), new
 
-    lines = _indices(upper), upper, _diagonal(upper).real
+    lines = _indices(upper), upper, leading_diagonal(upper).real
     return jax.lax.scan(reflect, (rows, rows[:, 0]), lines)[1]
 
 
@@ -56,10 +56,6 @@ def _substitute(upper: Triangles, b: Vectors, transposed: bool) -> Vectors:
         return rest - column * found[None], found
 
     return jax.lax.scan(remove, b, _indices(upper), reverse=not transposed)[1]
-
-
-def _diagonal(upper: Triangles) -> Vectors:
-    return jax.lax.slice_in_dim(upper.reshape(-1, upper.shape[-1]), 0, None, len(upper) + 1)
 
 
 def _indices(upper: Triangles) -> Array:

@@ -56,9 +56,8 @@ def check_sample_weight(filter: Filter, weight: Data, dtype: DType) -> None:
             f"`sample_weight` must be {Domain.NONNEGATIVE.value}, but it is {values[index]} at "
             f"{index}. To leave a row out, give it the weight 0."
         )
-    if (largest := float(values.max(initial=0))) and not float(info.tiny) <= largest <= float(
-        info.max
-    ):
+    largest = float(values.max(initial=0))
+    if largest and not float(info.tiny) <= largest <= float(info.max):
         raise ValueError(f"`sample_weight` is beyond the range of {info.dtype}. {USE_FLOAT64}")
 
 

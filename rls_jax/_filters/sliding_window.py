@@ -95,9 +95,9 @@ class SlidingWindowRLS(Recursion):
         return core, Output(prediction, row.d - prediction, posterior_error, variance, underflowed)
 
     def solve(
-        self, rows: Inexact[Array, "rows size+1"], place: Int[Array, ""], count: Array | None = None
+        self, rows: Inexact[Array, "rows size+1"], place: Int[Array, ""], factored: bool = False
     ) -> WindowCore:
-        """Least squares on these rows. They may be the factor of `count` nonzero ones."""
+        """Least squares on these rows. If they are the factor of others, those count as enough."""
         real = real_dtype(rows.dtype)
         eps, energies = float(jnp.finfo(real).eps), abs2(rows).sum(0)
         regularization = 0 if self.regularization is None else self.regularization
@@ -114,8 +114,8 @@ class SlidingWindowRLS(Recursion):
         weights = scale(solve_triangular(root, upper[:-1, -1]), units)
         energies = jnp.where(energies < guard.quietest(real), 0, energies)
         # That too few rows determine nothing is no matter of precision.
-        enough = ((rows[:, :-1] != 0).any(1).sum() if count is None else count) > self.size
-        doubt = (lost & (energies[:-1] > 0)).any() & enough
+        enough = (rows[:, :-1] != 0).any(1).sum() > self.size
+        doubt = (lost & (energies[:-1] > 0)).any() & (enough | factored)
         return WindowCore(weights, rows, root, energies[:-1], doubt.astype(real), place)
 
 

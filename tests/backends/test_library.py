@@ -51,6 +51,9 @@ extern "C" XLA_FFI_Error* rls_jax_solve(XLA_FFI_CallFrame* frame) {{
   auto* asked = reinterpret_cast<XLA_FFI_Metadata_Extension*>(frame->extension_start);
   asked->metadata->api_version = {{XLA_FFI_Api_Version_STRUCT_SIZE, nullptr, 0, 999}};
   return nullptr;
+}}
+extern "C" XLA_FFI_Error* rls_jax_fit_windows(XLA_FFI_CallFrame* frame) {{
+  return rls_jax_solve(frame);
 }}""")
     subprocess.run(["c++", "-shared", "-fPIC", source, "-o", tmp_path / "future.so"], check=True)
     script = "import rls_jax as r; print(r.run(r.LMS(taps=1), [1.0, 1], [2.0, 2]).error[0])"

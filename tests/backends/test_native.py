@@ -159,7 +159,7 @@ def test_nested_vmap_and_gradients_are_single_kernel_calls():
 
     def calls_and_loops(function):
         text = jax.jit(function).lower(jnp.full(3, 0.9), jnp.ones((5, 100))).as_text()
-        return text.count(f"@{library.TARGET}"), text.count("stablehlo.while")
+        return text.count(f"@{library.SOLVE}"), text.count("stablehlo.while")
 
     def nested(function):
         return jax.vmap(jax.vmap(function, (None, 0)), (0, None))
@@ -266,7 +266,7 @@ def test_kernels_check_every_shape_themselves(damage, message):
     attributes = {name: np.int64(value) for name, value in call["attributes"].items()}
     with pytest.raises((jax.errors.JaxRuntimeError, ValueError), match=message):
         jax.block_until_ready(
-            jax.ffi.ffi_call(library.TARGET, results)(*call["buffers"], **attributes)
+            jax.ffi.ffi_call(library.SOLVE, results)(*call["buffers"], **attributes)
         )
 
 

@@ -7,11 +7,8 @@ import rls_jax as rls
 from rls_jax._backends import portable
 from rls_jax._entrance.request import admit
 
+from ..cases import Stepwise
 from ..oracles import assert_close, system
-
-
-class Stepwise(rls.RLS):
-    """A subclass runs on `step` alone."""
 
 
 @pytest.mark.parametrize("settings", [{"taps": 1}, {"inputs": 9}, {"taps": 7, "inputs": 2}])

@@ -10,7 +10,7 @@ import pytest
 
 import rls_jax as rls
 
-from ..cases import NATIVE
+from ..cases import NATIVE, Stepwise
 from ..designs import COLUMNS, FAMILIES, draw_problem, misfit
 
 SCALE = int(os.environ.get("RLS_JAX_TEST_SCALE", "1"))
@@ -18,10 +18,6 @@ SEEDS = 12
 # The noise moves the weights by 1e-3, and one row of the 600 by 4e-5. A column that leaps out of
 # rounding noise can cost a part of a row; nothing else is above rounding.
 ONE_ROW = 4e-5
-
-
-class Stepwise(rls.RLS):
-    """A subclass runs on `step` alone."""
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64, np.complex64, np.complex128])

@@ -5,6 +5,7 @@ import pytest
 
 import rls_jax as rls
 
+from ..cases import NATIVE
 from ..oracles import assert_close, draw, regressors, system
 
 WINDOW = 16
@@ -37,27 +38,29 @@ class Stepwise(rls.SlidingWindowRLS):
         ({"taps": 2, "inputs": 2, "window": 29, "regularization": 0.3}, np.float64),
     ],
 )
-def test_two_stacks_equal_step(settings, dtype):
+@pytest.mark.parametrize("backend", ["scan", NATIVE])
+def test_two_stacks_equal_step(settings, dtype, backend):
     f = rls.SlidingWindowRLS(**settings)
     x, d = system(f, 2200, dtype, (2,))  # Two segments.
     x[0, 50], d[1, 100:300:3], x[1, 500:600] = np.nan, np.nan, 0
     weights = np.random.default_rng(0).uniform(-0.05, 1, d.shape).clip(0)
     options = {"sample_weight": weights, "history": 3}
-    ours, plain = (rls.run(g, x, d, **options) for g in (f, Stepwise(**settings)))
-    assert_close(ours, plain)
-    blocks = rls.stream(f, x, d, sample_weight=weights, block=333)
+    ours = rls.run(f, x, d, backend=backend, **options)
+    assert_close(ours, rls.run(Stepwise(**settings), x, d, **options))
+    blocks = rls.stream(f, x, d, sample_weight=weights, block=333, backend=backend)
     streamed = np.hstack([out.error for out in blocks])
     assert_close(streamed, ours.error)
     if dtype is np.float64:  # With its optimizer off, XLA fuses complex products unevenly.
         np.testing.assert_array_equal(streamed, ours.error)
 
 
-def test_a_history_warns_of_windows_with_a_repeated_column():
+@pytest.mark.parametrize("backend", ["scan", NATIVE])
+def test_a_history_warns_of_windows_with_a_repeated_column(backend):
     f = rls.SlidingWindowRLS(inputs=3, window=WINDOW)
     x, d = system(f, 200)
-    assert np.isfinite(rls.run(f, x, d, history=1).history).all()
+    assert np.isfinite(rls.run(f, x, d, history=1, backend=backend).history).all()
     x[50:100, 2] = x[50:100, 0]
-    out = rls.run(f, x, d, history=1)
+    out = rls.run(f, x, d, history=1, backend=backend)
     assert np.isfinite(out.weights).all()
     with pytest.warns(UserWarning, match="The history may be wrong"):
         assert abs(out.history[70:100]).max() < 10

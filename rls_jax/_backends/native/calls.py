@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..problem import Problem, Solution, channels_of, of_leaves, widen
-from . import ffi, operands
+from . import ffi, library, operands
 
 Derivative = Sequence[Array | None]
 
@@ -24,7 +24,7 @@ _MOST_DUAL_PASSES = 2
 
 def _call(mode: int, filter: Any, buffers: list[Array], results: list) -> list[Array]:
     kind, taps, inputs = operands.KERNELS[type(filter)].kind, filter.taps or 0, filter.inputs or 1
-    return ffi.call(buffers, results, kind=kind, mode=mode, taps=taps, inputs=inputs)
+    return ffi.call(library.SOLVE, buffers, results, kind=kind, mode=mode, taps=taps, inputs=inputs)
 
 
 def _result(like: Any, channels: tuple[int, ...], wanted: bool = True) -> jax.ShapeDtypeStruct:

@@ -4,7 +4,6 @@
 every device.
 """
 
-import functools
 import itertools
 from collections.abc import Sequence
 from typing import Any
@@ -17,15 +16,18 @@ from jax.interpreters import mlir
 from jaxtyping import Array
 
 from ..problem import widen
-from .library import TARGET
 
 _call_p = Primitive("rls_kernel")
 _call_p.multiple_results = True
 
 
-def call(buffers: Sequence[Array], results: Sequence[Any], **attributes: int) -> list[Array]:
+def call(
+    target: str, buffers: Sequence[Array], results: Sequence[Any], **attributes: int
+) -> list[Array]:
     """Buffers and results are `[*channels, count]`. A buffer's channel axes may be 1."""
-    return _call_p.bind(*buffers, results=tuple(results), attributes=tuple(attributes.items()))
+    return _call_p.bind(
+        *buffers, target=target, results=tuple(results), attributes=tuple(attributes.items())
+    )
 
 
 def typed_like(operand: Any, shapes: Sequence[Any]) -> list[Any]:
@@ -37,12 +39,16 @@ def typed_like(operand: Any, shapes: Sequence[Any]) -> list[Any]:
     ]
 
 
-def _lower(context: Any, *operands: Any, results: tuple, attributes: tuple) -> Any:
+def _lower(context: Any, *operands: Any, target: str, results: tuple, attributes: tuple) -> Any:
     channels, marks = results[0].shape[:-1], {}
     # Within `shard_map` the context has no devices to count: the split has been made.
     if channels and getattr(context.module_context.axis_context, "num_devices", 1) > 1:
         if any(aval.shape[:-1] != channels for aval in context.avals_in):
-            widened = functools.partial(_call_widened, results=results, attributes=attributes)
+
+            def widened(*buffers: Array) -> list[Array]:
+                """XLA splits all operands alike, so each needs all the channels."""
+                return call(target, widen(buffers, channels), results, **dict(attributes))
+
             return mlir.lower_fun(widened, True)(context, *operands)
         marks = {
             "mhlo.frontend_attributes": ir.DictAttr.get(
@@ -51,12 +57,7 @@ def _lower(context: Any, *operands: Any, results: tuple, attributes: tuple) -> A
             "sdy.sharding_rule": _sharding_rule(channels, context.avals_in, results),
         }
     numbers = {name: np.int64(value) for name, value in attributes}
-    return jax.ffi.ffi_lowering(TARGET, extra_attributes=marks)(context, *operands, **numbers)
-
-
-def _call_widened(*buffers: Array, results: tuple, attributes: tuple) -> list[Array]:
-    """XLA splits all operands alike, so each needs all the channels."""
-    return call(widen(buffers, results[0].shape[:-1]), results, **dict(attributes))
+    return jax.ffi.ffi_lowering(target, extra_attributes=marks)(context, *operands, **numbers)
 
 
 def _sharding_rule(channels: tuple[int, ...], buffers: Sequence, results: Sequence) -> Any:
@@ -73,5 +74,5 @@ def _sharding_rule(channels: tuple[int, ...], buffers: Sequence, results: Sequen
     )
 
 
-_call_p.def_abstract_eval(lambda *avals, results, attributes: typed_like(avals[0], results))
+_call_p.def_abstract_eval(lambda *avals, results, **_: typed_like(avals[0], results))
 mlir.register_lowering(_call_p, _lower, platform="cpu")

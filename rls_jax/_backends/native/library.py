@@ -11,7 +11,7 @@ import jaxlib
 
 from ... import _machine
 
-TARGET = "rls_jax_solve"
+SOLVE, FIT_WINDOWS = TARGETS = "rls_jax_solve", "rls_jax_fit_windows"
 _REINSTALL = "Install rls-jax again on a machine with GCC or Clang."
 
 
@@ -35,18 +35,19 @@ def load() -> Library:
         library = ctypes.CDLL(path)
         library.rls_jax_instruction_set.restype = ctypes.c_char_p
         library.rls_jax_use_cores(_machine.cores())
-        _register(jax.ffi.pycapsule(library.rls_jax_solve))
-        jax.ffi.register_ffi_target_as_batch_partitionable(TARGET)
+        for target in TARGETS:
+            _register(target, jax.ffi.pycapsule(getattr(library, target)))
+            jax.ffi.register_ffi_target_as_batch_partitionable(target)
     except (OSError, AttributeError, RuntimeError) as error:
         return Library(None, f"the CPU kernels do not load ({error}). {_REINSTALL}")
     return Library(library.rls_jax_instruction_set().decode())
 
 
-def _register(handler: Any) -> None:
+def _register(target: str, handler: Any) -> None:
     """At once, if jaxlib allows it, and without starting a back end.
 
     The public way waits for the back end. Should XLA then refuse the handler, for being built
     against another version, all of JAX would fail with it.
     """
     at_once = getattr(getattr(jaxlib, "_jax", None), "register_custom_call_target", None)
-    (at_once or jax.ffi.register_ffi_target)(TARGET, handler, "cpu", api_version=1)
+    (at_once or jax.ffi.register_ffi_target)(target, handler, "cpu", api_version=1)

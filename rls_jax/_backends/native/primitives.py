@@ -1,12 +1,10 @@
 """The kernels as JAX primitives, so that every transformation applies to them.
 
-There are three: `run`, its forward derivative `push`, and the transpose of that, `pull`. All their
-operands and results start with the same channel axes, so `vmap` only adds one more. Each also has
-a definition in plain JAX, which serves on other devices and for all higher derivatives.
+There are three: `run`, its forward derivative `push`, and the transpose of that, `pull`. Each also
+has a definition in plain JAX, which serves on other devices and for all higher derivatives.
 """
 
 import dataclasses
-import functools
 import itertools
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -14,13 +12,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
+from jax.interpreters import ad
 from jaxtyping import Array
 
-from ... import _machine
 from ..problem import Problem, Solution, channels_of, of_leaves, vary_with, widen
-from . import calls, ffi, library, operands
+from . import calls, operands
+from .definition import define
 
 # Solves a problem in plain JAX, for a CPU or not.
 Plainly = Callable[[Problem, bool], Solution]
@@ -156,58 +153,9 @@ def _pull_shapes(arrays: list, job: Job) -> list:
     ]
 
 
-def _define(name: str, shapes: Callable, definition: Callable, natively: Callable) -> Primitive:
-    primitive = Primitive(f"rls_{name}")
-    primitive.multiple_results = True
-
-    def abstract(*avals: Any, job: Job) -> list:
-        return ffi.typed_like(
-            avals[0], shapes([jax.ShapeDtypeStruct(a.shape, a.dtype) for a in avals], job)
-        )
-
-    def batch(_: Any, arrays: Sequence[Array], axes: Sequence[int | None], job: Job) -> tuple:
-        if all(axis is None for axis in axes):
-            results = primitive.bind(*arrays, job=job)
-            return results, [None] * len(results)
-        moved = [
-            a[None] if n is None else jnp.moveaxis(a, n, 0)
-            for a, n in zip(arrays, axes, strict=True)
-        ]
-        results = primitive.bind(*moved, job=job)
-        return results, [0] * len(results)
-
-    def evaluate(*arrays: Array, job: Job) -> list[Array]:
-        return definition(*arrays, job=job, on_cpu=_machine.computes_on_cpu())
-
-    def differentiate(
-        arrays: Sequence[Array], tangents: Sequence[Any], job: Job
-    ) -> tuple[list, list]:
-        active = [not isinstance(t, ad.Zero) for t in tangents]
-        function, values = of_leaves(list(arrays), active, lambda a: evaluate(*a, job=job))
-        return jax.jvp(function, values, list(itertools.compress(tangents, active)))
-
-    def lower(context: Any, *operands: Any, job: Job, on_cpu: bool = False) -> Any:
-        function = functools.partial(definition, job=job, on_cpu=on_cpu)
-        return mlir.lower_fun(function, True)(context, *operands)
-
-    def lower_for_cpu(context: Any, *operands: Any, job: Job) -> Any:
-        exporting = context.module_context.lowering_parameters.for_export
-        if library.load().failure or (exporting and not job.exported):
-            return lower(context, *operands, job=job, on_cpu=True)
-        return mlir.lower_fun(functools.partial(natively, job=job), True)(context, *operands)
-
-    primitive.def_impl(evaluate)
-    primitive.def_abstract_eval(abstract)
-    batching.fancy_primitive_batchers[primitive] = batch
-    ad.primitive_jvps[primitive] = differentiate
-    mlir.register_lowering(primitive, lower)
-    mlir.register_lowering(primitive, lower_for_cpu, platform="cpu")
-    return primitive
-
-
-_run_p = _define("run", _run_shapes, _run, _run_natively)
-_push_p = _define("push", _push_shapes, _push, _push_natively)
-_pull_p = _define("pull", _pull_shapes, _pull, _pull_natively)
+_run_p = define("run", _run_shapes, _run, _run_natively)
+_push_p = define("push", _push_shapes, _push, _push_natively)
+_pull_p = define("pull", _pull_shapes, _pull, _pull_natively)
 
 
 def _run_jvp(arrays: Sequence[Array], tangents: Sequence[Any], job: Job) -> tuple[list, list]:

@@ -19,6 +19,15 @@ struct Buffer {
   Index strides[kMaxRank];  // In bytes, and zero along the axes that are broadcast.
 };
 
+// How two_stacks.py cuts a sliding window's rows. The window is zero in any other call.
+struct Cuts {
+  Index window;
+  Index stride;
+  Index period;
+  Index periods;  // Those in which windows end. The earlier ones only hold their rows.
+};
+constexpr Index kEarlierPeriods = 2;
+
 struct Call {
   Kind kind;
   Mode mode;
@@ -28,6 +37,7 @@ struct Call {
   Index inputs;
   Index samples;
   Index length;  // Samples from here on are padding.
+  Cuts cuts;
   int rank;
   Index shape[kMaxRank];
   Buffer in[kMaxSlots];

@@ -17,6 +17,10 @@ enum Input { kX, kD, kForgetting, kSampleWeight, kSeries };
 enum Signal { kPrediction, kError, kPosteriorError, kVariance, kSignals };
 constexpr int kMaxSlots = 24;
 
+// The sliding window has a call of its own, which starts with x and d too.
+enum WindowInput { kDelta = kD + 1, kSpan };
+enum WindowOutput { kFitWeights, kFitVariance, kFitOverlooked, kFitLost };
+
 enum Element {
   kNumber,  // Real or complex, like the data.
   kReal,

@@ -2,13 +2,11 @@
 
 #include <cstdlib>
 #include <cstring>
-#include <stdexcept>
 #include <string>
 #include <vector>
 
+#include "reader.h"
 #include "tasks.h"
-
-namespace ffi = xla::ffi;
 
 namespace rls {
 
@@ -52,124 +50,6 @@ const InstructionSet& instruction_set() {
 // XLA's pool may be larger than this, for example with many virtual devices or in a container.
 std::atomic<int> usable_cores{1};
 
-void require(bool condition, const char* what) {
-  if (!condition) throw std::invalid_argument(what);
-}
-
-// XLA's operands, or its results, handed out in order.
-struct Queue {
-  std::vector<ffi::AnyBuffer> buffers;
-  bool broadcasts;
-  size_t taken = 0;
-};
-
-// Checks each buffer against what the kernels will assume.
-class Reader {
- public:
-  Reader(Call& call, ffi::RemainingArgs args, ffi::RemainingRets rets) : call_(call) {
-    for (size_t i = 0; i < args.size(); ++i) {
-      auto buffer = args.get<ffi::AnyBuffer>(i);
-      require(buffer.has_value(), "an operand is no array");
-      operands.buffers.push_back(*buffer);
-    }
-    for (size_t i = 0; i < rets.size(); ++i) {
-      auto buffer = rets.get<ffi::AnyBuffer>(i);
-      require(buffer.has_value(), "a result is no array");
-      results.buffers.push_back(**buffer);
-    }
-    require(args.size() >= kSeries && rets.size() > 0, "too few buffers");
-    read_types(operands.buffers[kD].element_type());
-    read_shape(results.buffers[0]);
-  }
-
-  Buffer next(Queue& queue, Element element, Index count, bool optional = false) {
-    require(queue.taken < queue.buffers.size(), "too few buffers");
-    const ffi::AnyBuffer& buffer = queue.buffers[queue.taken++];
-    Buffer checked{static_cast<char*>(buffer.untyped_data()), last_axis(buffer), {}};
-    require(buffer.element_type() == type_of(element), "a buffer has a wrong type");
-    require(checked.count == count || (optional && checked.count == 0),
-            "a buffer has a wrong size");
-    Index stride = checked.count * ffi::ByteWidth(type_of(element));
-    for (int axis = call_.rank - 1; axis >= 0; --axis) {
-      const Index extent = buffer.dimensions()[axis];
-      require(extent == call_.shape[axis] || (extent == 1 && queue.broadcasts),
-              "the channels do not broadcast");
-      checked.strides[axis] = extent == 1 ? 0 : stride;
-      stride *= extent;
-    }
-    return checked;
-  }
-
-  void inputs(Queue& queue, bool derivative, Buffer* slots) {
-    slots[kX] = next(queue, kNumber, call_.samples * call_.inputs, derivative);
-    slots[kD] = next(queue, kNumber, call_.samples, derivative);
-    for (int slot : {kForgetting, kSampleWeight}) {
-      const bool constant = last_axis(operands.buffers[slot]) == 1;
-      slots[slot] = next(queue, kReal, constant ? 1 : call_.samples, derivative);
-    }
-    fields(queue, derivative, kFirstField, slots);
-  }
-
-  void outputs(Queue& queue, bool derivative, Buffer* slots) {
-    for (int slot = 0; slot < kSignals; ++slot) {
-      slots[slot] = next(queue, slot == kVariance ? kReal : kNumber, call_.samples, derivative);
-    }
-    fields(queue, derivative, kFirstOfState, slots);
-  }
-
-  bool exhausted() const {
-    return operands.taken == operands.buffers.size() && results.taken == results.buffers.size();
-  }
-
-  Queue operands{{}, true};
-  Queue results{{}, false};
-  bool wide;
-  Index channels = 1;
-
- private:
-  void read_types(ffi::DataType of_d) {
-    number_ = of_d;
-    call_.complex = of_d == ffi::C64 || of_d == ffi::C128;
-    wide = of_d == ffi::F64 || of_d == ffi::C128;
-    require(call_.complex || wide || of_d == ffi::F32, "d is not floating-point");
-  }
-
-  void read_shape(const ffi::AnyBuffer& result) {
-    call_.rank = int(result.dimensions().size()) - 1;
-    require(call_.rank >= 0 && call_.rank <= kMaxRank, "too many or too few axes");
-    for (int axis = 0; axis < call_.rank; ++axis) {
-      call_.shape[axis] = result.dimensions()[axis];
-      channels *= call_.shape[axis];
-    }
-    call_.samples = last_axis(operands.buffers[kD]);
-    call_.length = call_.samples;
-  }
-
-  ffi::DataType type_of(Element element) const {
-    if (element == kNumber) return number_;
-    if (element == kCount) return ffi::S32;
-    return wide ? ffi::F64 : ffi::F32;
-  }
-
-  Index last_axis(const ffi::AnyBuffer& buffer) const {
-    require(int(buffer.dimensions().size()) == call_.rank + 1,
-            "a buffer has a wrong number of axes");
-    return buffer.dimensions().back();
-  }
-
-  void fields(Queue& queue, bool derivative, int first, Buffer* slots) {
-    const Fields& table = fields_of(call_.kind);
-    for (int slot = first; slot < table.slots; ++slot) {
-      const auto [element, extent] = table.at[slot];
-      const Index count = derivative && element == kCount ? 0 : count_of(call_, extent);
-      slots[slot] = next(queue, element, count, derivative);
-    }
-  }
-
-  Call& call_;
-  ffi::DataType number_;
-};
-
 // A run reads how many samples are real, the same in all channels, and reports on each channel.
 void read_run(Reader& reader, Call& call) {
   const Buffer length = reader.next(reader.operands, kCount, 1);
@@ -179,10 +59,26 @@ void read_run(Reader& reader, Call& call) {
   call.tally = reader.next(reader.results, kCount, 2);
 }
 
-ffi::Error handle(ffi::ThreadPool pool, Index kind, Index mode, Index taps, Index inputs,
-                  ffi::RemainingArgs args, ffi::RemainingRets rets) try {
-  // The lanes count stages and rows in floating point, which is exact up to here.
-  constexpr Index kMostWeights = 1 << 24;
+// The lanes count stages and rows in floating point, which is exact up to here.
+constexpr Index kMostWeights = 1 << 24;
+
+int lanes_of(const Reader& reader) { return instruction_set().bytes / (reader.wide ? 8 : 4); }
+
+Index threads_of(const ffi::ThreadPool& pool) {
+  return std::max<Index>(std::min<Index>(pool.num_threads(), usable_cores), 1);
+}
+
+void launch(const Call& call, const Reader& reader, const Schedule& schedule,
+            ffi::ThreadPool& pool) {
+  for (const ffi::AnyBuffer& result : reader.results.buffers) {
+    prefer_huge_pages(result.untyped_data(), result.size_bytes());
+  }
+  Solve* solve = reader.wide ? instruction_set().twice : instruction_set().single;
+  if (!run_tasks(call, schedule, solve, pool, threads_of(pool))) throw std::bad_alloc();
+}
+
+void solve(ffi::ThreadPool pool, Index kind, Index mode, Index taps, Index inputs,
+           ffi::RemainingArgs args, ffi::RemainingRets rets) {
   require(kind >= 0 && kind < kKinds && mode >= 0 && mode < kModes, "unknown filter or mode");
   require(mode != kCotangent || kind == kRls || kind == kLattice,
           "this filter has no reverse pass");
@@ -205,17 +101,44 @@ ffi::Error handle(ffi::ThreadPool pool, Index kind, Index mode, Index taps, Inde
     reader.outputs(mode == kTangent ? reader.results : reader.operands, true, call->out_derivative);
   }
   require(reader.exhausted(), "too many buffers");
-  if (reader.channels == 0) return ffi::Error::Success();
-
-  const InstructionSet& set = instruction_set();
-  const Index threads = std::max<Index>(std::min<Index>(pool.num_threads(), usable_cores), 1);
+  if (reader.channels == 0) return;
   const Schedule schedule =
-      make_schedule(*call, reader.channels, set.bytes / (reader.wide ? 8 : 4), threads);
-  for (const ffi::AnyBuffer& result : reader.results.buffers) {
-    prefer_huge_pages(result.untyped_data(), result.size_bytes());
+      make_schedule(*call, reader.channels, lanes_of(reader), threads_of(pool));
+  launch(*call, reader, schedule, pool);
+}
+
+void fit_windows(ffi::ThreadPool pool, Index size, Index window, Index stride, Index period,
+                 ffi::RemainingArgs args, ffi::RemainingRets rets) {
+  require(size > 0 && size <= kMostWeights, "the size is out of range");
+  require(stride > 0 && (stride & (stride - 1)) == 0 && period > 0 && period % stride == 0,
+          "the period is not made of strides");
+  const auto call = std::make_unique<Call>();
+  Reader reader(*call, args, rets);
+  require(call->samples / period > kEarlierPeriods, "too few rows");
+  require(window >= period + stride - 1 && window <= kEarlierPeriods * period + stride - 1,
+          "the window does not fit the period");
+  call->inputs = size;
+  call->cuts = {window, stride, period, call->samples / period - kEarlierPeriods};
+
+  call->in[kX] = reader.next(reader.operands, kNumber, call->samples * size);
+  call->in[kD] = reader.next(reader.operands, kNumber, call->samples);
+  call->in[kDelta] = reader.next(reader.operands, kReal, 1);
+  call->in[kSpan] = reader.next(reader.operands, kCount, 2);
+  const Index windows = reader.results.buffers[0].dimensions().back() / size;
+  call->out[kFitWeights] = reader.next(reader.results, kNumber, windows * size);
+  for (int slot : {kFitVariance, kFitOverlooked, kFitLost}) {
+    call->out[slot] = reader.next(reader.results, kReal, windows);
   }
-  Solve* solve = reader.wide ? set.twice : set.single;
-  if (!run_tasks(*call, schedule, solve, pool, threads)) throw std::bad_alloc();
+  require(reader.exhausted(), "too many buffers");
+  if (reader.channels == 0) return;
+  launch(*call, reader, make_window_schedule(*call, reader.channels, lanes_of(reader)), pool);
+}
+
+// Both entries take four numbers, and tell XLA what went wrong.
+template <auto Entry>
+ffi::Error handle(ffi::ThreadPool pool, Index a, Index b, Index c, Index d, ffi::RemainingArgs args,
+                  ffi::RemainingRets rets) try {
+  Entry(pool, a, b, c, d, args, rets);
   return ffi::Error::Success();
 } catch (const std::invalid_argument& error) {
   return ffi::Error::InvalidArgument(std::string("rls_jax kernel: ") + error.what());
@@ -223,7 +146,17 @@ ffi::Error handle(ffi::ThreadPool pool, Index kind, Index mode, Index taps, Inde
   return ffi::Error(ffi::ErrorCode::kResourceExhausted, "rls_jax kernel: out of memory");
 }
 
-XLA_FFI_DEFINE_HANDLER(kHandler, handle,
+XLA_FFI_DEFINE_HANDLER(kFitWindows, handle<fit_windows>,
+                       ffi::Ffi::Bind()
+                           .Ctx<ffi::ThreadPool>()
+                           .Attr<Index>("size")
+                           .Attr<Index>("window")
+                           .Attr<Index>("stride")
+                           .Attr<Index>("period")
+                           .RemainingArgs()
+                           .RemainingRets());
+
+XLA_FFI_DEFINE_HANDLER(kSolve, handle<solve>,
                        ffi::Ffi::Bind()
                            .Ctx<ffi::ThreadPool>()
                            .Attr<Index>("kind")
@@ -238,6 +171,9 @@ XLA_FFI_DEFINE_HANDLER(kHandler, handle,
 
 #define RLS_EXPORT extern "C" __attribute__((visibility("default")))
 
-RLS_EXPORT XLA_FFI_Error* rls_jax_solve(XLA_FFI_CallFrame* frame) { return rls::kHandler(frame); }
+RLS_EXPORT XLA_FFI_Error* rls_jax_solve(XLA_FFI_CallFrame* frame) { return rls::kSolve(frame); }
+RLS_EXPORT XLA_FFI_Error* rls_jax_fit_windows(XLA_FFI_CallFrame* frame) {
+  return rls::kFitWindows(frame);
+}
 RLS_EXPORT const char* rls_jax_instruction_set() { return rls::instruction_set().name; }
 RLS_EXPORT void rls_jax_use_cores(int cores) { rls::usable_cores = cores; }

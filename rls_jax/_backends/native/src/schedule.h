@@ -109,4 +109,13 @@ inline Schedule make_schedule(const Call& call, Index channels, int lanes, Index
   return schedule;
 }
 
+// For a sliding window, a task is one register of periods.
+inline Schedule make_window_schedule(const Call& call, Index channels, int lanes) {
+  // Each window adds a few rows to a factor, and substitutes twice.
+  constexpr double kCyclesPerEntry = 10;
+  const Index jobs = channels * call.cuts.periods;
+  const double entries = double(call.out[kFitWeights].count) * (call.inputs + 1) * channels;
+  return {{}, jobs, lanes, divide_up(jobs, lanes), kCyclesPerEntry * entries / lanes};
+}
+
 }  // namespace rls

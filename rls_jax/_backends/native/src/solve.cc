@@ -6,6 +6,7 @@
 #include "lms.h"
 #include "rls_reverse.h"
 #include "shared_input.h"
+#include "windows.h"
 
 namespace rls {
 namespace {
@@ -35,6 +36,7 @@ bool reverse(const Call& call, Layout layout, Index begin, Index end) {
 
 template <class N, class WithTangent>
 bool solve(const Call& call, Plan plan, Index begin, Index end) {
+  if (call.cuts.window) return Windows<N>(call, begin, end).run();
   if (call.mode == kCotangent) return reverse<N>(call, plan.layout, begin, end);
   if (call.mode == kTangent) {
     return plan.layout == kAcrossTaps ? forward<WithTangent, AcrossTaps>(call, begin, end)

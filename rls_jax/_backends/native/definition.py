@@ -1,0 +1,69 @@
+"""Making a primitive that is a kernel on a CPU, and plain JAX elsewhere and for derivatives.
+
+Its operands and results start with the same channel axes, so `vmap` only adds one more. Its one
+parameter is a `job`, whose `exported` says whether `jax.export` gets the kernel.
+"""
+
+import functools
+import itertools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+from jaxtyping import Array
+
+from ... import _machine
+from ..problem import of_leaves
+from . import ffi, library
+
+
+def define(name: str, shapes: Callable, definition: Callable, natively: Callable) -> Primitive:
+    primitive = Primitive(f"rls_{name}")
+    primitive.multiple_results = True
+
+    def abstract(*avals: Any, job: Any) -> list:
+        return ffi.typed_like(
+            avals[0], shapes([jax.ShapeDtypeStruct(a.shape, a.dtype) for a in avals], job)
+        )
+
+    def batch(_: Any, arrays: Sequence[Array], axes: Sequence[int | None], job: Any) -> tuple:
+        if all(axis is None for axis in axes):
+            results = primitive.bind(*arrays, job=job)
+            return results, [None] * len(results)
+        moved = [
+            a[None] if n is None else jnp.moveaxis(a, n, 0)
+            for a, n in zip(arrays, axes, strict=True)
+        ]
+        results = primitive.bind(*moved, job=job)
+        return results, [0] * len(results)
+
+    def evaluate(*arrays: Array, job: Any) -> list[Array]:
+        return definition(*arrays, job=job, on_cpu=_machine.computes_on_cpu())
+
+    def differentiate(
+        arrays: Sequence[Array], tangents: Sequence[Any], job: Any
+    ) -> tuple[list, list]:
+        active = [not isinstance(t, ad.Zero) for t in tangents]
+        function, values = of_leaves(list(arrays), active, lambda a: evaluate(*a, job=job))
+        return jax.jvp(function, values, list(itertools.compress(tangents, active)))
+
+    def lower(context: Any, *operands: Any, job: Any, on_cpu: bool = False) -> Any:
+        function = functools.partial(definition, job=job, on_cpu=on_cpu)
+        return mlir.lower_fun(function, True)(context, *operands)
+
+    def lower_for_cpu(context: Any, *operands: Any, job: Any) -> Any:
+        exporting = context.module_context.lowering_parameters.for_export
+        if library.load().failure or (exporting and not job.exported):
+            return lower(context, *operands, job=job, on_cpu=True)
+        return mlir.lower_fun(functools.partial(natively, job=job), True)(context, *operands)
+
+    primitive.def_impl(evaluate)
+    primitive.def_abstract_eval(abstract)
+    batching.fancy_primitive_batchers[primitive] = batch
+    ad.primitive_jvps[primitive] = differentiate
+    mlir.register_lowering(primitive, lower)
+    mlir.register_lowering(primitive, lower_for_cpu, platform="cpu")
+    return primitive
