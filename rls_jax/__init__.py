@@ -10,16 +10,22 @@ from ._filters.kernel import KernelRLS
 from ._filters.lattice import LatticeRLS
 from ._filters.lms import LMS, NLMS
 from ._filters.normalized_lattice import NormalizedLatticeRLS
-from ._filters.policy import ForgettingPolicy, Observation
+from ._filters.policy import Decision, ForgettingPolicy, Observation
 from ._filters.posteriori_lattice import PosterioriLatticeRLS
 from ._filters.protocol import Filter, Output
+from ._filters.recursion import Recursion
 from ._filters.rls import RLS
+from ._filters.row import Row
 from ._filters.sliding_window import SlidingWindowRLS
+from ._hyperparameters import PerWeight, hyperparameter
 from ._initial_state import initial_state
 from ._learning.evidence import log_evidence
 from ._learning.fit import Fit, fit
 from ._learning.interval import forgetting_interval
-from ._learning.policies import FortescueForgetting, GradientForgetting, NeuralForgetting
+from ._policies.fortescue import FortescueForgetting
+from ._policies.gradient import GradientForgetting
+from ._policies.neural import NeuralForgetting
+from ._policies.recurrent import RecurrentForgetting
 from ._result import Result, Status
 from ._run import run
 from ._storage import load, save
@@ -34,6 +40,7 @@ __all__ = [
     "NLMS",
     "RLS",
     "ConventionalRLS",
+    "Decision",
     "Filter",
     "Fit",
     "ForgettingPolicy",
@@ -46,12 +53,17 @@ __all__ = [
     "NormalizedLatticeRLS",
     "Observation",
     "Output",
+    "PerWeight",
     "PosterioriLatticeRLS",
+    "RecurrentForgetting",
+    "Recursion",
     "Result",
+    "Row",
     "SlidingWindowRLS",
     "Status",
     "fit",
     "forgetting_interval",
+    "hyperparameter",
     "initial_state",
     "least_squares",
     "load",

@@ -15,8 +15,8 @@ from ._backends.problem import Problem, map_channels
 from ._entrance import checks
 from ._entrance.arrays import as_array, narrowed, working_dtype
 from ._entrance.request import Request, admit
-from ._filters.recursion import spoil
 from ._filters.rls import RLS
+from ._filters.row import spoil
 from ._hyperparameters import Domain, check_count
 from ._math import abs2, adjoint, matmul, real_dtype, reciprocal, scale, shift
 from ._minimum_norm import solve_minimum_norm

@@ -11,13 +11,14 @@ from typing import Any
 import jax
 from jax.tree_util import PyTreeDef, default_registry
 
+from ._filters.policy import Decision
 from ._filters.protocol import Output
 from ._result import Result
 from ._storage.archive import CLASSES
 
 
 def register_types() -> None:
-    for name, cls in (CLASSES | {"Result": Result, "Output": Output}).items():
+    for name, cls in (CLASSES | {"Result": Result, "Output": Output, "Decision": Decision}).items():
         # A second copy of the package, as a reload makes, finds the names taken.
         with contextlib.suppress(ValueError):
             _register(cls, f"rls_jax.{name}")

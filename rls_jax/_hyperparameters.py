@@ -3,7 +3,7 @@
 import dataclasses
 import enum
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple, TypeAlias, TypeVar
+from typing import Any, Final, Literal, NamedTuple, TypeAlias, TypeVar
 
 import equinox as eqx
 import jax
@@ -17,7 +17,7 @@ from ._math import DType, real_dtype
 Hyperparameter: TypeAlias = Any
 Tree = TypeVar("Tree")
 # As a rank: that of the filter's weights.
-WEIGHTS = -1
+WEIGHTS: Final = "weights"
 
 
 class Domain(enum.Enum):
@@ -44,9 +44,35 @@ class Declaration(NamedTuple):
     rank: int
 
 
-def hyperparameter(domain: Domain, default: Any = dataclasses.MISSING, rank: int = 0) -> Any:
-    """A keyword field whose axes before the last `rank` broadcast over channels."""
-    metadata = {"domain": domain, "rank": rank}
+def hyperparameter(
+    domain: Domain | Literal["factor", "positive", "nonnegative", "finite"],
+    default: Any = dataclasses.MISSING,
+    rank: int | Literal["weights"] = 0,
+    per_weight: bool = False,
+) -> Any:
+    """Declare a keyword field of a filter or a policy, which is then checked, swept and fitted.
+
+    Args:
+        domain: The values that it may take. A `"factor"` is in (0, 1]. `fit` stays within them.
+        default: Its value if it is left out.
+        rank: How many of its last axes are its own, or `"weights"` for as many as those have. Any
+            axes before them broadcast over channels.
+        per_weight: Whether a `PerWeight` may stand for it. `Recursion.spread` reads both forms.
+
+    Example:
+        ```python
+        class Leaky(rls.LMS):
+            leaks: jax.Array = rls.hyperparameter("factor", rank="weights")
+        ```
+    """
+    if isinstance(domain, str):
+        if domain.upper() not in Domain.__members__:
+            names = ", ".join(repr(name.lower()) for name in Domain.__members__)
+            raise ValueError(f"`domain` must be one of {names}, not {domain!r}.")
+        domain = Domain[domain.upper()]
+    if rank != WEIGHTS and not (isinstance(rank, int) and rank >= 0):
+        raise ValueError(f'`rank` must be a number of axes or "weights", not {rank!r}.')
+    metadata = {"domain": domain, "rank": rank, "per_weight": per_weight}
     return eqx.field(default=default, kw_only=True, converter=_as_array, metadata=metadata)
 
 
@@ -60,15 +86,46 @@ def _as_array(value: Any) -> Any:
     return array.astype(float) if array.dtype.kind in "iu" else array
 
 
+class PerWeight(eqx.Module):
+    r"""A hyperparameter with a value for each weight, where a plain vector would mean channels.
+
+    It can be the `forgetting` or `regularization` of `RLS`, the `process_noise` or
+    `initial_variance` of `Kalman`, or a `step_size`. Factors $\Lambda$ forget by
+    $P \leftarrow \Lambda^{-1/2} P \Lambda^{-1/2}$, which leaves the weights where they are.
+
+    Attributes:
+        values: Its last axes run over the weights, and any before them over channels. An axis of
+            length 1 serves all of its taps or inputs.
+
+    Example:
+        ```python
+        f = rls.RLS(taps=4, forgetting=rls.PerWeight([0.9, 0.99, 1.0, 1.0]))
+        factors = rls.fit(f, x, d).filter.forgetting.values
+        ```
+    """
+
+    values: Hyperparameter = eqx.field(converter=_as_array)
+
+
+def per_weight_fields(module: eqx.Module) -> list[str]:
+    """The names of those that may hold a `PerWeight`."""
+    return [field.name for field in dataclasses.fields(module) if field.metadata.get("per_weight")]
+
+
 def declarations(module: eqx.Module) -> Iterator[Declaration]:
-    """Every field that is not static. Undeclared ones are finite scalars, one per channel."""
+    """Every field that is not static. Undeclared ones are finite scalars, one per channel.
+
+    A `PerWeight` is given as its values.
+    """
     for field in dataclasses.fields(module):
         if not field.metadata.get("static"):
             domain = field.metadata.get("domain", Domain.FINITE)
-            rank = field.metadata.get("rank", 0)
+            value, rank = getattr(module, field.name), field.metadata.get("rank", 0)
+            if isinstance(value, PerWeight):
+                value, rank = value.values, WEIGHTS
             if rank == WEIGHTS:
                 rank = len(module.weights_shape)  # type: ignore[attr-defined]
-            yield Declaration(field.name, getattr(module, field.name), domain, rank)
+            yield Declaration(field.name, value, domain, rank)
 
 
 def is_known(tree: Any) -> bool:
@@ -81,10 +138,12 @@ def is_known(tree: Any) -> bool:
 
 def check_ranges(module: eqx.Module) -> None:
     """Refuse every hyperparameter whose value is known and outside its range."""
+    _check_per_weight(module)
     optional = {field.name for field in dataclasses.fields(module) if field.default is None}
     for name, value, domain, rank in declarations(module):
         if isinstance(value, np.ndarray | jax.Array):
-            unfit = value.dtype.kind in "USO" or (rank == 0 and jnp.iscomplexobj(value))
+            may_be_complex = rank > 0 and domain is Domain.FINITE
+            unfit = value.dtype.kind in "USO" or (jnp.iscomplexobj(value) and not may_be_complex)
         else:  # None where it is the default, a policy as `forgetting`, or a field of the user's.
             unfit = name not in optional if value is None else name != "forgetting"
             unfit &= domain is not Domain.FINITE
@@ -95,6 +154,28 @@ def check_ranges(module: eqx.Module) -> None:
         value = np.asarray(value)
         if (bad := value[~domain.contains(value)]).size:
             raise ValueError(f"`{name}` must be {domain.value}, but {bad[0]} was given.")
+
+
+def _check_per_weight(module: Any) -> None:
+    allowed = per_weight_fields(module)
+    for name, value in vars(module).items():
+        if not isinstance(value, PerWeight):
+            continue
+        if name not in allowed:
+            others = f"Only its {' and '.join(map('`{}`'.format, allowed))} can" if allowed else ""
+            raise TypeError(
+                f"The `{name}` of {type(module).__name__} cannot be a `PerWeight`. "
+                f"{others or 'For that, use `RLS`, `Kalman`, `LMS` or `NLMS`'}."
+            )
+        if not eqx.is_array(value.values):
+            raise TypeError(f"A `PerWeight` must hold numbers, not {value.values!r}.")
+        shape, given = module.weights_shape, value.values.shape
+        pairs = zip(given[::-1], shape[::-1], strict=False)
+        if len(given) < len(shape) or any(n not in (1, wanted) for n, wanted in pairs):
+            raise ValueError(
+                f"The `PerWeight` for `{name}` must end in the shape {shape} of the weights of "
+                f"{module.name}, but its shape is {given}."
+            )
 
 
 def as_count(value: Any) -> Any:

@@ -50,7 +50,9 @@ class Result(eqx.Module):
         posterior_error: The error after the update.
         variance: The predicted variance of `error`. For the RLS family it is in units of the noise
             variance, 1/g + xᵀPx*/λ for a `sample_weight` g, or 1. It is infinite where g is 0.
-        forgetting: λ(t), if the filter has a forgetting policy; otherwise None.
+        forgetting: λ(t), if the filter has a forgetting policy; otherwise None. Factors for each
+            weight have their axes last. Replayed as `forgetting`, they would leak d(t).
+        row_weight: The weights that a policy gave the rows, if it does; otherwise None.
         state: The final state, from which a later call goes on.
         history: With `history=k`, the weights after every k-th sample: `[..., time // k, ...]`.
         guarded: For each channel, the samples at which the guard against rounding errors acted.
@@ -69,6 +71,7 @@ class Result(eqx.Module):
     status: Int[Array, "*channels"]
     # Counted from the end, so that it stays right when `vmap` adds axes.
     time_axis: int = eqx.field(static=True)
+    row_weight: Float[Array, "*channels_and_time"] | None = None
     _lapsed: Bool[Array, "*channels"] | None = eqx.field(default=None, repr=False)
 
     def __getattribute__(self, name: str) -> Any:
@@ -105,7 +108,7 @@ class Result(eqx.Module):
     @property
     def recursive_residuals(self) -> Inexact[Array, "*channels_and_time"]:
         """`error / sqrt(variance)`: independent and of equal variance if the model holds."""
-        return scale(self.error, jax.lax.rsqrt(self.variance))
+        return _divided_by_root(self.error, self.variance)
 
     @property
     def standardized_residuals(self) -> Inexact[Array, "*channels_and_time"]:
@@ -114,7 +117,7 @@ class Result(eqx.Module):
         if not hasattr(type(self.state.core), "noise_variance"):
             return self.recursive_residuals
         noise_variance = jnp.expand_dims(self.noise_variance, self.time_axis)
-        return scale(self.recursive_residuals, jax.lax.rsqrt(noise_variance))
+        return _divided_by_root(self.recursive_residuals, noise_variance)
 
     @property
     def reflection(self) -> tuple[Inexact[Array, "*channels stages"], ...]:
@@ -165,3 +168,10 @@ class Result(eqx.Module):
     def _read(self, name: str, owners: str) -> Any:
         self._require(name, owners)
         return getattr(self.state.core, name)
+
+
+def _divided_by_root(error: Array, variance: Array) -> Array:
+    """NaN where either is, but without passing that on to the gradients of other samples."""
+    known = ~(jnp.isnan(error) | jnp.isnan(variance))
+    quotient = scale(jnp.where(known, error, 0), jax.lax.rsqrt(jnp.where(known, variance, 1)))
+    return jnp.where(known, quotient, jnp.nan)

@@ -17,7 +17,7 @@ from ._entrance import checks
 from ._entrance.layout import Layout
 from ._entrance.request import Request, admit
 from ._filters.protocol import Filter
-from ._filters.recursion import spoil
+from ._filters.row import spoil
 from ._hyperparameters import Domain, declarations, is_known
 from ._result import Result, Status
 
@@ -33,6 +33,7 @@ def run(
     state: Any = None,
     forgetting: Any = None,
     sample_weight: Any = None,
+    context: Any = None,
     history: int | None = None,
     axis: int = -1,
     backend: Backend = "auto",
@@ -51,6 +52,7 @@ def run(
         sample_weight: `[..., time]`, at least 0. It multiplies the row's squared error, so it is
             the inverse of the row's noise variance, up to a scale. A row of weight 0 has a
             prediction and an error, but teaches nothing. The lattices refuse it.
+        context: Side information for the forgetting policy, `[..., time]` or `[..., time, F]`.
         history: Also keep the weights after every `history`-th sample of this call.
         axis: Where time is in all these arrays, not counting the last axis of K inputs.
         backend: `"scan"` is the definition, on any device. `"native"` is the compiled CPU kernel.
@@ -63,7 +65,7 @@ def run(
         more = rls.run(f, x[500:], d[500:], state=out.state)
         ```
     """
-    request = admit(filter, x, d, state, forgetting, history, axis, sample_weight)
+    request = admit(filter, x, d, state, forgetting, history, axis, sample_weight, context)
     return execute(request, axis, backend, history)
 
 
@@ -81,8 +83,8 @@ def execute(
     leaves, structure = jax.tree.flatten((request.filter, request.state, request.arrays, count))
     traced = [leaf if isinstance(leaf, _ARRAYS) else None for leaf in leaves]
     fixed = tuple(None if isinstance(leaf, _ARRAYS) else leaf for leaf in leaves)
-    samples, channels, time_axes = request.layout
-    layout = samples, channels, tuple(time_axes.items())
+    samples, channels, time_axes, features = request.layout
+    layout = samples, channels, tuple(time_axes.items()), features
     options = axis, backend, history and int(history), checked
     result = _compiled(traced, (structure, fixed, layout, request.dtype, options))
 
@@ -97,10 +99,10 @@ def execute(
 # `eqx.filter_jit` does the same, but takes longer than a short block does to filter.
 @functools.partial(jax.jit, static_argnums=1)
 def _compiled(traced: list, static: tuple) -> Result:
-    structure, fixed, (samples, channels, time_axes), dtype, options = static
+    structure, fixed, (samples, channels, time_axes, features), dtype, options = static
     leaves = [b if a is None else a for a, b in zip(traced, fixed, strict=True)]
     filter, state, arrays, length = jax.tree.unflatten(structure, leaves)
-    layout = Layout(samples, channels, dict(time_axes))
+    layout = Layout(samples, channels, dict(time_axes), features)
     return _execute(Request(filter, state, arrays, layout, dtype), length, *options)
 
 
@@ -114,8 +116,8 @@ def _execute(
     solve = functools.partial(_solve, backend=backend, history=history, checked=checked)
     signals, *rest, lapsed = explicit_axes.by_shards(solve, problem)
     time_axis = min(axis, rank) - rank - 1 if axis >= 0 else max(axis, -rank - 1)
-    signals = jax.tree.map(lambda a: jnp.moveaxis(a, -1, time_axis), signals)
-    fields: list[Any] = [*signals, *rest, time_axis, lapsed]
+    signals = jax.tree.map(lambda a: jnp.moveaxis(a, rank, rank + 1 + time_axis), signals)
+    fields: list[Any] = [*signals[:-1], *rest, time_axis, signals.row_weight, lapsed]
     return Result(*fields)
 
 

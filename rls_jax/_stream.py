@@ -14,7 +14,7 @@ from . import _machine, _memory
 from ._backends.problem import Signals
 from ._entrance import checks
 from ._entrance.arrays import as_array
-from ._entrance.layout import find_layout
+from ._entrance.layout import Context, find_layout
 from ._entrance.request import Request, admit
 from ._entrance.state import state_template
 from ._filters.protocol import Filter
@@ -37,6 +37,7 @@ def stream(
     block: int = 65536,
     state: Any = None,
     sample_weight: Any = None,
+    context: Any = None,
     axis: int = -1,
     backend: Backend = "auto",
 ) -> Iterator[Result]:
@@ -52,6 +53,7 @@ def stream(
         block: The samples in a block, where x and d are arrays.
         state: As for `run`.
         sample_weight: As for `run`, and like x an array or an iterator.
+        context: The same.
         axis: As for `run`.
         backend: As for `run`, except that blocks never run in parallel over time.
 
@@ -63,12 +65,18 @@ def stream(
     """
     checks.check_filter(filter)
     check_count("block", block)
-    given = {"x": x, "d": d} | ({} if sample_weight is None else {"sample_weight": sample_weight})
+    optional = {"sample_weight": sample_weight, "context": context}
+    given = {"x": x, "d": d} | {name: a for name, a in optional.items() if a is not None}
     if len({isinstance(a, Iterator) for a in given.values()}) > 1:
-        names = "`x` and `d` must both" if len(given) == 2 else "`x`, `d` and the weights must all"
-        raise TypeError(f"{names} be arrays, or {names.split()[-1]} be iterators of blocks.")
-    blocks = _paired(given) if isinstance(x, Iterator) else _sliced(filter, given, block, axis)
-    return _results(filter, blocks, state, axis, backend)
+        *others, last = map("`{}`".format, given)
+        each = "both" if len(given) == 2 else "all"
+        raise TypeError(
+            f"{', '.join(others)} and {last} must {each} be arrays, or {each} be iterators of "
+            "blocks."
+        )
+    if isinstance(x, Iterator):
+        return _results(filter, _paired(given), None, state, axis, backend)
+    return _results(filter, *_sliced(filter, given, block, axis), state, axis, backend)
 
 
 def _paired(given: dict[str, Iterator]) -> Iterator[Block]:
@@ -81,25 +89,34 @@ def _paired(given: dict[str, Iterator]) -> Iterator[Block]:
         yield block
 
 
-def _sliced(filter: Filter, given: Block, block: int, axis: int) -> Iterator[Block]:
+def _sliced(filter: Filter, given: Block, block: int, axis: int) -> tuple[Iterator[Block], bool]:
+    """The blocks, and whether the context has features."""
     # A memory map is converted only a block at a time.
     arrays = {
         name: a if isinstance(a, np.ndarray) else as_array(name, a) for name, a in given.items()
     }
     layout = find_layout(filter, arrays, axis)
-    return (
+    blocks = (
         {name: layout.during(name, a, slice(start, start + block)) for name, a in arrays.items()}
         for start in range(0, layout.samples, block)
     )
+    return blocks, layout.features
 
 
 def _results(
-    filter: Filter, blocks: Iterator[Block], state: Any, axis: int, backend: Backend
+    filter: Filter,
+    blocks: Iterator[Block],
+    features: bool | None,
+    state: Any,
+    axis: int,
+    backend: Backend,
 ) -> Iterator[Result]:
     capacity = offset = 0
     for block in blocks:
+        if "context" in block and features is not None:
+            block["context"] = Context(block["context"], features)
         request = admit(filter, state=state, axis=axis, **block)
-        length = request.layout.samples
+        length, features = request.layout.samples, request.layout.features
         capacity = max(capacity, length)
         with _machine.preferring_cpu() if _suits_cpu(request) else contextlib.nullcontext():
             if state is None:  # With a state, the first block shares the others' program.
@@ -137,7 +154,9 @@ def _resized(request: Request, samples: int) -> Request:
 
 def _trimmed(out: Result, length: int) -> Result:
     def trim(signal: jax.Array) -> jax.Array:
-        return jax.device_put(np.asarray(signal).take(range(length), out.time_axis))
+        return jax.device_put(
+            np.asarray(signal).take(range(length), out.error.ndim + out.time_axis)
+        )
 
     signals = {name: getattr(out, name) for name in Signals._fields}
     return dataclasses.replace(out, **jax.tree.map(trim, signals))

@@ -67,7 +67,7 @@ LAYERS = [
     "_memory",
     "_hyperparameters _minimum_norm",
     "_filters",
-    "_backends _result",
+    "_backends _result _policies",
     "_entrance",
     "_run _estimators _initial_state",
     "_stream _learning",

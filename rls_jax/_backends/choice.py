@@ -7,7 +7,7 @@
 | `"scan"` | plain JAX | plain JAX |
 | `"parallel"` | chunks, on the kernel or else in plain JAX | chunks, in plain JAX |
 
-On a CPU, chunks never make up for their compilation.
+On a CPU, chunks never make up for their compilation. A policy runs in JAX, around the kernel.
 """
 
 import functools
@@ -16,9 +16,10 @@ import warnings
 from typing import NamedTuple
 
 from .. import _machine
+from .._filters.policy import policy_of
 from .._filters.protocol import Filter
 from .._filters.sliding_window import SlidingWindowRLS
-from . import parallel, portable, two_stacks, window_fits
+from . import parallel, portable, scan, steered, two_stacks, window_fits
 from .history import History, solve_in_blocks
 from .native import library, operands, primitives, windows
 from .problem import Problem, Solution, Solver
@@ -65,7 +66,13 @@ def solve(problem: Problem, backend: str) -> Solution:
     plan = choose(problem, backend, on_cpu)
     if two_stacks.applies(problem):
         return two_stacks.solve(problem, _window_fitter(backend), None)[0]
-    if type(problem.filter) is SlidingWindowRLS:
+    has_policy = policy_of(problem.filter) is not None
+    if has_policy and plan.kernel and problem.samples:
+        kernel = functools.partial(
+            primitives.solve, plainly=_by_steps, exported=backend == "native"
+        )
+        return steered.solve(problem, kernel)
+    if has_policy or type(problem.filter) is SlidingWindowRLS:
         return portable.solve(problem, on_cpu)
     if plan.kernel and plan.chunks > 1:
         return parallel.solve(problem, _kernel("scan"), plan.chunks)
@@ -97,6 +104,10 @@ def _window_fitter(backend: str) -> two_stacks.Fitter:
 def _kernel(otherwise: str) -> Solver:
     plainly = functools.partial(_solve_plainly, backend=otherwise)
     return functools.partial(primitives.solve, plainly=plainly, exported=otherwise == "native")
+
+
+def _by_steps(problem: Problem, on_cpu: bool) -> Solution:
+    return scan.solve(problem, unroll=1)
 
 
 def _solve_plainly(problem: Problem, on_cpu: bool, backend: str) -> Solution:

@@ -7,6 +7,7 @@ import equinox as eqx
 import jax
 from jax.sharding import NamedSharding, PartitionSpec
 
+from .._filters.policy import axis_names_of
 from .problem import Problem
 
 
@@ -19,6 +20,9 @@ def by_shards(function: Callable[[Problem], Any], problem: Problem) -> Any:
         return function(problem)
     mesh, rank = sharded[0].mesh, problem.d.ndim - 1
     axes = [next((s.spec[i] for s in sharded if s.spec[i] is not None), None) for i in range(rank)]
+    # A policy pools over whole axes, so every device needs all of those.
+    named = len(axis_names_of(problem.filter))
+    axes[rank - named :] = [None] * named
 
     def spec_of(leaf: jax.Array) -> PartitionSpec:
         return PartitionSpec(
@@ -34,4 +38,5 @@ def by_shards(function: Callable[[Problem], Any], problem: Problem) -> Any:
         in_specs=(jax.tree.map(spec_of, arrays),),
         out_specs=PartitionSpec(*axes),
         axis_names=set(mesh.explicit_axes),
+        check_vma=not named,  # That check takes the name of a `vmap` for one of the mesh.
     )(arrays)

@@ -26,22 +26,23 @@ def solve_in_blocks(solve: Solver, problem: Problem, every: int) -> tuple[Soluti
         a = jax.lax.slice_in_dim(a, 0, whole, axis=axis)
         return jnp.moveaxis(a.reshape(*a.shape[:axis], count, every, *a.shape[axis + 1 :]), axis, 0)
 
-    def advance(carry: tuple, samples: tuple) -> tuple[tuple, tuple]:
+    def advance(carry: tuple, block: Problem) -> tuple[tuple, tuple]:
         state, guarded, infinite = carry
-        part = solve(Problem(problem.filter, state, *samples))
+        part = solve(block._replace(filter=problem.filter, state=state))
         carry = part.state, guarded + part.guarded, infinite | part.infinite
         shrinkage = getattr(getattr(part.state, "core", None), "shrinkage", None)
         return carry, (part.signals, part.state.weights, shrinkage)
 
+    def joined(a: Array) -> Array:
+        return jnp.moveaxis(a, 0, axis).reshape(*channels, whole, *a.shape[axis + 2 :])
+
     zeros = jnp.zeros(channels, jnp.int32)
     carry = vary_with((widen(problem.started().state, channels), zeros, zeros), problem)
-    carry, (signals, weights, shrinkage) = checkpointed_scan(
-        advance, carry, problem.map_time(as_blocks).series, count
-    )
-    signals = jax.tree.map(lambda a: jnp.moveaxis(a, 0, axis).reshape(*channels, whole), signals)
+    blocks = problem.map_time(as_blocks)._replace(filter=None, state=None)
+    carry, (signals, weights, shrinkage) = checkpointed_scan(advance, carry, blocks, count)
+    signals = jax.tree.map(joined, signals)
     if whole < problem.samples:
-        rest = problem.map_time(lambda a, axis: jax.lax.slice_in_dim(a, whole, None, axis=axis))
-        carry, (last, *_) = advance(carry, rest.series)
-        signals = jax.tree.map(lambda a, b: jnp.concatenate([a, b], -1), signals, last)
+        carry, (last, *_) = advance(carry, problem.during(whole, None))
+        signals = jax.tree.map(lambda a, b: jnp.concatenate([a, b], axis), signals, last)
     lapsed = None if shrinkage is None else precision.has_lapsed(shrinkage)
     return Solution(carry[0], signals, *carry[1:]), History(jnp.moveaxis(weights, 0, axis), lapsed)

@@ -19,8 +19,11 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Inexact
 
 from .._filters import guard
 from .._filters.givens import Energies, Factor, Vector
-from .._filters.recursion import State, choose, policy_of
+from .._filters.policy import policy_of
+from .._filters.recursion import State
 from .._filters.rls import RLS, ChunkedRLS, RLSCore
+from .._filters.row import choose
+from .._hyperparameters import PerWeight
 from .._math import abs2, adjoint, at_least, identity_like, matmul, qr, scale
 from . import chunks
 from .problem import Problem, Solution, Solver, map_channels, of_leaves, vary_with, widen
@@ -32,6 +35,8 @@ def obstacle(filter: Any) -> str | None:
         return f"it is for `RLS`, not for {type(filter).__name__}"
     if policy_of(filter) is not None:
         return "a forgetting policy needs each error before it sets the next factor"
+    if isinstance(filter.forgetting, PerWeight):
+        return "with a factor for each weight, each sample needs the weights before it"
     if filter.regularization_floor is not None:
         return "under a `regularization_floor` the weights depend on the order of the rows"
     return None

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._filters.lattice import LatticeRLS
-from .._filters.recursion import policy_of
+from .._filters.policy import policy_of
 from . import scan, skewed
 from .problem import Problem, Solution, channels_of, vary_with
 from .skewed import Tuning

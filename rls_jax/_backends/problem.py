@@ -6,7 +6,9 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Inexact, Int
+from jaxtyping import Array, Float, Inexact, Int, Shaped
+
+from .._filters.policy import Decision
 
 Series = Inexact[Array, "*channels time"]
 
@@ -21,6 +23,7 @@ class Problem(NamedTuple):
     forgetting: Float[Array, "*channels time"] | None = None
     sample_weight: Float[Array, "*channels time"] | None = None
     length: Int[Array, "*channels"] | None = None  # Samples from here on are padding.
+    context: Shaped[Array, "*channels_time_and_features"] | None = None
 
     @property
     def samples(self) -> int:
@@ -32,14 +35,19 @@ class Problem(NamedTuple):
 
     @property
     def series(self) -> tuple:
-        """The arrays that run over time, in the order of the fields."""
+        """What a recursion reads over time, in the order of the fields."""
         return self.x, self.d, self.forgetting, self.sample_weight
 
     def map_time(self, function: Callable[[Array, int], Array]) -> "Problem":
         """Apply `function(array, time_axis)` to the arrays that run over time."""
         axis = self.d.ndim - 1
-        series = jax.tree.map(lambda a: function(a, axis), self.series)
-        return Problem(self.filter, self.state, *series)._replace(length=self.length)
+        series, context = jax.tree.map(lambda a: function(a, axis), (self.series, self.context))
+        return Problem(self.filter, self.state, *series)._replace(
+            length=self.length, context=context
+        )
+
+    def during(self, start: int, stop: int | None) -> "Problem":
+        return self.map_time(lambda a, axis: jax.lax.slice_in_dim(a, start, stop, axis=axis))
 
     def started(self) -> "Problem":
         """The same problem with its state made explicit."""
@@ -55,7 +63,15 @@ class Signals(NamedTuple):
     error: Series
     posterior_error: Series
     variance: Float[Array, "*channels time"]
-    forgetting: Float[Array, "*channels time"] | None = None
+    forgetting: Float[Array, "*channels_time_and_weights"] | None = None
+    row_weight: Float[Array, "*channels time"] | None = None
+
+    @classmethod
+    def of(cls, output: Any) -> "Signals":
+        """From a filter's `Output`."""
+        answer = output.forgetting
+        chosen: Any = answer if isinstance(answer, Decision) else (answer,)
+        return cls(*(getattr(output, name) for name in cls._fields[:4]), *chosen)
 
 
 class Solution(NamedTuple):
@@ -83,22 +99,31 @@ def widen(tree: Any, channels: tuple[int, ...]) -> Any:
     return jax.tree.map(lambda a: jnp.broadcast_to(a, channels + a.shape[len(channels) :]), tree)
 
 
-def map_channels(function: Callable[[Any], Any], tree: Any, rank: int) -> Any:
-    """`vmap` over `rank` leading axes. What has size 1 on an axis is computed once for it."""
+def map_channels(
+    function: Callable[[Any], Any], tree: Any, rank: int, names: tuple[str, ...] = ()
+) -> Any:
+    """`vmap` over `rank` leading axes, of which the last have these names.
+
+    What has size 1 on an axis is computed once for it.
+    """
     if rank == 0:
         return function(tree)
 
     def inner(tree: Any) -> Any:
-        return map_channels(function, tree, rank - 1)
+        return map_channels(function, tree, rank - 1, names)
 
     def is_shared(leaf: Any) -> bool:
         return eqx.is_array(leaf) and leaf.shape[0] == 1
 
     shared, own = eqx.partition(tree, is_shared)
     shared = jax.tree.map(lambda a: a[0], shared)
-    if not _arrays(own):
+    name, size = names[-rank] if rank <= len(names) else None, None if _arrays(own) else 1
+    if name is None and size == 1:
         return jax.tree.map(lambda a: a[None], inner(eqx.combine(shared, own)))
-    return eqx.filter_vmap(lambda own: inner(eqx.combine(shared, own)))(own)
+    mapped = eqx.filter_vmap(
+        lambda own: inner(eqx.combine(shared, own)), axis_name=name, axis_size=size
+    )
+    return mapped(own)
 
 
 def vary_with(tree: Any, others: Any) -> Any:

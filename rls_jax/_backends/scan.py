@@ -8,7 +8,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from .._filters.recursion import choose
+from .._filters.policy import axis_names_of
+from .._filters.row import choose
 from .problem import Problem, Signals, Solution, map_channels, vary_with
 
 # Up to here, storing every state for a gradient costs less than compiling checkpoints.
@@ -17,7 +18,7 @@ _UNCHECKPOINTED = 256
 
 def solve(problem: Problem, unroll: int) -> Solution:
     solve_channel = functools.partial(_solve_channel, unroll=unroll)
-    return map_channels(solve_channel, problem, problem.d.ndim - 1)
+    return map_channels(solve_channel, problem, problem.d.ndim - 1, axis_names_of(problem.filter))
 
 
 def _solve_channel(problem: Problem, unroll: int) -> Solution:
@@ -25,17 +26,18 @@ def _solve_channel(problem: Problem, unroll: int) -> Solution:
 
     def step(carry: tuple, sample: tuple) -> tuple[tuple, Signals]:
         state, guarded = carry
-        x, d, forgetting, weight, time = sample
+        x, d, forgetting, weight, context, time = sample
         given = () if forgetting is None else (forgetting,)
-        weighted = {} if weight is None else {"sample_weight": weight}
-        updated, output = filter.step(state, x if filter.inputs else x[0], d, *given, **weighted)
+        optional = {"sample_weight": weight, "context": context}
+        keywords = {name: value for name, value in optional.items() if value is not None}
+        updated, output = filter.step(state, x if filter.inputs else x[0], d, *given, **keywords)
         after = updated, guarded + jnp.asarray(output.guarded, jnp.int32)
-        signals = Signals(*(getattr(output, name) for name in Signals._fields))
+        signals = Signals.of(output)
         return after if time is None else choose(time < length, after, carry), signals
 
     times = None if length is None else jnp.arange(problem.samples, dtype=jnp.int32)
     carry = vary_with((problem.started().state, jnp.zeros((), jnp.int32)), problem)
-    samples = *problem.series, times
+    samples = *problem.series, problem.context, times
     (state, guarded), signals = checkpointed_scan(step, carry, samples, problem.samples, unroll)
     return Solution(state, signals, guarded, any_infinite(problem))
 

@@ -11,14 +11,15 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact
 
 from .._filters.protocol import Output
-from .._filters.recursion import Row, policy_of, reported, unweighted
 from .._filters.rls import RLS, ChunkedRLS, Levels, Limits, RLSCore
+from .._filters.row import Row, reported, unweighted
 from .._math import abs2, reciprocal, scale
 from . import chunks, scan, systolic
 from .problem import Problem, Signals, Solution, map_channels, vary_with, widen
@@ -60,7 +61,7 @@ def applies(problem: Problem) -> bool:
     """A subclass may have changed the recursion, and a short run would be mostly flushing."""
     filter = problem.filter
     exact = type(filter) in (RLS, ChunkedRLS)
-    return exact and policy_of(filter) is None and problem.samples >= filter.size
+    return exact and eqx.is_array(filter.forgetting) and problem.samples >= filter.size
 
 
 def solve(problem: Problem, tuning: Tuning) -> Solution:

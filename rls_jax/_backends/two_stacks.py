@@ -15,7 +15,8 @@ from jaxtyping import Array, Inexact, Int
 
 from .._filters.precision import has_lapsed
 from .._filters.protocol import Output
-from .._filters.recursion import Row, State, reported, unweighted
+from .._filters.recursion import State
+from .._filters.row import Row, reported, unweighted
 from .._filters.sliding_window import SlidingWindowRLS, weighted
 from . import chunks, scan
 from .history import History, solve_in_blocks

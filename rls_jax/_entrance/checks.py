@@ -11,11 +11,11 @@ import numpy as np
 from .. import _memory
 from .._filters.protocol import LONG_FILTER_REMEDY, Filter, require_weighs_rows
 from .._filters.recursion import Recursion
-from .._hyperparameters import Domain, declarations, is_known
+from .._hyperparameters import Domain, PerWeight, declarations, is_known
 from .._math import DType, real_dtype
 from .._warnings import USE_FLOAT64, warn
 from .arrays import Data
-from .layout import Layout
+from .layout import Layout, like_weights, per_weight_remedy
 
 
 def check_filter(filter: Any) -> None:
@@ -27,6 +27,7 @@ def check_forgetting(filter: Filter, forgetting: Data | None, dtype: DType) -> N
     """Check the per-sample factors, and warn of any factor that this precision takes for 1."""
     if forgetting is None:
         forgetting = getattr(filter, "forgetting", None)
+        forgetting = forgetting.values if isinstance(forgetting, PerWeight) else forgetting
     elif not (isinstance(filter, Recursion) and hasattr(filter, "forgetting")):
         raise ValueError(f"{filter.name} has no forgetting factor for `forgetting` to replace.")
     elif jnp.iscomplexobj(forgetting):
@@ -89,6 +90,25 @@ def warn_if_transposed(layout: Layout, d: Data, axis: int) -> None:
             f"time is on axis={axis}. If it is the other way round, pass "
             f"axis={d.shape.index(longest)}."
         )
+
+
+def find_sweeps(filter: Filter, arrays: dict[str, Data], layout: Layout) -> list[str]:
+    """Warnings of the arrays in the shape of the weights for which the data have no channels."""
+    shapes = []
+    for name, array in arrays.items():
+        shape, axis = (
+            array.shape[: array.ndim - layout.has_columns(name, filter)],
+            layout.time_axes[name],
+        )
+        shapes.append(shape[:axis] + shape[axis + 1 :])
+    channels = np.broadcast_shapes(*shapes)
+    return [
+        f"`{name}` has the shape of the weights, but a plain array is a sweep: {filter.size} "
+        f"filters run, each with one of its values. {per_weight_remedy(name)} To sweep without "
+        "this warning, give it another axis, as in `values[:, None]`."
+        for name in like_weights(filter)
+        if channels[-getattr(filter, name).ndim :] != getattr(filter, name).shape
+    ]
 
 
 def check_memory(

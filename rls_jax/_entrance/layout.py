@@ -6,15 +6,27 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._filters.policy import axis_names_of
 from .._filters.protocol import Filter
-from .._hyperparameters import declarations
+from .._hyperparameters import declarations, per_weight_fields
 from .arrays import Data
+
+
+class Context(NamedTuple):
+    """A piece of a context, whose axes were told apart on the whole of it."""
+
+    values: Any
+    features: bool
 
 
 class Layout(NamedTuple):
     samples: int
     channels: tuple[int, ...]
-    time_axes: dict[str, int]  # Of x, d and, if given, forgetting and sample_weight.
+    time_axes: dict[str, int]  # Of x, d and the other series that were given.
+    features: bool = False  # Whether the context has a last axis of its own.
+
+    def has_columns(self, name: str, filter: Filter) -> bool:
+        return {"x": filter.inputs is not None, "context": self.features}.get(name, False)
 
     def during(self, name: str, array: Any, time: slice) -> Any:
         """A stretch of the array's samples, still in the user's layout."""
@@ -25,16 +37,26 @@ class Layout(NamedTuple):
         xp = jnp if isinstance(array, jax.Array) else np
         if name == "x" and filter.inputs is None:
             array = array[..., None]
-        return xp.moveaxis(array, self.time_axes[name], -2 if name == "x" else -1)
+        return xp.moveaxis(
+            array, self.time_axes[name], -1 - (name == "x" or self.has_columns(name, filter))
+        )
 
 
 def find_layout(
-    filter: Filter, arrays: dict[str, Data], axis: int, state_channels: tuple[int, ...] = ()
+    filter: Filter,
+    arrays: dict[str, Data],
+    axis: int,
+    state_channels: tuple[int, ...] = (),
+    features: bool | None = None,
 ) -> Layout:
     shapes = {name: array.shape for name, array in arrays.items()}
     if filter.inputs is not None:
         _check_columns(filter, shapes["x"], shapes["d"])
         shapes["x"] = shapes["x"][:-1]
+    if features is None:
+        features = "context" in shapes and _has_features(shapes["context"], shapes["d"], axis)
+    if features:
+        shapes["context"] = shapes["context"][:-1]
     axes = {name: _time_axis(name, shape, axis) for name, shape in shapes.items()}
     samples = shapes["x"][axes["x"]]
     for name, shape in shapes.items():
@@ -59,8 +81,37 @@ def find_layout(
         raise ValueError(
             f"The channel axes do not broadcast: {listed}. To try every setting on every channel, "
             "give the hyperparameter an axis of its own, as in `values[:, None]`."
+            + "".join(f" {per_weight_remedy(name)}" for name in like_weights(filter))
         ) from None
-    return Layout(samples, channels, axes)
+    if len(names := axis_names_of(filter)) > len(channels):
+        raise ValueError(
+            f"The policy names the channel axes {names}, but there are only {len(channels)}."
+        )
+    return Layout(samples, channels, axes, features)
+
+
+def _has_features(context: tuple[int, ...], d: tuple[int, ...], axis: int) -> bool:
+    """If time fits either way, the context is laid out like d, unless it has more axes."""
+
+    def fits(shape: tuple[int, ...]) -> bool:
+        within = len(shape) == 1 or -len(shape) <= axis < len(shape)
+        return within and shape[_time_axis("context", shape, axis)] == d[_time_axis("d", d, axis)]
+
+    return len(context) > 1 and fits(context[:-1]) and (len(context) > len(d) or not fits(context))
+
+
+def like_weights(filter: Filter) -> list[str]:
+    """The hyperparameters that are plain arrays, but look meant for the weights."""
+    shapes = (filter.size,), filter.weights_shape
+    return [
+        name
+        for name in per_weight_fields(filter)
+        if filter.size > 1 and getattr(getattr(filter, name), "shape", None) in shapes
+    ]
+
+
+def per_weight_remedy(name: str) -> str:
+    return f"For a value for each weight, pass `{name}=rls.PerWeight(values)`."
 
 
 def _time_axis(name: str, shape: tuple[int, ...], axis: int) -> int:

@@ -9,12 +9,14 @@ import numpy as np
 from jaxtyping import Array
 
 from .._backends.problem import Problem
+from .._filters.policy import require_policy
 from .._filters.protocol import Filter
-from .._hyperparameters import check_count, check_ranges, in_precision, map_arrays
+from .._hyperparameters import PerWeight, check_count, check_ranges, in_precision, map_arrays
 from .._math import DType, real_dtype
+from .._warnings import warn
 from . import checks
 from .arrays import Data, as_array, narrowed, working_dtype
-from .layout import Layout, find_layout
+from .layout import Context, Layout, find_layout
 from .memo import remembered
 from .state import state_channels, state_template
 
@@ -24,7 +26,7 @@ class Request(NamedTuple):
 
     filter: Filter
     state: Any
-    arrays: dict[str, Data]  # x, d and, if given, forgetting and sample_weight.
+    arrays: dict[str, Data]  # x, d and, if given, forgetting, sample_weight and context.
     layout: Layout
     dtype: DType
 
@@ -38,7 +40,9 @@ class Request(NamedTuple):
             if name not in self.arrays:
                 return None
             array = self.layout.time_last(name, jnp.asarray(self.arrays[name], dtype), self.filter)
-            return with_channel_axes(array, 2 if name == "x" else 1)
+            return with_channel_axes(
+                array, 1 + (name == "x" or self.layout.has_columns(name, self.filter))
+            )
 
         state = self.state
         if state is not None:
@@ -54,6 +58,7 @@ class Request(NamedTuple):
             series("d", self.dtype),
             series("forgetting", real_dtype(self.dtype)),
             series("sample_weight", real_dtype(self.dtype)),
+            context=in_precision(series("context", None), self.dtype),
         )
 
 
@@ -66,38 +71,53 @@ def admit(
     history: int | None = None,
     axis: int = -1,
     sample_weight: Any = None,
+    context: Any = None,
 ) -> Request:
     """Check all that can be checked without a pass over the data."""
     checks.check_filter(filter)
     filter = floats_as_arrays(filter)
     if history is not None:
         check_count("history", history)
-    optional = {"forgetting": forgetting, "sample_weight": sample_weight}
+    if isinstance(forgetting, PerWeight):
+        raise TypeError(
+            "`forgetting` here is one factor per sample. Give a `PerWeight` to the filter."
+        )
+    context, features = context if isinstance(context, Context) else (context, None)
+    if context is not None:
+        require_policy(filter)
+    optional = {"forgetting": forgetting, "sample_weight": sample_weight, "context": context}
     given = {"x": x, "d": d} | {name: a for name, a in optional.items() if a is not None}
     arrays = {name: as_array(name, a) for name, a in given.items()}
-    layout, dtype = _examine(filter, state, arrays, history, axis)
+    layout, dtype, sweeps = _examine(filter, state, arrays, history, axis, features)
 
     checks.check_forgetting(filter, arrays.get("forgetting"), dtype)
     if sample_weight is not None:
         checks.check_sample_weight(filter, arrays["sample_weight"], dtype)
     if state is None:
         checks.warn_if_transposed(layout, arrays["d"], axis)
+        for message in sweeps:
+            warn(message)
     return Request(filter, state, {name: narrowed(a) for name, a in arrays.items()}, layout, dtype)
 
 
 @remembered
 def _examine(
-    filter: Filter, state: Any, arrays: dict[str, Data], history: int | None, axis: int
-) -> tuple[Layout, DType]:
+    filter: Filter,
+    state: Any,
+    arrays: dict[str, Data],
+    history: int | None,
+    axis: int,
+    features: bool | None,
+) -> tuple[Layout, DType, list[str]]:
     """The checks that read no values but the filter's."""
     check_ranges(filter)
     dtype = working_dtype(arrays["x"], arrays["d"], *_arrays_in(state), *_complex_leaves(filter))
     checks.check_precision(filter, dtype)
     template = state_template(filter, dtype)
-    layout = find_layout(filter, arrays, axis, state_channels(filter, state, template))
+    layout = find_layout(filter, arrays, axis, state_channels(filter, state, template), features)
     checks.check_not_narrowed(state)
     checks.check_memory(filter, template, layout, dtype, history)
-    return layout, dtype
+    return layout, dtype, checks.find_sweeps(filter, arrays, layout)
 
 
 def floats_as_arrays(filter: Filter) -> Filter:

@@ -11,7 +11,8 @@ from .._hyperparameters import Domain, Hyperparameter, hyperparameter
 from .._math import DType, abs2, matmul, real_dtype, reciprocal, scale
 from . import guard
 from .protocol import Output, Scalar, require_square_fits
-from .recursion import Recursion, Row
+from .recursion import Recursion
+from .row import Row
 
 
 class ConventionalCore(eqx.Module):

@@ -23,7 +23,7 @@ from .._math import (
 )
 from .givens import Energies, Factor
 from .protocol import Output
-from .recursion import Row
+from .row import Row
 
 
 class Measured(NamedTuple):

@@ -16,6 +16,7 @@ from jaxtyping import Array, Float, Inexact
 from .._math import (
     abs2,
     identity_like,
+    matmul,
     reciprocal,
     running_row_sums,
     running_sum,
@@ -62,6 +63,13 @@ def rotate(coefficients: Array, entering: Array, by: Rotations) -> tuple[Array, 
     corrected = coefficients + by.step * rest
     blended = scale(coefficients, by.retained) + by.step * entering
     return jnp.where(by.retained > 0.5, corrected, blended), rest
+
+
+def tilt(factor: Factor, ladder: Vector, factors: Energies) -> tuple[Factor, Vector]:
+    """T and the ladder for Λ^½ R Λ^½, whose energies are ΛE, with the weights held still."""
+    roots = jnp.sqrt(factors)
+    change = scale(factor, (roots[None] - roots[:, None]) * reciprocal(roots)[:, None])
+    return factor + change, ladder + matmul(change, back_substitute(factor, ladder))
 
 
 def eliminate(

@@ -12,8 +12,9 @@ from .._math import DType, abs2, adjoint, identity_like, matmul, reciprocal, sca
 from . import givens
 from .factored import inverse_correlation, measure, unit_upper
 from .givens import Energies, Factor
-from .protocol import Output, Real, Scalar, require_square_fits
-from .recursion import Recursion, Row
+from .protocol import Output, Scalar, require_square_fits
+from .recursion import Recursion
+from .row import Row
 
 
 class KalmanCore(eqx.Module):
@@ -43,9 +44,9 @@ class Kalman(Recursion):
     in the units of d². A sample costs O(size³), for the time update.
 
     Attributes:
-        process_noise: q.
+        process_noise: q, or a `PerWeight` for a diagonal covariance.
         observation_noise: r.
-        initial_variance: p₀.
+        initial_variance: p₀, or a `PerWeight`.
         transition: A, `[..., size, size]`. Left out, the weights follow a random walk.
         initial_weights: w₀, in the shape of the weights. Left out, they are zero.
 
@@ -56,9 +57,9 @@ class Kalman(Recursion):
         ```
     """
 
-    process_noise: Hyperparameter = hyperparameter(Domain.NONNEGATIVE, 1e-4)
+    process_noise: Hyperparameter = hyperparameter(Domain.NONNEGATIVE, 1e-4, per_weight=True)
     observation_noise: Hyperparameter = hyperparameter(Domain.POSITIVE, 1.0)
-    initial_variance: Hyperparameter = hyperparameter(Domain.POSITIVE, 1e6)
+    initial_variance: Hyperparameter = hyperparameter(Domain.POSITIVE, 1e6, per_weight=True)
     transition: Hyperparameter = hyperparameter(Domain.FINITE, None, rank=2)
     initial_weights: Hyperparameter = hyperparameter(Domain.FINITE, None, rank=WEIGHTS)
 
@@ -74,7 +75,7 @@ class Kalman(Recursion):
             )
 
     def start(self, dtype: DType) -> KalmanCore:
-        precisions = jnp.full(self.size, reciprocal(self.initial_variance))
+        precisions = jnp.full(self.size, reciprocal(self.spread(self.initial_variance)))
         return KalmanCore(
             self.first_weights(dtype), jnp.zeros((self.size, self.size), dtype), precisions
         )
@@ -89,9 +90,8 @@ class Kalman(Recursion):
 
     def update(self, core: KalmanCore, row: Row) -> tuple[KalmanCore, Output]:
         noise = self.observation_noise
-        factor, precisions = _refactor(
-            self._moved(unit_upper(core.factor)), core.precisions, self.process_noise
-        )
+        drift = jnp.full(self.size, self.spread(self.process_noise))
+        factor, precisions = _refactor(self._moved(unit_upper(core.factor)), core.precisions, drift)
         # In units of the observation noise the row has the variance 1/weight.
         measured, output = measure(self._moved(core.weights), factor, precisions * noise, row)
         core = KalmanCore(measured.weights, measured.factor, measured.energies * reciprocal(noise))
@@ -99,9 +99,10 @@ class Kalman(Recursion):
 
 
 @jax.custom_jvp
-def _refactor(moved: Factor, precisions: Energies, noise: Real) -> tuple[Factor, Energies]:
-    """The factors of moved diag(1/precisions) movedᴴ + noise·I, without forming that matrix."""
-    roots = [scale(moved, jax.lax.rsqrt(precisions)[None]), scale(identity_like(moved), noise**0.5)]
+def _refactor(moved: Factor, precisions: Energies, noise: Energies) -> tuple[Factor, Energies]:
+    """The factors of moved diag(1/precisions) movedᴴ + diag(noise), without forming it."""
+    spread = scale(identity_like(moved), jnp.sqrt(noise)[None])
+    roots = [scale(moved, jax.lax.rsqrt(precisions)[None]), spread]
     # An RQ decomposition, as the QR of the reversed adjoint.
     upper = adjoint(jnp.linalg.qr(adjoint(jnp.hstack(roots))[::-1, ::-1], mode="r"))[::-1, ::-1]
     diagonal = jnp.diagonal(upper)
@@ -110,7 +111,7 @@ def _refactor(moved: Factor, precisions: Energies, noise: Real) -> tuple[Factor,
 
 @_refactor.defjvp
 def _refactor_jvp(
-    primals: tuple[Factor, Energies, Real], tangents: tuple[Factor, Energies, Real]
+    primals: tuple[Factor, Energies, Energies], tangents: tuple[Factor, Energies, Energies]
 ) -> tuple[tuple[Factor, Energies], tuple[Factor, Energies]]:
     # From dP, not from the roots, whose derivative is infinite where the noise is zero.
     (moved, precisions, _), (d_moved, d_precisions, d_noise) = primals, tangents
@@ -124,6 +125,6 @@ def _refactor_jvp(
         columns, (d_precisions * variances * variances / 2)[None]
     )
     half = matmul(half, adjoint(columns))
-    change = half + adjoint(half) + scale(matmul(inverse, adjoint(inverse)), d_noise)
+    change = half + adjoint(half) + matmul(scale(inverse, d_noise[None]), adjoint(inverse))
     d_factor = matmul(upper, scale(jnp.triu(change, 1), updated[None]))
     return (factor, updated), (d_factor, -jnp.diagonal(change).real * updated * updated)

@@ -19,7 +19,8 @@ from .. import _memory
 from .._hyperparameters import Domain, Hyperparameter, as_count, check_count, hyperparameter
 from .._math import DType, at_least, matmul
 from .protocol import Output, Real
-from .recursion import Recursion, Row, choose
+from .recursion import Recursion
+from .row import Row, choose
 
 Vector = Float[Array, "*channels budget"]
 Matrix = Float[Array, "*channels budget budget"]

@@ -11,7 +11,7 @@ from .._math import DType, abs2, at_least, real_dtype, reciprocal, running_sum, 
 from . import guard
 from .lattice_base import LOST_SHARE, Lattice, LatticeCore, PerStage, Stages
 from .protocol import Flag, Output, Scalar
-from .recursion import Row
+from .row import Row
 
 # An onset is abrupt while the signal's energy is less than that of this many samples like its last.
 # A restart loses that past, which biases a lattice that never forgets: at 10, by 3 to 9 dB.

@@ -11,7 +11,8 @@ from jaxtyping import Array, Float, Inexact
 from .._hyperparameters import Domain, Hyperparameter, hyperparameter
 from .._math import abs2, running_sum, shift
 from .protocol import Output
-from .recursion import Recursion, Row
+from .recursion import Recursion
+from .row import Row
 
 PerStage = Inexact[Array, "*channels taps"]
 

@@ -10,7 +10,8 @@ from .._hyperparameters import WEIGHTS, Domain, Hyperparameter, hyperparameter
 from .._math import DType, abs2, at_least, at_most, matmul, real_dtype, reciprocal, scale
 from . import guard
 from .protocol import Output, Real, Scalar
-from .recursion import Recursion, Row
+from .recursion import Recursion
+from .row import Row
 
 # The default δ of NLMS is this share of the recent peak of ‖x‖², which decays by this factor.
 PEAK_SHARE, PEAK_DECAY = 1e-3, 0.999
@@ -33,11 +34,13 @@ def _power(row: Row) -> Real:
     return row.weight * abs2(row.regressor).sum()
 
 
-def _descend(weights: Array, row: Row, step: Real, power: Real) -> tuple[Array, Output]:
+def _descend(weights: Array, row: Row, step: Float[Array, "..."]) -> tuple[Array, Output, Real]:
+    """Also returns the share of the error that the step removes."""
     prediction = matmul(weights, row.regressor)
     error = row.d - prediction
-    output = Output(prediction, error, scale(error, 1 - step * power), jnp.ones_like(power))
-    return weights + scale(row.regressor.conj(), step * row.weight) * error, output
+    removed = row.weight * (step * abs2(row.regressor)).sum() if step.ndim else step * _power(row)
+    output = Output(prediction, error, scale(error, 1 - removed), jnp.ones_like(removed))
+    return weights + scale(row.regressor.conj(), step * row.weight) * error, output, removed
 
 
 class LMS(Recursion):
@@ -46,7 +49,7 @@ class LMS(Recursion):
     It has no model of its error, so `variance` is 1. A `sample_weight` g scales x and d by √g.
 
     Attributes:
-        step_size: μ. The filter diverges unless it is below about 2/‖x‖².
+        step_size: μ, or a `PerWeight`. The filter diverges unless it is below about 2/‖x‖².
         initial_weights: Where to start, in the shape of the weights. Left out, they are zero.
 
     Example:
@@ -55,7 +58,7 @@ class LMS(Recursion):
         ```
     """
 
-    step_size: Hyperparameter = hyperparameter(Domain.NONNEGATIVE, 0.01)
+    step_size: Hyperparameter = hyperparameter(Domain.NONNEGATIVE, 0.01, per_weight=True)
     initial_weights: Hyperparameter = hyperparameter(Domain.FINITE, None, rank=WEIGHTS)
 
     weighs_rows: ClassVar[bool] = True
@@ -64,7 +67,7 @@ class LMS(Recursion):
         return LMSCore(self.first_weights(dtype))
 
     def update(self, core: LMSCore, row: Row) -> tuple[LMSCore, Output]:
-        weights, output = _descend(core.weights, row, self.step_size, _power(row))
+        weights, output, _ = _descend(core.weights, row, self.spread(self.step_size))
         return LMSCore(weights), output
 
 
@@ -74,7 +77,7 @@ class NLMS(Recursion):
     It has no model of its error, so `variance` is 1. A `sample_weight` g scales x and d by √g.
 
     Attributes:
-        step_size: μ. The filter is stable below 2.
+        step_size: μ, or a `PerWeight`. The filter is stable below 2.
         regularization: δ. Left out, it is a thousandth of the recent peak of ‖x‖², and weights
             that were fitted to far weaker input shrink when a signal sets in.
         initial_weights: Where to start, in the shape of the weights. Left out, they are zero.
@@ -85,7 +88,7 @@ class NLMS(Recursion):
         ```
     """
 
-    step_size: Hyperparameter = hyperparameter(Domain.NONNEGATIVE, 0.5)
+    step_size: Hyperparameter = hyperparameter(Domain.NONNEGATIVE, 0.5, per_weight=True)
     regularization: Hyperparameter = hyperparameter(Domain.NONNEGATIVE, None)
     initial_weights: Hyperparameter = hyperparameter(Domain.FINITE, None, rank=WEIGHTS)
 
@@ -103,9 +106,11 @@ class NLMS(Recursion):
         regularization = PEAK_SHARE * peak if self.regularization is None else self.regularization
         total = regularization + power
         inverse = reciprocal(jnp.where(total < quietest, 1, total))
-        weights, output = _descend(core.weights, row, self.step_size * inverse, power)
+        weights, output, removed = _descend(
+            core.weights, row, self.spread(self.step_size) * inverse
+        )
         # The weights turn over at this rate, and take up noise in proportion to `inverse`.
-        rate = at_most(self.step_size * inverse * power * (1 / self.size), 1)
+        rate = at_most(removed * (1 / self.size), 1)
         return NLMSCore(weights, peak, core.exposure + rate * (inverse - core.exposure)), output
 
     def forecast(self, core: NLMSCore, row: Row) -> Scalar:

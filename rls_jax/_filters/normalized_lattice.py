@@ -12,7 +12,7 @@ from . import guard
 from .lattice_base import PerStage, Stages
 from .prefix import affine_chain, running_product
 from .protocol import Output, Real
-from .recursion import Row
+from .row import Row
 from .textbook_lattice import TextbookLattice
 
 

@@ -8,7 +8,7 @@ from .._math import DType, abs2, at_least, reciprocal, scale, shift
 from .lattice_base import PerStage, Stages
 from .prefix import affine_chain
 from .protocol import Output, Real
-from .recursion import Row
+from .row import Row
 from .textbook_lattice import TextbookLattice
 
 

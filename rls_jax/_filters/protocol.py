@@ -29,7 +29,7 @@ class Output(NamedTuple):
         posterior_error: d − wᵀx with the updated weights.
         variance: The predicted variance of `error`.
         guarded: Whether the guard against rounding errors acted.
-        forgetting: The factor that a policy chose, if there is one.
+        forgetting: What a policy chose, if there is one: its factors, or a `Decision`.
     """
 
     prediction: Scalar
@@ -37,7 +37,7 @@ class Output(NamedTuple):
     posterior_error: Scalar
     variance: Real
     guarded: Flag | bool = False
-    forgetting: Real | None = None
+    forgetting: Any = None
 
 
 class Filter(eqx.Module):

@@ -1,21 +1,21 @@
 """What the shipped filters share: the delay line, missing rows, and the choice of λ."""
 
 import abc
-from typing import Any, ClassVar, NamedTuple, TypeVar
+import dataclasses
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Inexact, Int
+from jaxtyping import Array, Float, Inexact, Int
 
-from .._hyperparameters import Domain, in_precision, is_known
-from .._math import DType, matmul, real_dtype, reciprocal
-from . import precision
-from .policy import ForgettingPolicy, Observation, PolicyState
+from .._hyperparameters import Domain, Hyperparameter, PerWeight, in_precision, is_known
+from .._math import DType, matmul, real_dtype
+from . import precision, steering
+from .policy import policy_of, require_policy
 from .protocol import Filter, Flag, Output, Real, Sample, Scalar, require_weighs_rows
-
-Tree = TypeVar("Tree")
-Regressor = Inexact[Array, " size"]
+from .row import Regressor, Row, choose, reported, spoil, unweighted
+from .steering import PolicyState
 
 
 class State(eqx.Module):
@@ -47,22 +47,12 @@ class State(eqx.Module):
         return count > 0
 
 
-class Row(NamedTuple):
-    """One sample as a recursion sees it: finite, with zeros in place of what is missing."""
-
-    regressor: Regressor
-    d: Scalar
-    seen: Flag
-    forgetting: Real
-    weight: Real
-
-
-def choose(condition: Flag, chosen: Tree, otherwise: Tree) -> Tree:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
-
-
 class Recursion(Filter):
-    """A filter given by `start` and `update`, which need not think of delays or gaps."""
+    """A filter given by `start` and `update`, which need not think of delays or gaps.
+
+    Subclass it to add your own. It gets delay lines, missing rows and, if it has a field
+    `forgetting`, per-sample factors and policies. Its core is a pytree with the flat `weights`.
+    """
 
     # A lattice has delays of its own, and its regressor is the newest sample alone.
     keeps_line: ClassVar[bool] = True
@@ -92,6 +82,12 @@ class Recursion(Filter):
             raise TypeError("`initial_weights` are complex. Start with `init(complex)`.")
         return jnp.asarray(given, dtype).reshape(self.size)
 
+    def spread(self, value: Hyperparameter) -> Float[Array, "..."]:
+        """A hyperparameter as it is, or if it is a `PerWeight`, as a flat vector."""
+        if not isinstance(value, PerWeight):
+            return value
+        return jnp.broadcast_to(value.values, self.weights_shape).reshape(self.size)
+
     def forecast(self, core: Any, row: Row) -> Scalar:
         """The prediction, from the row's regressor."""
         return matmul(core.weights, row.regressor)
@@ -106,11 +102,7 @@ class Recursion(Filter):
         filter = in_precision(self, dtype)
         core = filter.start(dtype)
         delayed = self.size - (self.inputs or 1) if self.keeps_line else 0
-        policy = None
-        if (rule := policy_of(filter)) is not None:
-            own, first = rule.init(real_dtype(dtype))
-            sensitivity = _zeros_like(core) if rule.needs_slope else None
-            policy = in_precision(PolicyState(own, jnp.asarray(first, float), sensitivity), dtype)
+        policy = None if policy_of(filter) is None else steering.first_state(filter, core, dtype)
         line, gap = jnp.zeros(delayed, dtype), jnp.zeros((), jnp.int32)
         return State(line, gap, core, policy, self.name, self.weights_shape)
 
@@ -127,17 +119,21 @@ class Recursion(Filter):
         forgetting: Real | None = None,
         *,
         sample_weight: Real | None = None,
+        context: Any = None,
     ) -> tuple[State, Output]:
-        """Learn from one sample. `forgetting` and `sample_weight` are one sample's, as in `run`."""
+        """Learn from one sample. The optional arguments are one sample's, as in `run`."""
         filter = in_precision(self, state.line.dtype)
+        if context is not None:
+            require_policy(filter)
         row, whole, gap = filter.read(state, x, d, forgetting, sample_weight)
-        rule, policy = policy_of(filter), state.policy
-        if rule is None or policy is None or forgetting is not None:
+        policy = state.policy
+        if policy_of(filter) is None or policy is None or forgetting is not None:
             core, output = filter.observe(state.core, row)
+            if sample_weight is not None:
+                output = output._replace(variance=unweighted(output.variance, row.weight))
         else:
-            core, policy, output = _observe_by_policy(filter, rule, state.core, policy, row)
+            core, policy, output = _observe_by_policy(filter, state.core, policy, row, context)
         if sample_weight is not None:
-            output = output._replace(variance=unweighted(output.variance, row.weight))
             core, output = spoil((core, output), ~Domain.NONNEGATIVE.contains(row.weight))
         line = row.regressor[: state.line.size]
         output = reported(output, whole, row.seen)
@@ -159,36 +155,10 @@ class Recursion(Filter):
         seen = whole & ~jnp.isnan(d)
         if forgetting is None:
             forgetting = getattr(state.policy or self, "forgetting", jnp.ones(()))
-        factor = jnp.asarray(forgetting, real_dtype(dtype))
+        factor = jnp.asarray(self.spread(forgetting), real_dtype(dtype))
+        factor = factor.ravel() if factor.ndim else factor
         weight = jnp.where(seen, jnp.asarray(1 if weight is None else weight, factor.dtype), 0)
         return Row(regressor, jnp.where(seen, d, 0), seen, factor, weight), whole, gap
-
-
-def reported(output: Output, whole: Array, seen: Array) -> Output:
-    """The output with NaN for what a missing row leaves unknown."""
-    return Output(
-        jnp.where(whole, output.prediction, jnp.nan),
-        jnp.where(seen, output.error, jnp.nan),
-        jnp.where(seen, output.posterior_error, jnp.nan),
-        jnp.where(seen, output.variance, jnp.nan),
-        seen & output.guarded,
-        output.forgetting,
-    )
-
-
-def unweighted(variance: Array, weight: Array) -> Array:
-    """A variance back in the units of d. It is infinite at a row of weight 0."""
-    counts = weight > 0
-    return jnp.where(counts, variance * reciprocal(jnp.where(counts, weight, 1)), jnp.inf)
-
-
-def policy_of(filter: Filter) -> ForgettingPolicy | None:
-    forgetting = getattr(filter, "forgetting", None)
-    return forgetting if isinstance(forgetting, ForgettingPolicy) else None
-
-
-def _zeros_like(core: Any) -> Any:
-    return jax.tree.map(jnp.zeros_like, eqx.filter(core, eqx.is_inexact_array))
 
 
 def _check_sample(filter: Recursion, state: State, x: Sample, d: Scalar) -> None:
@@ -214,46 +184,30 @@ def _check_weight(filter: Recursion, weight: Any) -> None:
 
 
 def _observe_by_policy(
-    filter: Recursion, rule: ForgettingPolicy, core: Any, policy: PolicyState, row: Row
+    filter: Recursion, core: Any, policy: PolicyState, row: Row, context: Any
 ) -> tuple[Any, PolicyState, Output]:
-    def observe(forgetting: Real) -> tuple[tuple[Any, Output], tuple[Any, Output] | None]:
-        """One step with this factor, and its derivative for λ if the policy wants that."""
-        if not rule.needs_slope:
-            return filter.observe(core, row._replace(forgetting=forgetting)), None
-        return eqx.filter_jvp(
-            lambda core, factor: filter.observe(core, row._replace(forgetting=factor)),
-            (core, forgetting),
-            (policy.sensitivity, jnp.ones_like(forgetting)),
-        )
+    def observe(answer: PolicyState) -> tuple[tuple[Any, Output], Scalar, Any]:
+        weight = steering.weighted(answer, row.weight)
 
-    # What is reported comes from the previous factor, so it cannot depend on d(t).
-    # The compiler drops the rest of this trial step.
-    (_, before), slopes = observe(policy.forgetting)
-    slope = jnp.zeros_like(before.error) if slopes is None else slopes[1].error
-    asked = row.weight > 0
-    variance = unweighted(before.variance, jnp.where(asked, row.weight, 1))
-    seen = Observation(before.error, variance, policy.forgetting, slope)
-    own, forgetting = rule.step(policy.own, seen)
-    forgetting = jnp.asarray(forgetting, policy.forgetting.dtype)
+        def learn(core: Any, factor: Array) -> tuple[Any, Output]:
+            flat = factor.ravel() if factor.ndim else factor
+            core, output = filter.observe(core, row._replace(forgetting=flat, weight=weight))
+            return core, output._replace(variance=unweighted(output.variance, weight))
 
-    (updated, after), slopes = observe(jnp.where(asked, forgetting, policy.forgetting))
-    sensitivity = None
-    if slopes is not None:  # What has no derivative comes back as None.
-        sensitivity = eqx.combine(eqx.filter(slopes[0], eqx.is_inexact_array), _zeros_like(core))
-    own, forgetting = choose(asked, (own, forgetting), (policy.own, policy.forgetting))
-    updated = spoil(updated, ~Domain.FACTOR.contains(forgetting))
+        return steering.with_slope(learn, core, answer)
+
+    (updated, before), slope, sensitivity = observe(policy)
+    seen = steering.observation(filter, policy, row, before, slope, context)
+    if steering.every(filter) == 1:
+        # What is reported comes from the previous answer, so it cannot depend on d(t).
+        # The compiler drops the rest of that trial step.
+        answer, policy = steering.react(filter, policy, seen)
+        (updated, after), _, sensitivity = observe(answer)
+    else:
+        rows = tuple(a[None] for a in (before.error, before.variance, slope, row.weight))
+        answer, after, policy = policy, before, steering.digest(filter, policy, rows, 1, seen)
     output = before._replace(
-        posterior_error=after.posterior_error, guarded=after.guarded, forgetting=forgetting
+        posterior_error=after.posterior_error, guarded=after.guarded, forgetting=answer.decision
     )
-    return updated, PolicyState(own, forgetting, sensitivity), output
-
-
-def spoil(tree: Tree, bad: Array) -> Tree:
-    """NaN throughout the channels that are `bad`, so that no plausible number comes of them."""
-
-    def blank(leaf: Array) -> Array:
-        if not eqx.is_inexact_array(leaf):
-            return leaf
-        return jnp.where(bad.reshape(bad.shape + (1,) * (leaf.ndim - bad.ndim)), jnp.nan, leaf)
-
-    return jax.tree.map(blank, tree)
+    policy = dataclasses.replace(policy, sensitivity=sensitivity)
+    return spoil(updated, jnp.isnan(answer.forgetting).any()), policy, output

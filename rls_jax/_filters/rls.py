@@ -25,7 +25,8 @@ from .._math import (
 from . import givens, guard, precision
 from .givens import Energies, Factor, Vector
 from .protocol import Flag, Output, Real, Scalar, require_square_fits
-from .recursion import Recursion, Row
+from .recursion import Recursion
+from .row import Row
 
 PerSignal = Float[Array, "*channels signals"]
 
@@ -132,9 +133,11 @@ class RLS(Recursion):
     1973), with a guard for input that leaves weights undetermined.
 
     Attributes:
-        forgetting: λ in (0, 1], or a `ForgettingPolicy`. The memory is about 1/(1 − λ) samples.
-        regularization: δ, so that R(0) = δI and P(0) = I/δ. Left out, it is next to nothing for a
-            regression, and with `taps` a tenth of the power with which each signal sets in.
+        forgetting: λ in (0, 1], a `PerWeight` of them, or a `ForgettingPolicy`. The memory is
+            about 1/(1 − λ) samples.
+        regularization: δ, so that R(0) = δI and P(0) = I/δ, or a `PerWeight`. Left out, it is
+            next to nothing for a regression, and with `taps` a tenth of the power with which each
+            signal sets in.
         regularization_floor: Regularization that does not fade: no residual energy falls below
             it. Input weaker than this leaves the weights where they are.
         initial_weights: w₀, in the shape of the weights. Left out, they are zero.
@@ -145,8 +148,8 @@ class RLS(Recursion):
         ```
     """
 
-    forgetting: Hyperparameter = hyperparameter(Domain.FACTOR, 0.99)
-    regularization: Hyperparameter = hyperparameter(Domain.NONNEGATIVE, None)
+    forgetting: Hyperparameter = hyperparameter(Domain.FACTOR, 0.99, per_weight=True)
+    regularization: Hyperparameter = hyperparameter(Domain.NONNEGATIVE, None, per_weight=True)
     regularization_floor: Hyperparameter = hyperparameter(Domain.NONNEGATIVE, None)
     initial_weights: Hyperparameter = hyperparameter(Domain.FINITE, None, rank=WEIGHTS)
 
@@ -174,17 +177,18 @@ class RLS(Recursion):
         core = dataclasses.replace(
             core, factor=jnp.triu(factor, 1), ladder=ladder, energies=energies
         )
+        row = row._replace(forgetting=row.forgetting.mean())
         return self.conclude(core, row, prediction, variances[-1], guarded)
 
     def start(self, dtype: DType) -> RLSCore:
         real, signals = real_dtype(dtype), self.inputs or 1
-        energy = guard.first_energy(self.regularization, real)
+        energy = guard.first_energy(self.spread(self.regularization), real)
         return RLSCore(
             ladder=self.first_weights(dtype),
             factor=jnp.zeros((self.size, self.size), dtype),
             energies=jnp.full(self.size, jnp.where(energy == 0, 1, energy)),
             ridge=jnp.zeros(self.size, real),
-            signal_energy=jnp.full(signals, energy),
+            signal_energy=jnp.full(signals, self.least_by_signal(energy)),
             ceiling=jnp.zeros(signals, real),
             faded=jnp.ones(signals, real),
             residual_energy=jnp.zeros((), real),
@@ -202,10 +206,16 @@ class RLS(Recursion):
         # Taken by a product, these round alike however XLA fuses what is around them.
         picks = jnp.asarray([np.eye(1, len(lines))[0], np.ones(len(lines))], row.weight.dtype)
         newest, total = matmul(picks, abs2(lines))
-        sound = self.hear(newest, total, lines[0] != 0, row.forgetting[None], row.weight[None])
+        forgetting = self.least_by_signal(row.forgetting)
+        sound = self.hear(newest, total, lines[0] != 0, forgetting, row.weight[None])
         levels = Levels(core.signal_energy, core.ceiling, core.faded)
         levels, limits, underflowed = self.listen(levels, sound)
         limits = jax.tree.map(lambda a: jnp.tile(a, self.taps or 1), limits)
+        if row.forgetting.ndim:
+            # A weight's own factor gives way where its signal's is held, or is zero.
+            own = at_least(row.forgetting, limits.factor)
+            limits = limits._replace(factor=jnp.where(limits.factor > 0, own, 0))
+            core = self._tilted(core, limits.factor)
         energies, keep, ridge, rounded = self.limit(core.energies, core.ridge, limits)
         core = dataclasses.replace(
             core,
@@ -216,6 +226,20 @@ class RLS(Recursion):
             **levels._asdict(),
         )
         return core, (rounded.any() & (core.rows >= self.size)) | underflowed.any()
+
+    def least_by_signal(self, values: Float[Array, "..."]) -> PerSignal:
+        """Of one value or one for each weight, the least among each signal's taps."""
+        return values.reshape(self.taps or 1, -1).min(0) if values.ndim else values[None]
+
+    def _tilted(self, core: RLSCore, factors: Energies) -> RLSCore:
+        """Follow what each energy really fades by. Otherwise T would grow where one is held."""
+        faded = factors * core.energies
+        held = guard.hold(faded, self.regularization_floor)
+        floored = (factors > 0) & (faded < held) & (held < core.energies)
+        otherwise = jnp.where(floored, held * reciprocal(jnp.where(floored, core.energies, 1)), 1)
+        factors = jnp.where((factors > 0) & (faded >= held), factors, otherwise)
+        factor, ladder = givens.tilt(jnp.triu(core.factor, 1), core.ladder, factors)
+        return dataclasses.replace(core, factor=factor, ladder=ladder)
 
     def limit(
         self, energies: Energies, ridge: Energies, limits: Limits

@@ -12,7 +12,8 @@ from .._hyperparameters import Domain, Hyperparameter, as_count, check_count, hy
 from .._math import DType, abs2, at_least, identity_like, matmul, qr, real_dtype, reciprocal, scale
 from . import givens, guard
 from .protocol import Output, Real, require_square_fits
-from .recursion import Recursion, Row
+from .recursion import Recursion
+from .row import Row
 
 
 class WindowCore(eqx.Module):

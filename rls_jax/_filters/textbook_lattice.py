@@ -10,7 +10,7 @@ from .._math import DType, abs2, real_dtype
 from . import guard
 from .lattice_base import LOST_SHARE, Lattice, LatticeCore, Stages
 from .protocol import Output, Real
-from .recursion import Row, choose
+from .row import Row, choose
 
 
 class TextbookCore(LatticeCore):

@@ -7,6 +7,7 @@ themselves. All else is `{"type": ..., "content": ...}`.
 
 import dataclasses
 import json
+import operator
 import os
 import zipfile
 import zlib
@@ -24,15 +25,19 @@ from .._filters.kernel import KernelCore, KernelRLS
 from .._filters.lattice import FeedbackCore, LatticeRLS
 from .._filters.lms import LMS, NLMS, LMSCore, NLMSCore
 from .._filters.normalized_lattice import Angle, NormalizedLatticeRLS, NormalizedVariables
-from .._filters.policy import ForgettingPolicy, PolicyState
+from .._filters.policy import ForgettingPolicy
 from .._filters.posteriori_lattice import PosterioriLatticeRLS, PosterioriVariables
 from .._filters.protocol import Filter
 from .._filters.recursion import State
 from .._filters.rls import RLS, RLSCore
 from .._filters.sliding_window import SlidingWindowRLS, WindowCore
+from .._filters.steering import PolicyState, Tally
 from .._filters.textbook_lattice import TextbookCore
-from .._hyperparameters import is_known
-from .._learning.policies import FortescueForgetting, GradientForgetting, NeuralForgetting
+from .._hyperparameters import PerWeight, is_known
+from .._policies.fortescue import FortescueForgetting
+from .._policies.gradient import GradientForgetting
+from .._policies.neural import NeuralForgetting
+from .._policies.recurrent import Memory, RecurrentForgetting
 from . import format1
 
 FORMAT = 2
@@ -54,8 +59,12 @@ CLASSES: dict[str, Any] = {
     "FortescueForgetting": FortescueForgetting,
     "GradientForgetting": GradientForgetting,
     "NeuralForgetting": NeuralForgetting,
+    "RecurrentForgetting": RecurrentForgetting,
+    "PerWeight": PerWeight,
     "state": State,
     "state.policy": PolicyState,
+    "state.tally": Tally,
+    "state.recurrent": Memory,
     "state.rls": RLSCore,
     "state.conventional": ConventionalCore,
     "state.lattice": FeedbackCore,
@@ -71,6 +80,7 @@ CLASSES: dict[str, Any] = {
 }
 _NAMES = {cls: name for name, cls in CLASSES.items()}
 _NUMBERS = "biufc"
+_CELL = "weight_ih", "weight_hh", "bias", "bias_n"
 
 Arrays = dict[str, Any]
 
@@ -192,6 +202,8 @@ def _encode(obj: Any, arrays: Arrays, where: str) -> Any:
             raise TypeError(f"Cannot save {where}: the keys of a dict must be text.")
         content = {key: _encode(item, arrays, f"{where}[{key!r}]") for key, item in obj.items()}
         return {"type": "dict", "content": content}
+    if cls is eqx.nn.GRUCell and where.endswith(".cell"):
+        return _encode({name: getattr(obj, name) for name in _CELL}, arrays, where)
     if cls not in _NAMES:
         raise _refusal(obj, where)
     content = {key: _encode(getattr(obj, key), arrays, f"{where}.{key}") for key in _fields(cls)}
@@ -269,7 +281,11 @@ def _build(kind: str, values: dict[str, Any]) -> Any:
     if sorted(values) != sorted(_fields(cls)):
         raise ValueError(f"a {kind} has the fields {_fields(cls)}, not {list(values)}")
     if cls is NeuralForgetting:
-        return _build_network(values)
+        return _build_network(cls, values["hidden_bias"].size, values)
+    if cls is RecurrentForgetting:
+        cell = values.pop("cell")
+        values |= {f"cell.{name}": cell[name] for name in _CELL}
+        return _build_network(cls, cell["bias_n"].size, values)
     obj = cls(**values)  # The constructor checks the hyperparameters.
     if cls is State:
         channels = obj.gap.shape
@@ -279,10 +295,13 @@ def _build(kind: str, values: dict[str, Any]) -> Any:
     return obj
 
 
-def _build_network(values: dict[str, Any]) -> NeuralForgetting:
+def _build_network(cls: Any, width: int, values: dict[str, Any]) -> Any:
     """Its constructor draws the weights, so they are put into an empty one."""
-    empty = jax.eval_shape(lambda: NeuralForgetting(jax.random.key(0), values["hidden_bias"].size))
+    options = {
+        f.name: values.pop(f.name) for f in dataclasses.fields(cls) if f.metadata.get("static")
+    }
+    empty = jax.eval_shape(lambda: cls(jax.random.key(0), width, **options))
     for key, value in values.items():
-        if value.shape != (shape := getattr(empty, key).shape):
+        if value.shape != (shape := operator.attrgetter(key)(empty).shape):
             raise ValueError(f"the network's `{key}` should have shape {shape}, not {value.shape}")
-    return eqx.tree_at(lambda net: [getattr(net, key) for key in values], empty, [*values.values()])
+    return eqx.tree_at(operator.attrgetter(*values), empty, tuple(values.values()))

@@ -28,7 +28,7 @@ def plan(filter, channels, samples, backend, on_cpu):
         (rls.RLS(taps=64), 64, 480_000, "auto", False, (False, 1)),
         (rls.RLS(taps=64), 64, 480_000, "parallel", False, (False, 8)),
         (rls.LatticeRLS(taps=16), 1, 10**6, "auto", False, (False, 1)),
-        (POLICY, 1, 10**6, "auto", True, (False, 1)),
+        (POLICY, 1, 10**6, "auto", True, (True, 1)),
     ],
 )
 def test_the_table(filter, channels, samples, backend, on_cpu, expected):

@@ -9,6 +9,7 @@ from ..oracles import assert_close, decibels, normal_equations, system
 from .tasks import drifting, switching
 
 NEURAL = rls.NeuralForgetting(jax.random.key(0))
+RECURRENT = rls.RecurrentForgetting(jax.random.key(0), axis_names="bins")
 SHIPPED = [rls.FortescueForgetting(information=1.0), rls.GradientForgetting(), NEURAL]
 
 
@@ -71,7 +72,7 @@ def test_a_factor_out_of_range_gives_no_plausible_numbers():
     assert np.isnan(out.prediction[1:]).all()
 
 
-@pytest.mark.parametrize("policy", SHIPPED[1:], ids=name)
+@pytest.mark.parametrize("policy", [*SHIPPED[1:], RECURRENT], ids=name)
 def test_does_not_depend_on_scale(policy):
     x, d = switching(2, 600, seed=0)
     x[1, :50], d[1, :50] = 0, 0

@@ -1,6 +1,7 @@
 """The kernels' three modes as functions of a `Problem`: run, push tangents, pull cotangents.
 
 A derivative is a list that matches the leaves of a problem, or of (signals, state). None is zero.
+The last `ahead` samples give signals, but leave the state as it was before them.
 """
 
 import itertools
@@ -20,11 +21,15 @@ Derivative = Sequence[Array | None]
 _RUN, _TANGENT, _COTANGENT = range(3)
 # A pass with dual numbers costs about half a reverse pass, and stores no states.
 _MOST_DUAL_PASSES = 2
+# For a filter with no reverse pass, the scan's costs about this many.
+_SCAN_PASSES = 32
 
 
-def _call(mode: int, filter: Any, buffers: list[Array], results: list) -> list[Array]:
+def _call(mode: int, filter: Any, ahead: int, buffers: list[Array], results: list) -> list[Array]:
     kind, taps, inputs = operands.KERNELS[type(filter)].kind, filter.taps or 0, filter.inputs or 1
-    return ffi.call(library.SOLVE, buffers, results, kind=kind, mode=mode, taps=taps, inputs=inputs)
+    return ffi.call(
+        library.SOLVE, buffers, results, kind=kind, mode=mode, taps=taps, inputs=inputs, ahead=ahead
+    )
 
 
 def _result(like: Any, channels: tuple[int, ...], wanted: bool = True) -> jax.ShapeDtypeStruct:
@@ -50,19 +55,21 @@ def _live_inputs(problem: Problem, active: Sequence[bool], buffers: list[Array])
     return [*series, *map(is_inexact, buffers[len(series) :])]
 
 
-def run(problem: Problem) -> Solution:
+def run(problem: Problem, ahead: int) -> Solution:
     channels = problem.channels
     shapes, structure = jax.tree.flatten(operands.output_shapes(problem, channels))
     length = problem.samples if problem.length is None else problem.length
     length = jnp.full((1,) * (len(channels) + 1), jnp.squeeze(length), jnp.int32)
     results = [_result(shape, channels) for shape in shapes]
     results.append(jax.ShapeDtypeStruct((*channels, 2), jnp.int32))
-    *buffers, tally = _call(_RUN, problem.filter, [*operands.inputs(problem), length], results)
+    *buffers, tally = _call(
+        _RUN, problem.filter, ahead, [*operands.inputs(problem), length], results
+    )
     signals, state = jax.tree.unflatten(structure, operands.restore(buffers, shapes))
     return Solution(state, signals, tally[..., 0], tally[..., 1])
 
 
-def push(problem: Problem, tangents: Derivative, wanted: Sequence[bool]) -> list[Array]:
+def push(problem: Problem, tangents: Derivative, wanted: Sequence[bool], ahead: int) -> list[Array]:
     """The tangents of the wanted outputs."""
     rank, active = problem.d.ndim - 1, [t is not None for t in tangents]
     channels = channels_of((problem, tangents), rank)
@@ -78,25 +85,30 @@ def push(problem: Problem, tangents: Derivative, wanted: Sequence[bool]) -> list
 
     shapes = jax.tree.leaves(operands.output_shapes(problem, channels))
     results = [_result(shape, channels, on) for shape, on in zip(shapes, wanted, strict=True)]
-    outputs = _call(_TANGENT, problem.filter, buffers + slopes, results)
+    outputs = _call(_TANGENT, problem.filter, ahead, buffers + slopes, results)
     return [a.reshape(s.shape) for a, s, on in zip(outputs, shapes, wanted, strict=True) if on]
 
 
 def can_pull(problem: Problem, active: Sequence[bool]) -> bool:
-    return operands.KERNELS[type(problem.filter)].reverses or _only_scalars(problem, active)
+    reverses = operands.KERNELS[type(problem.filter)].reverses
+    return reverses or _dual_passes(problem, active) <= _SCAN_PASSES
 
 
-def _only_scalars(problem: Problem, active: Sequence[bool]) -> bool:
-    """Whether every active leaf is a hyperparameter with one number for each channel."""
-    scalars = [leaf.ndim < problem.d.ndim for leaf in jax.tree.leaves(problem.filter)]
-    return sum(itertools.compress(scalars, active)) == sum(active)
+def _dual_passes(problem: Problem, active: Sequence[bool]) -> float:
+    """One for each real number of a channel's active hyperparameters, if nothing else is active."""
+    own = list(itertools.compress(jax.tree.leaves(problem.filter), active))
+    if len(own) < sum(active) or any(map(jnp.iscomplexobj, own)):
+        return math.inf
+    return sum(math.prod(leaf.shape[problem.d.ndim - 1 :]) for leaf in own)
 
 
-def pull(problem: Problem, cotangents: Derivative, active: Sequence[bool]) -> list[Array]:
+def pull(
+    problem: Problem, cotangents: Derivative, active: Sequence[bool], ahead: int
+) -> list[Array]:
     """The cotangents of the active leaves, for each channel apart."""
     reverses = operands.KERNELS[type(problem.filter)].reverses
-    if _only_scalars(problem, active) and (sum(active) <= _MOST_DUAL_PASSES or not reverses):
-        return [_pull_scalar(problem, cotangents, i) for i, on in enumerate(active) if on]
+    if _dual_passes(problem, active) <= _MOST_DUAL_PASSES or not reverses:
+        return [_pull_by_duals(problem, cotangents, i, ahead) for i, on in enumerate(active) if on]
 
     rank = problem.d.ndim - 1
     channels = channels_of((problem, cotangents), rank)
@@ -106,7 +118,7 @@ def pull(problem: Problem, cotangents: Derivative, active: Sequence[bool]) -> li
     # The kernels' gradients are the conjugates of JAX's cotangents.
     given = [_operand(c, shape, rank).conj() for c, shape in zip(cotangents, shapes, strict=True)]
     results = [_result(buffer, channels, on) for buffer, on in zip(buffers, live, strict=True)]
-    gradients = _call(_COTANGENT, problem.filter, buffers + given, results)
+    gradients = _call(_COTANGENT, problem.filter, ahead, buffers + given, results)
 
     def live_inputs(problem: Problem) -> list[Array]:
         return widen(
@@ -118,14 +130,22 @@ def pull(problem: Problem, cotangents: Derivative, active: Sequence[bool]) -> li
     return list(transposed([g.conj() for g, on in zip(gradients, live, strict=True) if on]))
 
 
-def _pull_scalar(problem: Problem, cotangents: Derivative, index: int) -> Array:
+def _pull_by_duals(problem: Problem, cotangents: Derivative, index: int, ahead: int) -> Array:
     """A hyperparameter's cotangent: the outputs' sensitivities to it, times their cotangents."""
     leaves, rank = jax.tree.leaves(problem), problem.d.ndim - 1
-    tangents = [jnp.ones_like(leaf) if i == index else None for i, leaf in enumerate(leaves)]
-    slopes = push(problem, tangents, [c is not None for c in cotangents])
-    total = jnp.zeros(channels_of((problem, cotangents), rank), leaves[index].dtype)
-    for slope, cotangent in zip(slopes, jax.tree.leaves(cotangents), strict=True):
-        # A loss may send NaN back to a missing row, on which nothing depends.
-        terms = jnp.where(slope == 0, 0, (slope * cotangent).real)
-        total += terms.sum(tuple(range(rank, terms.ndim)))
-    return total
+    channels, leaf = channels_of((problem, cotangents), rank), leaves[index]
+
+    def along(unit: Array) -> Array:
+        tangent = jnp.broadcast_to(unit.reshape(leaf.shape[rank:]), leaf.shape)
+        tangents = [tangent if i == index else None for i in range(len(leaves))]
+        slopes = push(problem, tangents, [c is not None for c in cotangents], ahead)
+        total = jnp.zeros(channels, leaf.dtype)
+        for slope, cotangent in zip(slopes, jax.tree.leaves(cotangents), strict=True):
+            # A loss may send NaN back to a missing row, on which nothing depends.
+            terms = jnp.where(slope == 0, 0, (slope * cotangent).real)
+            total += terms.sum(tuple(range(rank, terms.ndim)))
+        return total
+
+    units = jnp.eye(math.prod(leaf.shape[rank:]), dtype=leaf.dtype)
+    totals = along(units[0])[None] if len(units) == 1 else jax.lax.map(along, units)
+    return jnp.moveaxis(totals, 0, -1).reshape(channels + leaf.shape[rank:])

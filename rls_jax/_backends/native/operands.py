@@ -12,15 +12,16 @@ from ..._filters import guard, lattice, lms
 from ..._filters.kalman import Kalman
 from ..._filters.lattice import LatticeRLS
 from ..._filters.lattice_base import LOST_SHARE
-from ..._filters.recursion import policy_of
 from ..._filters.rls import RLS, ChunkedRLS
+from ..._hyperparameters import PerWeight
 from ..._math import DType, real_dtype
-from ..problem import Problem, Signals, vary_with, widen
+from ..problem import Problem, Signals, map_channels, vary_with, widen
 
 
 class Kernel(NamedTuple):
     kind: int
     settings: Callable[[Any, DType], tuple]  # In the order of src/fields.h. None is zero.
+    varied: str = "forgetting"  # The hyperparameter that the kernel can take for each weight.
     reverses: bool = False
 
 
@@ -49,9 +50,9 @@ KERNELS: dict[type, Kernel] = {
     RLS: Kernel(0, _rls_settings, reverses=True),
     ChunkedRLS: Kernel(0, _rls_settings, reverses=True),
     LatticeRLS: Kernel(1, _lattice_settings, reverses=True),
-    Kalman: Kernel(2, lambda f, _: (f.process_noise, f.observation_noise)),
-    lms.LMS: Kernel(3, lambda f, _: (f.step_size,)),
-    lms.NLMS: Kernel(4, _nlms_settings),
+    Kalman: Kernel(2, lambda f, _: (f.process_noise, f.observation_noise), "process_noise"),
+    lms.LMS: Kernel(3, lambda f, _: (f.step_size,), "step_size"),
+    lms.NLMS: Kernel(4, _nlms_settings, "step_size"),
 }
 
 
@@ -59,8 +60,6 @@ def obstacle(filter: Any) -> str | None:
     """Why no kernel can run this filter, if none can."""
     if type(filter) not in KERNELS:
         return f"there is no kernel for {type(filter).__name__}"
-    if policy_of(filter) is not None:
-        return "a forgetting policy is JAX code, which a kernel cannot call"
     if getattr(filter, "transition", None) is not None:
         return "the Kalman kernel takes no `transition`"
     return None
@@ -71,14 +70,22 @@ def flat(array: Any, rank: int) -> Array:
 
 
 def inputs(problem: Problem) -> list[Array]:
-    """The four series, the initial weights, the settings and the state: `[*channels, count]`."""
+    """The four series, the hyperparameters and the state: `[*channels, count]`."""
     filter, rank, dtype = problem.filter, problem.d.ndim - 1, problem.d.dtype
 
     def per_channel(value: Any) -> Array:
+        value = 1 if isinstance(value, PerWeight) else value
         value = jnp.asarray(0 if value is None else value, real_dtype(dtype))
         return value if value.ndim else value.reshape((1,) * rank)
 
     forgetting, weight = problem.forgetting, problem.sample_weight
+    per_weight = per_signal = jnp.zeros((1,) * rank + (0,), real_dtype(dtype))
+    varied = getattr(filter, KERNELS[type(filter)].varied)
+    if isinstance(varied, PerWeight) and forgetting is None:
+        per_weight = map_channels(filter.spread, varied, rank)
+        if isinstance(filter, RLS):
+            per_signal = map_channels(filter.least_by_signal, per_weight, rank)
+            forgetting = per_weight.mean(-1)
     if forgetting is None:
         forgetting = per_channel(getattr(filter, "forgetting", 1))
     if weight is None:
@@ -89,7 +96,8 @@ def inputs(problem: Problem) -> list[Array]:
     settings = KERNELS[type(filter)].settings(filter, real_dtype(dtype))
     stacked = jnp.stack(jnp.broadcast_arrays(*map(per_channel, settings)), -1)
     state = jax.tree.leaves(problem.started().state)
-    buffers = problem.x, problem.d, forgetting, weight, initial.astype(dtype), stacked, *state
+    given = initial.astype(dtype), stacked, per_weight, per_signal
+    buffers = problem.x, problem.d, forgetting, weight, *given, *state
     return vary_with([flat(a, rank) for a in buffers], problem)
 
 

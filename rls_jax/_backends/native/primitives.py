@@ -30,12 +30,22 @@ class Job:
     structure: Any
     plainly: Plainly
     exported: bool  # Whether `jax.export` gets the kernel, which the importer must then have too.
+    ahead: int  # The last samples, which give signals but leave the state as it was.
     inputs: tuple[bool, ...] = ()  # Which leaves of the problem have derivatives,
     outputs: tuple[bool, ...] = ()  # and which of (signals, state).
 
     def split(self, arrays: Sequence[Any], flags: Sequence[bool] = ()) -> tuple[Problem, list]:
         count = self.structure.num_leaves
         return jax.tree.unflatten(self.structure, arrays[:count]), _spread(arrays[count:], flags)
+
+    def solve(self, problem: Problem, on_cpu: bool) -> Solution:
+        """In plain JAX."""
+        if not self.ahead:
+            return self.plainly(problem, on_cpu)
+        first = self.plainly(problem.during(0, -self.ahead), on_cpu)
+        rest = self.plainly(problem.during(-self.ahead, None)._replace(state=first.state), on_cpu)
+        signals = jax.tree.map(lambda *a: jnp.concatenate(a, -1), first.signals, rest.signals)
+        return first._replace(signals=signals)
 
 
 def _spread(values: Sequence[Any], flags: Sequence[bool]) -> list[Any]:
@@ -47,10 +57,10 @@ def _leaves(solution: Solution) -> list[Array]:
     return jax.tree.leaves((solution.signals, solution.state, solution.guarded, solution.infinite))
 
 
-def solve(problem: Problem, plainly: Plainly, exported: bool) -> Solution:
+def solve(problem: Problem, plainly: Plainly, exported: bool, ahead: int = 0) -> Solution:
     """The kernel on a CPU. The choice is made when the program is compiled for a device."""
     leaves, structure = jax.tree.flatten(vary_with(problem, problem))
-    *outputs, guarded, infinite = _run_p.bind(*leaves, job=Job(structure, plainly, exported))
+    *outputs, guarded, infinite = _run_p.bind(*leaves, job=Job(structure, plainly, exported, ahead))
     shapes = jax.tree.structure(operands.output_shapes(problem, problem.channels))
     signals, state = jax.tree.unflatten(shapes, outputs)
     return Solution(state, signals, guarded, infinite)
@@ -62,7 +72,7 @@ def solve(problem: Problem, plainly: Plainly, exported: bool) -> Solution:
 def _run(*arrays: Array, job: Job, on_cpu: bool) -> list[Array]:
     problem = job.split(arrays)[0]
     if not any(job.inputs):
-        return _leaves(job.plainly(problem, on_cpu))
+        return _leaves(job.solve(problem, on_cpu))
     function, values = _as_function(job, problem, problem.channels, on_cpu)
     forward = jax.vjp(function, *values)
     return _needing_all(forward, forward[0])
@@ -73,7 +83,7 @@ def _as_function(
 ) -> tuple[Callable, list]:
     """The outputs, as a function of the inputs that have derivatives, each channel apart."""
     function, values = of_leaves(
-        problem, job.inputs, lambda problem: widen(_leaves(job.plainly(problem, on_cpu)), channels)
+        problem, job.inputs, lambda problem: widen(_leaves(job.solve(problem, on_cpu)), channels)
     )
     return function, widen(values, channels)
 
@@ -117,18 +127,18 @@ def _pull(*arrays: Array, job: Job, on_cpu: bool) -> list[Array]:
 
 
 def _run_natively(*arrays: Array, job: Job) -> list[Array]:
-    return _leaves(calls.run(job.split(arrays)[0]))
+    return _leaves(calls.run(job.split(arrays)[0], job.ahead))
 
 
 def _push_natively(*arrays: Array, job: Job) -> list[Array]:
-    return calls.push(*job.split(arrays, job.inputs), job.outputs)
+    return calls.push(*job.split(arrays, job.inputs), job.outputs, job.ahead)
 
 
 def _pull_natively(*arrays: Array, job: Job) -> list[Array]:
     problem, cotangents = job.split(arrays, job.outputs)
     if not calls.can_pull(problem, job.inputs):
         return _pull(*arrays, job=job, on_cpu=True)
-    return calls.pull(problem, cotangents, job.inputs)
+    return calls.pull(problem, cotangents, job.inputs, job.ahead)
 
 
 # The shapes of the results.

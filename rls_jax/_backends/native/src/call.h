@@ -33,10 +33,12 @@ struct Call {
   Mode mode;
   bool complex;
   bool delays;  // Whether the filter declares taps.
+  bool per_weight;
   Index taps;
   Index inputs;
   Index samples;
   Index length;  // Samples from here on are padding.
+  Index ahead;   // The last samples, which give signals but leave the state as it was.
   Cuts cuts;
   int rank;
   Index shape[kMaxRank];
@@ -59,6 +61,11 @@ using Solve = bool(const Call&, Plan, Index begin, Index end);
 
 static inline Index size_of(const Call& call) { return call.taps * call.inputs; }
 
+// The samples that the state takes in.
+static inline Index kept_of(const Call& call) {
+  return call.length < call.samples - call.ahead ? call.length : call.samples - call.ahead;
+}
+
 static inline Index count_of(const Call& call, Extent extent) {
   switch (extent) {
     case kOne:
@@ -72,6 +79,10 @@ static inline Index count_of(const Call& call, Extent extent) {
     case kTriangleByRows:
     case kTriangleByColumns:
       return size_of(call) * size_of(call);
+    case kIfPerWeight:
+      return call.per_weight ? size_of(call) : 0;
+    case kIfPerSignal:
+      return call.per_weight && call.kind == kRls ? call.inputs : 0;
     case kDelayed:
       return call.kind == kLattice ? 0 : size_of(call) - call.inputs;
   }

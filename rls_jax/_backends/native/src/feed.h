@@ -41,6 +41,7 @@ class Feed {
   __attribute__((noinline)) void advance(const Group& group, const State<N, L>& state, Index start,
                                          Index samples) {
     count = samples;
+    per_signal_ = state[kCommon.per_signal];
     read(group, kX, start * inputs_, count * inputs_, x_);
     read(group, kD, start, count, d);
     read_or_repeat(group, kForgetting, start, forgetting_);
@@ -68,6 +69,12 @@ class Feed {
     const Pack absent = gaps ? L::at(absent_, t) : Pack{};
     return {from<L>(window, offset(t)), L::at(d, t),           L::at(forgetting_, t),
             L::at(weight, t),           absent < kNoRegressor, absent == 0};
+  }
+
+  // `factor` at one sample, for a pack of signals.
+  RLS_INLINE R factor_of_signals(Index t, Index b) const {
+    if (!call_.per_weight) return L::at(factor, t);
+    return select(row(t).seen, per_signal_[b], constant<R>(1));
   }
 
   // For a pack of samples, in a block that has gaps.
@@ -147,6 +154,7 @@ class Feed {
   const Array<N> x_;
   const Array<R> forgetting_;
   const Array<Pack> absent_;
+  Array<R> per_signal_;
 };
 
 }  // namespace

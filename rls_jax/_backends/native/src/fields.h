@@ -15,7 +15,7 @@ enum Kind { kRls, kLattice, kKalman, kLms, kNlms, kKinds };
 // What runs over time comes first. The fields follow, of which the outputs have only the state's.
 enum Input { kX, kD, kForgetting, kSampleWeight, kSeries };
 enum Signal { kPrediction, kError, kPosteriorError, kVariance, kSignals };
-constexpr int kMaxSlots = 24;
+constexpr int kMaxSlots = 26;
 
 // The sliding window has a call of its own, which starts with x and d too.
 enum WindowInput { kDelta = kD + 1, kSpan };
@@ -35,6 +35,8 @@ enum Extent {
   kTriangleByRows,  // A square matrix, of which the part above the diagonal counts.
   kTriangleByColumns,
   kDelayed,
+  kIfPerWeight,  // These two are empty unless a hyperparameter is a `PerWeight`.
+  kIfPerSignal,
 };
 
 template <Element>
@@ -63,6 +65,9 @@ struct Fields {
 
   Field<kNumber> initial_weights = add<kNumber>(kPerWeight);
   Field<kReal> settings = add<kReal>(kPerSetting);
+  // The forgetting factor, the process noise or the step size; and for RLS each signal's least.
+  Field<kReal> per_weight = add<kReal>(kIfPerWeight);
+  Field<kReal> per_signal = add<kReal>(kIfPerSignal);
   Field<kNumber> line = add<kNumber>(kDelayed);
   Field<kCount> gap = add<kCount>();
 };

@@ -135,18 +135,23 @@ bool run_forward(const Call& call, Index begin, Index end) {
   for (Index first = begin; first < end; first += L::kChannels) {
     const Group group{call, first, lesser(L::kChannels, end - first), L::kChannels};
     const bool weighted = has_weights(group);
-    Mask guarded{};
     Mask infinite{};
+    const auto learn = [&](Index start, Index stop) {
+      Mask guarded{};
+      for (; start < stop; start += kBlock<L>) {
+        const Index count = lesser(kBlock<L>, stop - start);
+        guarded += stream.learn(group, start, count);
+        infinite |= stream.feed.infinite;
+        stream.signals.finish(stream.feed, weighted);
+        stream.signals.exchange(scatter, group, out, start, count);
+      }
+      return guarded;
+    };
     stream.state.start(group);
-    for (Index start = 0; start < call.length; start += kBlock<L>) {
-      const Index count = lesser(kBlock<L>, call.length - start);
-      guarded += stream.learn(group, start, count);
-      infinite |= stream.feed.infinite;
-      stream.signals.finish(stream.feed, weighted);
-      stream.signals.exchange(scatter, group, out, start, count);
-    }
+    const Mask guarded = learn(0, kept_of(call));
     stream.state.store(group, out, kFirstOfState, kPart);
     if (kPart == kValues) write_tally(group, guarded, infinite);
+    learn(kept_of(call), call.length);
   }
   return true;
 }

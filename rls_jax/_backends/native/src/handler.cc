@@ -77,7 +77,7 @@ void launch(const Call& call, const Reader& reader, const Schedule& schedule,
   if (!run_tasks(call, schedule, solve, pool, threads_of(pool))) throw std::bad_alloc();
 }
 
-void solve(ffi::ThreadPool pool, Index kind, Index mode, Index taps, Index inputs,
+void solve(ffi::ThreadPool pool, Index kind, Index mode, Index taps, Index inputs, Index ahead,
            ffi::RemainingArgs args, ffi::RemainingRets rets) {
   require(kind >= 0 && kind < kKinds && mode >= 0 && mode < kModes, "unknown filter or mode");
   require(mode != kCotangent || kind == kRls || kind == kLattice,
@@ -93,6 +93,8 @@ void solve(ffi::ThreadPool pool, Index kind, Index mode, Index taps, Index input
   require(kind != kLattice || inputs == 1, "a lattice has one input");
 
   Reader reader(*call, args, rets);
+  require(ahead >= 0 && ahead <= call->samples, "too many samples lie ahead");
+  call->ahead = ahead;
   reader.inputs(reader.operands, false, call->in);
   if (mode == kRun) {
     read_run(reader, *call);
@@ -134,19 +136,22 @@ void fit_windows(ffi::ThreadPool pool, Index size, Index window, Index stride, I
   launch(*call, reader, make_window_schedule(*call, reader.channels, lanes_of(reader)), pool);
 }
 
-// Both entries take four numbers, and tell XLA what went wrong.
+// An entry that tells XLA what went wrong.
 template <auto Entry>
-ffi::Error handle(ffi::ThreadPool pool, Index a, Index b, Index c, Index d, ffi::RemainingArgs args,
-                  ffi::RemainingRets rets) try {
-  Entry(pool, a, b, c, d, args, rets);
-  return ffi::Error::Success();
-} catch (const std::invalid_argument& error) {
-  return ffi::Error::InvalidArgument(std::string("rls_jax kernel: ") + error.what());
-} catch (const std::bad_alloc&) {
-  return ffi::Error(ffi::ErrorCode::kResourceExhausted, "rls_jax kernel: out of memory");
-}
+struct Caught;
+template <class... Arguments, void (*Entry)(Arguments...)>
+struct Caught<Entry> {
+  static ffi::Error call(Arguments... arguments) try {
+    Entry(arguments...);
+    return ffi::Error::Success();
+  } catch (const std::invalid_argument& error) {
+    return ffi::Error::InvalidArgument(std::string("rls_jax kernel: ") + error.what());
+  } catch (const std::bad_alloc&) {
+    return ffi::Error(ffi::ErrorCode::kResourceExhausted, "rls_jax kernel: out of memory");
+  }
+};
 
-XLA_FFI_DEFINE_HANDLER(kFitWindows, handle<fit_windows>,
+XLA_FFI_DEFINE_HANDLER(kFitWindows, Caught<fit_windows>::call,
                        ffi::Ffi::Bind()
                            .Ctx<ffi::ThreadPool>()
                            .Attr<Index>("size")
@@ -156,13 +161,14 @@ XLA_FFI_DEFINE_HANDLER(kFitWindows, handle<fit_windows>,
                            .RemainingArgs()
                            .RemainingRets());
 
-XLA_FFI_DEFINE_HANDLER(kSolve, handle<solve>,
+XLA_FFI_DEFINE_HANDLER(kSolve, Caught<solve>::call,
                        ffi::Ffi::Bind()
                            .Ctx<ffi::ThreadPool>()
                            .Attr<Index>("kind")
                            .Attr<Index>("mode")
                            .Attr<Index>("taps")
                            .Attr<Index>("inputs")
+                           .Attr<Index>("ahead")
                            .RemainingArgs()
                            .RemainingRets());
 

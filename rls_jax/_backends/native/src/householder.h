@@ -6,10 +6,6 @@
 namespace rls {
 namespace {
 
-RLS_INLINE Pack root(Pack a) {
-  RLS_UNROLL for (int i = 0; i < kLanes; ++i) a[i] = __builtin_sqrt(a[i]);
-  return a;
-}
 RLS_INLINE Pack inverse_or_zero(Mask zero, Pack a) { return only(~zero, reciprocal(a)); }
 
 // Rows of `width` numbers. As a factor it is upper triangular, with a real diagonal.

@@ -14,6 +14,7 @@ class Kalman {
  public:
   Kalman(const Call& call, Index, Arena& arena)
       : size_(size_of(call)),
+        per_weight_(call.per_weight),
         directions_(arena.array<N>(size_ * packs<L>(size_))),
         shares_(arena.array<R>(size_)),
         bierman_(size_, arena) {}
@@ -24,16 +25,16 @@ class Kalman {
 
   RLS_INLINE Output<N> step(const State<N, L>& state, const Row<N>& row) const {
     const R noise = state[kFields.observation_noise];
-    drift(state, only(row.seen, state[kFields.process_noise]), row.seen);
+    drift(state, row.seen);
     Output<N> output = bierman_.measure(state, row, row.weight * reciprocal(noise));
     output.variance = output.variance * noise;
     return output;
   }
 
  private:
-  // P += noise·I, as one rank-one update of Agee and Turner for each unit vector. All of them pass
-  // through a column before any goes on to the next.
-  RLS_INLINE void drift(const State<N, L>& state, R noise, Mask seen) const {
+  // P += diag(noise), as one rank-one update of Agee and Turner for each unit vector. All of them
+  // pass through a column before any goes on to the next.
+  RLS_INLINE void drift(const State<N, L>& state, Mask seen) const {
     const Array<R> precisions = state[kFields.precisions];
     const Index stride = packs<L>(size_) * kLanes;
     for (Index j = size_ - 1; j >= 0; --j) {
@@ -43,7 +44,9 @@ class Kalman {
       for (Index b = 0; b < rows; ++b) {
         own.set(b, only(L::offsets() == Real(j - b * L::kWidth), constant<N>(1)));
       }
-      shares_.set(j, noise);
+      const R noise =
+          per_weight_ ? L::at(state[kFields.per_weight], j) : state[kFields.process_noise];
+      shares_.set(j, only(seen, noise));
       R precision = L::at(precisions, j);
       R variance = reciprocal(precision);
       for (Index i = j; i < size_; ++i) {
@@ -67,6 +70,7 @@ class Kalman {
   }
 
   const Index size_;
+  const bool per_weight_;
   const Array<N> directions_;
   const Array<R> shares_;
   const Bierman<N, L> bierman_;

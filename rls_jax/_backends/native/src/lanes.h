@@ -173,6 +173,10 @@ template <class L, class T>
 RLS_INLINE Array<T> from(const Array<T>& array, Index element) {
   return array.skip(element * L::kChannels);
 }
+template <class L, class T>
+RLS_INLINE void add_at(const Array<T>& array, Index i, const T& a) {
+  L::put(array, i, L::at(array, i) + a);
+}
 // Which lanes of a pack hold one of the first `count` elements.
 template <class L>
 RLS_INLINE Mask within(Index pack, Index count) {

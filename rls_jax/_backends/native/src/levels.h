@@ -97,6 +97,7 @@ class Levels {
   const Index taps_;
   const Index inputs_;
   const bool delays_;
+  const bool per_weight_;
   const Index times_;
   const Index stride_;  // The elements from one time to the next, in the arrays of limits.
 
@@ -112,6 +113,7 @@ class Levels {
       : taps_(call.taps),
         inputs_(call.inputs),
         delays_(call.delays),
+        per_weight_(call.per_weight),
         times_(capacity + 2 * kIdle),
         stride_(inputs_ == 1 ? 1 : packs<L>(inputs_) * L::kWidth),
         weights(arena.array<R>(packs<L>(times_))),
@@ -151,7 +153,7 @@ class Levels {
 
   // Moves the state's levels past the whole block, and notes the limits.
   void listen(const State<N, L>& state, const Feed<N, L>& feed) const {
-    if (L::kWidth > 1 && inputs_ == 1) {
+    if (L::kWidth > 1 && inputs_ == 1 && !per_weight_) {
       listen_over_time(state, feed);
     } else {
       listen(state, feed, 0, feed.count);
@@ -189,6 +191,10 @@ class Levels {
     }
   }
 
+  RLS_INLINE void mark_rounded(Index t, Mask rounded) const {
+    L::put(marks, place(t), larger(L::at(marks, place(t)), only(rounded, splat(kRounded))));
+  }
+
   // False if no sample of the block has a mark.
   bool any_marks(Index count) const {
     Pack most{};
@@ -206,8 +212,8 @@ class Levels {
     // Lanes beyond the last signal count as audible, which is the cheap case.
     const Mask audible = ~trim<L>(~is_audible(feed, t, b), b, inputs_);
     const Mask alone = !delays_ && some(~audible) ? any_audible(feed, t) : Mask{};
-    return {L::at(feed.factor, t), L::at(feed.weight, t), from<L>(powers_, feed.offset(t))[b],
-            audible, alone};
+    return {feed.factor_of_signals(t, b), L::at(feed.weight, t),
+            from<L>(powers_, feed.offset(t))[b], audible, alone};
   }
 
   const Array<R> weights;

@@ -13,7 +13,8 @@ class Lms {
   static constexpr const NlmsFields& kFields = kNlmsFields;
 
  public:
-  Lms(const Call& call, Index, Arena&) : size_(size_of(call)), normalized_(call.kind == kNlms) {}
+  Lms(const Call& call, Index, Arena&)
+      : size_(size_of(call)), normalized_(call.kind == kNlms), per_weight_(call.per_weight) {}
 
   Mask learn(const State<N, L>& state, const Feed<N, L>& feed, const Signals<N, L>& signals) {
     return learn_by_steps(*this, state, feed, signals);
@@ -23,16 +24,19 @@ class Lms {
     const Array<N> weights = state[kFields.weights];
     const R one = constant<R>(1);
     const R power = row.weight * squared_norm(row.x);
+    const R reach = per_weight_ ? row.weight * paced_norm(state, row.x) : power;
     R step = state[kFields.step_size];
-    if (normalized_) step = normalize(state, step, power);
+    if (normalized_) step = normalize(state, step, power, reach);
 
     const N prediction = dot<L>(weights, row.x, size_);
     const N error = only(row.seen, row.d - prediction);
     const N change = error * (step * row.weight);
     for (Index b = 0; b < packs<L>(size_); ++b) {
-      weights.set(b, add_product(weights[b], conj(trim<L>(row.x[b], b, size_)), change));
+      const N direction = conj(trim<L>(row.x[b], b, size_));
+      const N paced = per_weight_ ? direction * state[kFields.per_weight][b] : direction;
+      weights.set(b, add_product(weights[b], paced, change));
     }
-    return {prediction, error * (one - step * power), one, Mask{}};
+    return {prediction, error * (one - step * reach), one, Mask{}};
   }
 
  private:
@@ -49,8 +53,16 @@ class Lms {
     return L::total(older + newer);
   }
 
+  RLS_INLINE R paced_norm(const State<N, L>& state, const Array<N>& x) const {
+    R sum{};
+    for (Index b = 0; b < packs<L>(size_); ++b) {
+      sum = fused(state[kFields.per_weight][b], abs2(trim<L>(x[b], b, size_)), sum);
+    }
+    return L::total(sum);
+  }
+
   // Returns the step of NLMS.
-  RLS_INLINE R normalize(const State<N, L>& state, R step_size, R power) const {
+  RLS_INLINE R normalize(const State<N, L>& state, R step_size, R power, R reach) const {
     const R one = constant<R>(1);
     const R exposure = distrust(state, power);
     const R old = state.get(kFields.peak);
@@ -59,7 +71,7 @@ class Lms {
     const R total = state[kFields.regularization] + state[kFields.peak_share] * peak + power;
     const R inverse = reciprocal(select(value(total) < kQuietest, one, total));
     const R step = step_size * inverse;
-    const R rate = at_most(step * power * constant<R>(Real(1) / size_), one);
+    const R rate = at_most(step * reach * constant<R>(Real(1) / size_), one);
     state.put(kFields.peak, peak);
     state.put(kFields.exposure, exposure + rate * (inverse - exposure));
     return step;
@@ -81,6 +93,7 @@ class Lms {
 
   const Index size_;
   const bool normalized_;
+  const bool per_weight_;
 };
 
 }  // namespace

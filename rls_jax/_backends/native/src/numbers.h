@@ -161,6 +161,14 @@ RLS_INLINE Dual reciprocal(Dual a) {
   const Pack inverse = 1 / a.value;
   return {inverse, -(a.tangent * inverse) * inverse};
 }
+RLS_INLINE Pack root(Pack a) {
+  RLS_UNROLL for (int i = 0; i < kLanes; ++i) a[i] = __builtin_sqrt(a[i]);
+  return a;
+}
+RLS_INLINE Dual root(Dual a) {
+  const Pack result = root(a.value);
+  return {result, a.tangent / (2 * result)};
+}
 template <class R>
 RLS_INLINE R at_least(R a, R floor) {
   return select(value(a) < value(floor), floor, a);

@@ -65,6 +65,8 @@ class Reader {
       const bool constant = last_axis(operands.buffers[slot]) == 1;
       slots[slot] = next(queue, kReal, constant ? 1 : call_.samples, derivative);
     }
+    require(operands.buffers.size() > kFirstOfState, "too few buffers");
+    call_.per_weight = last_axis(operands.buffers[kCommon.per_weight.slot]) != 0;
     fields(queue, derivative, kFirstField, slots);
   }
 

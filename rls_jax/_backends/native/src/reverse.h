@@ -102,7 +102,13 @@ template <template <class, class> class Recursion, template <class, class> class
           class L>
 bool run_reverse(const Call& call, Index begin, Index end) {
   const Index spacing = checkpoint_spacing(call.length);
-  const Index blocks = parts_of(call.length, spacing);
+  const Index kept = kept_of(call);
+  const Index kept_blocks = parts_of(kept, spacing);
+  const Index blocks = kept_blocks + parts_of(call.ahead, spacing);
+  const auto start_of = [&](Index block) {
+    if (block < kept_blocks) return block * spacing;
+    return lesser(kept + (block - kept_blocks) * spacing, call.length);
+  };
   const Index inputs = call.inputs;
   const Index delayed = count_of(call, kDelayed);
   const Buffer* wanted = call.in_derivative;
@@ -114,7 +120,7 @@ bool run_reverse(const Call& call, Index begin, Index end) {
   const Feed<N, L>& feed = stream.feed;
   const State<N, L> bar(call, arena);
   const Snapshots<N, L> checkpoints(state, blocks, end - begin, arena);
-  const Snapshots<N, L> steps(state, spacing, end - begin, arena);
+  const Snapshots<N, L> steps(state, lesser(spacing, call.length), end - begin, arena);
   const Signals<N, L> signals_bar(spacing, arena);
   const Array<N> window_bar = arena.array<N>(packs<L>(spacing * inputs + delayed) + 1);
   const Array<N> x_bar = arena.array<N>(packs<L>(spacing * inputs));
@@ -142,8 +148,8 @@ bool run_reverse(const Call& call, Index begin, Index end) {
   };
 
   const auto reverse_block = [&](const Group& group, Index block) {
-    const Index start = block * spacing;
-    const Index count = lesser(spacing, call.length - start);
+    const Index start = start_of(block);
+    const Index count = start_of(block + 1) - start;
     checkpoints.restore(block, state);
     stream.feed.advance(group, state, start, count);
     reverse.begin(state, feed);
@@ -168,11 +174,15 @@ bool run_reverse(const Call& call, Index begin, Index end) {
     state.start(group);
     for (Index block = 0; block < blocks; ++block) {
       checkpoints.save(block, state);
-      if (block + 1 < blocks) stream.learn(group, block * spacing, spacing);
+      const Index start = start_of(block);
+      if (block + 1 < blocks) stream.learn(group, start, start_of(block + 1) - start);
     }
     bar.clear();
-    bar.load_derivative(group, call.out_derivative, kFirstOfState, kValues);
-    for (Index block = blocks - 1; block >= 0; --block) reverse_block(group, block);
+    for (Index block = blocks - 1; block >= kept_blocks; --block) reverse_block(group, block);
+    state.clear();
+    state.load_derivative(group, call.out_derivative, kFirstOfState, kValues);
+    bar.add(state);
+    for (Index block = kept_blocks - 1; block >= 0; --block) reverse_block(group, block);
     forgetting_bar.end_group(group);
     weight_bar.end_group(group);
     bar.store(group, wanted, kFirstField);

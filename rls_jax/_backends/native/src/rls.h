@@ -5,6 +5,7 @@
 
 #include "forward.h"
 #include "rows.h"
+#include "singly.h"
 #include "wavefront.h"
 
 namespace rls {
@@ -60,6 +61,7 @@ class Rls {
   Rls(const Call& call, Index capacity, Arena& arena, bool followed = false)
       : levels(call, capacity, arena),
         triangle(call, capacity, arena, followed),
+        singly(call, levels, arena),
         conversions(arena.array<R>(packs<L>(capacity))),
         size_(size_of(call)),
         squared_errors_(arena.array<R>(packs<L>(capacity))) {}
@@ -67,7 +69,15 @@ class Rls {
   Mask learn(const State<N, L>& state, const Feed<N, L>& feed, const Signals<N, L>& signals) const {
     levels.measure(feed);
     levels.listen(state, feed);
-    triangle.cross(state, feed, levels, signals.prediction, conversions);
+    if (singly.per_weight) {
+      for (Index t = 0; t < feed.count; ++t) {
+        const Passage<N> passage = singly.learn(state, feed.row(t), t);
+        L::put(signals.prediction, t, passage.prediction);
+        L::put(conversions, t, passage.conversion);
+      }
+    } else {
+      triangle.cross(state, feed, levels, signals.prediction, conversions);
+    }
 
     for (Index b = 0; b < packs<L>(feed.count); ++b) {
       const N error = feed.d[b] - signals.prediction[b];
@@ -80,6 +90,7 @@ class Rls {
 
   const Levels<N, L> levels;
   const std::conditional_t<L::kWidth == 1, Rows<N>, Wavefront<N>> triangle;
+  const Singly<N, L> singly;
   const Array<R> conversions;
 
  private:

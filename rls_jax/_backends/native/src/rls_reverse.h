@@ -14,14 +14,13 @@ class RlsReverse {
  public:
   RlsReverse(const Call& call, const Rls<N, L>& forward, Arena& arena)
       : levels_(forward.levels),
+        singly_(forward.singly),
+        tilted_(call, arena),
         size_(size_of(call)),
         taps_(call.taps),
         inputs_(call.inputs),
         delays_(call.delays),
-        sample_(arena.array<N>(packs<L>(size_))),
         sample_bar_(arena.array<N>(packs<L>(size_))),
-        entering_(arena.array<N>(row_start<L>(size_, size_) + 1)),
-        visits_(arena.objects<Visit>(size_)),
         factor_bars_(arena.array<Pack>(packs<L>(inputs_))),
         rounding_bars_(arena.array<Pack>(packs<L>(inputs_))),
         prior_bars_(arena.array<Pack>(packs<L>(inputs_))) {}
@@ -32,7 +31,7 @@ class RlsReverse {
                                         Index t) const {
     const Row<N> row = feed.row(t);
     levels_.listen(state, feed, t, t + 1);
-    const Passage<N> passage = cross<true>(state, row, t);
+    const Passage<N> passage = singly_.learn(state, row, t);
     Sums<N, L> sums(state);
     const N error = row.d - passage.prediction;
     sums.add(feed, t, squared_error(error, passage.conversion, row.weight), size_);
@@ -44,7 +43,12 @@ class RlsReverse {
                                       const Output<N>& output_bar, const State<N, L>& bar,
                                       RowBar<N>& row_bar) const {
     const Row<N> row = feed.row(t);
-    const Passage<N> passage = cross<false>(before, row, t);
+    if (singly_.per_weight) {
+      tilted_.copy_from(before);
+      singly_.tilt.apply(tilted_, t);
+    }
+    const State<N, L>& met = singly_.per_weight ? tilted_ : before;
+    const Passage<N> passage = singly_.take_notes(met, row, t);
     Passage<N> passage_bar = reverse_outputs(before, row, passage, output_bar, bar, row_bar);
 
     for (const Array<Pack>& bars : {factor_bars_, rounding_bars_, prior_bars_}) clear(bars);
@@ -53,9 +57,10 @@ class RlsReverse {
     Index signal = 0;
     for (Index i = size_ - 1; i >= 0; --i) {
       signal = (signal ? signal : inputs_) - 1;
-      const Lifted<Pack> lifted_bar = reverse_row(before, row, i, passage_bar, bar, row_bar);
-      reverse_limit(before, levels_.limits(t, signal), i, signal, lifted_bar, bar, least_bar);
+      const Lifted<Pack> lifted_bar = reverse_row(met, row, i, passage_bar, bar, row_bar);
+      reverse_limit(before, t, i, signal, lifted_bar, bar, least_bar);
     }
+    if (singly_.per_weight) singly_.tilt.reverse(before, t, bar, factor_bars_, least_bar);
     least_energy_reverse(before, least_bar, bar);
     row_bar.d = row_bar.d + passage_bar.target;
     for (Index b = 0; b < packs<L>(size_); ++b) row_bar.x.add(b, sample_bar_[b]);
@@ -63,70 +68,6 @@ class RlsReverse {
   }
 
  private:
-  // What the reverse needs to know of one row.
-  struct Visit {
-    Passage<N> passage;  // As it entered.
-    Rotation<N> by;
-    Pack energy;  // The new one.
-  };
-
-  RLS_INLINE Array<N> entering(Index i) const {
-    return row_of<L>(entering_.skip(kLanes), i, size_);
-  }
-
-  static RLS_INLINE Mask is_lane_of(Index i) { return L::offsets() == Real(i % L::kWidth); }
-
-  // One sample through the triangle. With Learn it updates the state; without, it takes notes.
-  template <bool Learn>
-  RLS_INLINE Passage<N> cross(const State<N, L>& state, const Row<N>& row, Index t) const {
-    const Array<N> sample = sample_;
-    const Index end = packs<L>(size_);
-    for (Index b = 0; b < end; ++b) sample.set(b, trim<L>(row.x[b], b, size_));
-    Passage<N> passage{row.d, N{}, splat(1)};
-    Index signal = 0;
-    for (Index i = 0; i < size_; ++i) {
-      const Passage<N> entered = passage;
-      const N residual = L::at(sample, i);
-      if (L::kWidth > 1) sample.set(i / L::kWidth, only(~is_lane_of(i), sample[i / L::kWidth]));
-      Pack energy = L::at(state[kFields.energies], i);
-      Pack ridge{};
-      Mask rounded;
-      const Lifted<Pack> lifted =
-          limit(energy, levels_.limits(t, signal), least_energy(state), ridge, rounded);
-      const Rotation<N> by =
-          careful_rotation(residual, row.weight, lifted, energy, passage.conversion);
-      N rung = L::at(state[kFields.ladder], i);
-      climb_carefully(by, L::at(state[kFields.initial_weights], i), rung, passage);
-
-      const Array<N> coefficients = row_of<L>(state[kFields.factor], i, size_);
-      const Array<N> notes = entering(i);
-      const auto turn_all = [&](auto turn) RLS_LAMBDA {
-        for (Index b = first_pack<L>(i); b < end; ++b) {
-          N coefficient = coefficients[b];
-          N rest = sample[b];
-          if (!Learn) notes.set(b, rest);
-          turn(coefficient, rest);
-          sample.set(b, rest);
-          if (Learn) coefficients.set(b, coefficient);
-        }
-      };
-      if (some((by.keep < 1) | (by.retained <= kSteep))) {
-        turn_all([&](N& coefficient, N& rest)
-                     RLS_LAMBDA { turn_carefully(by, coefficient, rest); });
-      } else {
-        turn_all([&](N& coefficient, N& rest) RLS_LAMBDA { turn(by, coefficient, rest); });
-      }
-      if (Learn) {
-        L::put(state[kFields.energies], i, energy);
-        L::put(state[kFields.ladder], i, rung);
-      } else {
-        visits_[i] = {entered, by, energy};
-      }
-      signal = signal + 1 < inputs_ ? signal + 1 : 0;
-    }
-    return passage;
-  }
-
   // The reverse of the signals and the sums. Returns the gradient for the final passage.
   RLS_INLINE Passage<N> reverse_outputs(const State<N, L>& before, const Row<N>& row,
                                         const Passage<N>& passage, const Output<N>& output_bar,
@@ -175,11 +116,11 @@ class RlsReverse {
   RLS_INLINE Lifted<Pack> reverse_row(const State<N, L>& before, const Row<N>& row, Index i,
                                       Passage<N>& passage_bar, const State<N, L>& bar,
                                       RowBar<N>& row_bar) const {
-    const Passage<N> passage = visits_[i].passage;
-    const Rotation<N> by = visits_[i].by;
+    const Passage<N> passage = singly_.visits[i].passage;
+    const Rotation<N> by = singly_.visits[i].by;
     const Array<N> coefficients = row_of<L>(before[kFields.factor], i, size_);
     const Array<N> coefficients_bar = row_of<L>(bar[kFields.factor], i, size_);
-    const Array<N> samples = entering(i);
+    const Array<N> samples = singly_.entering(i);
     const Array<N> samples_bar = sample_bar_;
     RotationBar by_bar;
     Pack keep_bar{};
@@ -211,13 +152,12 @@ class RlsReverse {
     by_bar.residual = add_product(by_bar.residual, passage_bar.prediction, conj(rung));
     L::put(bar[kFields.ladder], i, rung_bar * by.keep);
     if (shrunk) {
-      const Array<N> initial_bar = bar[kFields.initial_weights];
-      L::put(initial_bar, i, L::at(initial_bar, i) + rung_bar * (1 - by.keep));
+      add_at<L>(bar[kFields.initial_weights], i, rung_bar * (1 - by.keep));
       keep_bar = add_inner(L::total(keep_bar), rung_bar, old_rung - initial);
     }
 
     // The rotation itself. `taken` is 1 − retained, without the subtraction.
-    const Pack inverse = 1 / visits_[i].energy;
+    const Pack inverse = 1 / singly_.visits[i].energy;
     const Pack weight = row.weight * passage.conversion;
     const N scaled = by.residual * inverse;
     const Pack taken = inner(conj(by.step), by.residual);
@@ -233,26 +173,29 @@ class RlsReverse {
     row_bar.weight += weight_bar * passage.conversion;
     passage_bar.conversion = passage_bar.conversion * by.retained + weight_bar * row.weight;
     const Index pack = i / L::kWidth;
-    samples_bar.set(pack, select(is_lane_of(i), residual_bar, samples_bar[pack]));
+    samples_bar.set(pack, select(singly_.is_lane_of(i), residual_bar, samples_bar[pack]));
     return {energy_bar + (retained_bar * taken - along_step) * inverse, keep_bar};
   }
 
-  RLS_INLINE void reverse_limit(const State<N, L>& before, const Limits<Pack>& limits, Index i,
-                                Index signal, Lifted<Pack> lifted_bar, const State<N, L>& bar,
+  RLS_INLINE void reverse_limit(const State<N, L>& before, Index t, Index i, Index signal,
+                                Lifted<Pack> lifted_bar, const State<N, L>& bar,
                                 Pack& least_bar) const {
-    const auto add = [&](const Array<Pack>& bars, Pack a)
-                         RLS_LAMBDA { L::put(bars, signal, L::at(bars, signal) + a); };
+    const Limits<Pack> limits = singly_.limits(before, t, i, signal);
     const Pack energy = L::at(before[kFields.energies], i);
     Pack floor_bar{};
     const Pack faded_bar =
         lift_reverse(limits.factor * energy, least_energy(before),
                      at_least(limits.rounding, limits.prior), lifted_bar, least_bar, floor_bar);
     L::put(bar[kFields.energies], i, faded_bar * limits.factor);
-    add(factor_bars_, faded_bar * energy);
+    if (singly_.per_weight) {
+      singly_.tilt.reverse_limits(before, t, i, faded_bar * energy, bar, factor_bars_);
+    } else {
+      add_at<L>(factor_bars_, signal, faded_bar * energy);
+    }
     if (!some(floor_bar != 0)) return;
     const Mask by_prior = limits.rounding < limits.prior;
-    add(rounding_bars_, only(~by_prior, floor_bar));
-    add(prior_bars_, only(by_prior, floor_bar));
+    add_at<L>(rounding_bars_, signal, only(~by_prior, floor_bar));
+    add_at<L>(prior_bars_, signal, only(by_prior, floor_bar));
   }
 
   // The reverse of `Heard`, for a pack of signals.
@@ -293,7 +236,12 @@ class RlsReverse {
                                    heard.fade_limit(sound, before), factor_bar, faded_bar);
     bar[kFields.signal_energy].set(b, only(live, old_bar));
     bar[kFields.faded].set(b, only(live, faded_bar));
-    row_bar.forgetting += only(row.seen, L::total(only(live, forgetting_bar)));
+    forgetting_bar = only(row.seen & live, forgetting_bar);
+    if (singly_.per_weight) {
+      bar[kFields.per_signal].add(b, forgetting_bar);
+    } else {
+      row_bar.forgetting += L::total(forgetting_bar);
+    }
     row_bar.weight += L::total(only(live, entering_bar * sound.power));
 
     // The power is the newest sample's, or else the line's mean.
@@ -308,14 +256,13 @@ class RlsReverse {
   }
 
   const Levels<N, L>& levels_;
+  const Singly<N, L>& singly_;
+  const State<N, L> tilted_;
   const Index size_;
   const Index taps_;
   const Index inputs_;
   const bool delays_;
-  const Array<N> sample_;
   const Array<N> sample_bar_;
-  const Array<N> entering_;  // What was left of the sample as it entered each row.
-  Visit* const visits_;
   const Array<Pack> factor_bars_;  // For each signal's limits.
   const Array<Pack> rounding_bars_;
   const Array<Pack> prior_bars_;

@@ -128,7 +128,7 @@ class Rows {
                                               lifted, energy, passages[k].conversion);
       climb_carefully(by, state[kFields.initial_weights][i], rung, passages[k]);
       sweep_carefully(by, k, row, samples_, i + 1, size_);
-      levels.marks.set(place, larger(levels.marks[place], only(rounded, splat(levels.kRounded))));
+      levels.mark_rounded(t + k, rounded);
     }
     state[kFields.energies].set(i, energy);
     state[kFields.ridge].set(i, ridge);

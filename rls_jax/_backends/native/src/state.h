@@ -49,6 +49,15 @@ class State {
     L::put((*this)[kCommon.settings], setting.index, (*this)[setting] + a);
   }
 
+  void add(const State& other) const {
+    for (Index i = 0; i < reals_; i += kLanes) {
+      store_pack(data_ + i, load_pack(data_ + i) + load_pack(other.data_ + i));
+    }
+  }
+  void copy_from(const State& other) const {
+    std::memcpy(data_, other.data_, reals_ * sizeof(Real));
+  }
+
   Index reals() const { return reals_; }
   Real* data() const { return data_; }
   // Lays the same fields over another block of memory.

@@ -1,0 +1,1 @@
+"""The forgetting policies that come with the library, one in each file."""
