@@ -176,6 +176,37 @@ def gradients():
     print_table([*work, *COST, "vs textbook scan", "its peak, MB"], rows)
 
 
+def policies():
+    """The gradient for all that a policy or a `PerWeight` holds, against that for a fixed λ."""
+    x, d = jax.device_put(signals(256, 1024))
+    key = jax.random.key(0)
+    rules = {
+        "NeuralForgetting": rls.NeuralForgetting(key),
+        "the same, every=16": rls.NeuralForgetting(key, every=16),
+        "RecurrentForgetting": rls.RecurrentForgetting(key),
+        "PerWeight": rls.PerWeight(np.linspace(0.99, 0.999, 16)),
+    }
+
+    def by_library(rule, x, d):
+        return rls.run(rls.RLS(taps=16, forgetting=rule, regularization=1.0), x, d).error
+
+    def gradient(errors, rule):
+        function = jax.jit(jax.grad(lambda *a: jnp.mean(errors(*a) ** 2)))
+        return lambda: function(rule, x, d)
+
+    theirs, *all_ours = race(
+        gradient(lambda factor, x, d: textbook_scan(x, d, 16, factor, 1.0), SINGLE[0]),
+        *(gradient(by_library, rule) for rule in rules.values()),
+    )
+    runs = race(*(functools.partial(by_library, rule, x, d) for rule in rules.values()))
+    rows = [
+        [name, cost(run, x.size)[0], *cost(ours, x.size), speedup(ours, theirs)]
+        for name, run, ours in zip(rules, runs, all_ours, strict=True)
+    ]
+    header = "RLS, 256 × 16 taps, with", "run, ns", "gradient, ns", *COST[1:], "vs textbook scan"
+    print_table(header, rows)
+
+
 def long_gradient():
     rows = []
     for backend, taps, samples in ("auto", 32, 10**6), ("scan", 32, 10**5), ("auto", 256, 20_000):
@@ -339,6 +370,7 @@ SECTIONS = (
     stream,
     lattices,
     gradients,
+    policies,
     long_gradient,
     peers,
     windows,

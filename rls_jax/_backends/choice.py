@@ -19,7 +19,7 @@ from .. import _machine
 from .._filters.policy import policy_of
 from .._filters.protocol import Filter
 from .._filters.sliding_window import SlidingWindowRLS
-from . import parallel, portable, scan, steered, two_stacks, window_fits
+from . import parallel, portable, steered, two_stacks, window_fits
 from .history import History, solve_in_blocks
 from .native import library, operands, primitives, windows
 from .problem import Problem, Solution, Solver
@@ -68,10 +68,7 @@ def solve(problem: Problem, backend: str) -> Solution:
         return two_stacks.solve(problem, _window_fitter(backend), None)[0]
     has_policy = policy_of(problem.filter) is not None
     if has_policy and plan.kernel and problem.samples:
-        kernel = functools.partial(
-            primitives.solve, plainly=_by_steps, exported=backend == "native"
-        )
-        return steered.solve(problem, kernel)
+        return steered.solve(problem, exported=backend == "native")
     if has_policy or type(problem.filter) is SlidingWindowRLS:
         return portable.solve(problem, on_cpu)
     if plan.kernel and plan.chunks > 1:
@@ -104,10 +101,6 @@ def _window_fitter(backend: str) -> two_stacks.Fitter:
 def _kernel(otherwise: str) -> Solver:
     plainly = functools.partial(_solve_plainly, backend=otherwise)
     return functools.partial(primitives.solve, plainly=plainly, exported=otherwise == "native")
-
-
-def _by_steps(problem: Problem, on_cpu: bool) -> Solution:
-    return scan.solve(problem, unroll=1)
 
 
 def _solve_plainly(problem: Problem, on_cpu: bool, backend: str) -> Solution:

@@ -1,6 +1,6 @@
 """A forgetting policy in JAX, with a kernel inside its loop.
 
-Between two answers the filter has a fixed factor, and any solver can run it. A policy that acts at
+Between two answers the filter has a fixed factor, and the kernel can run it. A policy that acts at
 each sample must see the error first. So each call learns one sample and looks ahead at the next.
 """
 
@@ -12,26 +12,64 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool
 
 from .._filters import steering
 from .._filters.policy import axis_names_of
 from .._filters.recursion import State
+from .._filters.rls import RLSCore
 from .._filters.row import choose, spoil
 from .._filters.steering import PolicyState
 from .._hyperparameters import PerWeight
 from . import chunks, scan
+from .native import primitives
 from .problem import Problem, Signals, Solution, map_channels, vary_with, widen
 
 Inner = Callable[..., Solution]  # Takes a problem, and how many of its samples lie `ahead`.
 
 
-def solve(problem: Problem, inner: Inner) -> Solution:
+def solve(problem: Problem, exported: bool) -> Solution:
+    inner = functools.partial(primitives.solve, plainly=_by_steps, exported=exported)
     fresh, problem = problem.state is None, problem.started()
-    if problem.forgetting is not None:
-        return _solve_overruled(problem, inner)
-    solve_channel = functools.partial(_solve_channel, inner=inner, fresh=fresh)
-    return map_channels(solve_channel, problem, problem.d.ndim - 1, axis_names_of(problem.filter))
+    problem = problem._replace(state=_packed(problem.state))
+    if problem.forgetting is None:
+        solve_channel = functools.partial(_solve_channel, inner=inner, fresh=fresh)
+        names = axis_names_of(problem.filter)
+        solution = map_channels(solve_channel, problem, problem.d.ndim - 1, names)
+    else:
+        solution = _solve_overruled(problem, inner)
+    return solution._replace(state=_unpacked(solution.state))
+
+
+def _by_steps(problem: Problem, on_cpu: bool) -> Solution:
+    solution = scan.solve(problem._replace(state=_unpacked(problem.state)), unroll=1)
+    return solution._replace(state=_packed(solution.state))
+
+
+def _packed(state: State) -> State:
+    """Only the entries above the diagonal. Moving the state is most of what a call costs."""
+    return _map_factors(lambda factor, above, _: factor[..., *above], state)
+
+
+def _unpacked(state: State) -> State:
+    def unpack(entries: Array, above: tuple, size: int) -> Array:
+        square = jnp.zeros((*entries.shape[:-1], size, size), entries.dtype)
+        return square.at[..., *above].set(entries)
+
+    return _map_factors(unpack, state)
+
+
+def _map_factors(function: Callable, state: State) -> State:
+    def change(core: Any) -> Any:
+        if not isinstance(core, RLSCore):
+            return core
+        size = core.ladder.shape[-1]
+        return dataclasses.replace(
+            core, factor=function(core.factor, np.triu_indices(size, 1), size)
+        )
+
+    return jax.tree.map(change, state, is_leaf=lambda node: isinstance(node, RLSCore))
 
 
 def _solve_overruled(problem: Problem, inner: Inner) -> Solution:

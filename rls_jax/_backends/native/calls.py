@@ -48,11 +48,15 @@ def is_inexact(leaf: Any) -> bool:
 
 
 def _live_inputs(problem: Problem, active: Sequence[bool], buffers: list[Array]) -> list[bool]:
-    """Which of the kernel's inputs have a derivative. Only the long ones are worth leaving out."""
+    """Which of the kernel's inputs have a derivative."""
     flags = jax.tree.unflatten(jax.tree.structure(problem), active)
     forgetting = problem.forgetting is None or flags.forgetting
     series = flags.x, flags.d, forgetting, bool(flags.sample_weight)
-    return [*series, *map(is_inexact, buffers[len(series) :])]
+    initial = bool(getattr(flags.filter, "initial_weights", None))
+    # A scalar λ comes as a series, and is all that a policy's loop has derivatives for.
+    settings = sum(jax.tree.leaves(flags.filter)) > (getattr(flags.filter, "forgetting", 0) is True)
+    given = *series, initial, settings
+    return [*given, *map(is_inexact, buffers[len(given) :])]
 
 
 def run(problem: Problem, ahead: int) -> Solution:

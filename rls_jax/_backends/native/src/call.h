@@ -34,6 +34,7 @@ struct Call {
   bool complex;
   bool delays;  // Whether the filter declares taps.
   bool per_weight;
+  bool packed;  // Whether the triangle of RLS comes without its diagonal and what lies below it.
   Index taps;
   Index inputs;
   Index samples;
@@ -77,6 +78,7 @@ static inline Index count_of(const Call& call, Extent extent) {
     case kPerWeight:
       return size_of(call);
     case kTriangleByRows:
+      return call.packed ? size_of(call) * (size_of(call) - 1) / 2 : size_of(call) * size_of(call);
     case kTriangleByColumns:
       return size_of(call) * size_of(call);
     case kIfPerWeight:

@@ -53,10 +53,6 @@ template <int By>
 struct Slide {
   static constexpr int of(int i) { return kLanes + i - By; }
 };
-template <int Half>
-struct Zip {
-  static constexpr int of(int i) { return i % 2 * kLanes + Half * kLanes / 2 + i / 2; }
-};
 template <int Lane>
 struct Repeat {
   static constexpr int of(int) { return Lane; }

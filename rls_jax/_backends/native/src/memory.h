@@ -87,14 +87,36 @@ RLS_INLINE Target target(const Array<T>& array, int tangent = 0) {
   return target(array, Traits<T>::kComplex, kParts<RealOf<T>>, tangent);
 }
 
+// Runs of `Run` lanes from a and b in turns, out of one half of each `Span` lanes.
+template <int Run, int Span, int Half>
+struct Interleave {
+  static constexpr int of(int i) {
+    const int run = i % Span / Run;
+    return run % 2 * kLanes + i / Span * Span + Half * Span / 2 + run / 2 * Run + i % Run;
+  }
+};
+
+template <int Run, int Span, int Apart>
+RLS_INLINE void interleave(Pack (&tile)[kLanes]) {
+  RLS_UNROLL for (int i = 0; i < kLanes; ++i) {
+    if (i & Apart) continue;
+    const Pack a = tile[i];
+    const Pack b = tile[i + Apart];
+    tile[i] = permute<Interleave<Run, Span, 0>>(a, b);
+    tile[i + Apart] = permute<Interleave<Run, Span, 1>>(a, b);
+  }
+}
+
+// Within 16 bytes first and then by whole such blocks, so that each permutation is one instruction.
+template <int Apart = 1>
 RLS_INLINE void transpose(Pack (&tile)[kLanes]) {
-  RLS_UNROLL for (int round = 1; round < kLanes; round *= 2) {
-    Pack next[kLanes];
-    RLS_UNROLL for (int i = 0; i < kLanes / 2; ++i) {
-      next[2 * i] = permute<Zip<0>>(tile[i], tile[i + kLanes / 2]);
-      next[2 * i + 1] = permute<Zip<1>>(tile[i], tile[i + kLanes / 2]);
-    }
-    RLS_UNROLL for (int i = 0; i < kLanes; ++i) tile[i] = next[i];
+  if constexpr (Apart == 1 && sizeof(Real) == 4) {
+    interleave<1, 4, 2>(tile);
+    interleave<1, 4, 1>(tile);
+    transpose<4>(tile);
+  } else if constexpr (Apart < kLanes) {
+    interleave<Apart, 2 * Apart, Apart>(tile);
+    transpose<2 * Apart>(tile);
   }
 }
 
@@ -103,11 +125,39 @@ RLS_INLINE void store_pack(Real* at, Pack a) { *reinterpret_cast<LoosePack*>(at)
 
 // The same stretch of each channel in a buffer.
 struct Stretch {
-  Stretch(const Group& group, const Buffer& buffer, Index start, Index count, Target lanes)
+  RLS_INLINE Stretch(const Group& group, const Buffer& buffer, Index start, Index count,
+                     Target lanes)
       : scalars(lanes.scalars(count)),
         ahead(lesser(scalars, lanes.scalars(buffer.count - start - count))) {
-    for (int lane = 0; lane < group.lanes; ++lane) {
-      rows[lane] = group.start<Real>(buffer, lane) + lanes.scalars(start);
+    rows[0] = group.start<Real>(buffer, 0) + lanes.scalars(start);
+    if (group.lanes == 1) return;
+    // Mostly the channels lie along the last axis, which saves a division for each.
+    const int last = group.call.rank - 1;
+    const Index length = last < 0 ? 0 : group.call.shape[last];
+    const bool in_line = last == 0 || (last > 0 && group.first % length + group.count <= length);
+    const Index stride = in_line ? buffer.strides[last] / Index(sizeof(Real)) : 0;
+    RLS_UNROLL for (int lane = 1; lane < kLanes; ++lane) {
+      rows[lane] = in_line ? rows[0] + lesser(lane, group.count - 1) * stride
+                           : group.start<Real>(buffer, lane) + lanes.scalars(start);
+    }
+  }
+
+  // Visits whole tiles, of which the last may overlap the one before.
+  template <class F>
+  RLS_INLINE void for_each_tile(Target lanes, F visit) const {
+    // With the test out of the loop, each address in the lanes is one addition.
+    if (lanes.im) {
+      for (Index i = 0; i < scalars; i += kLanes) {
+        const Index first = lesser(i, scalars - kLanes);
+        visit(first, [&](int j) RLS_LAMBDA {
+          return (j % 2 ? lanes.im : lanes.re) + (first / 2 + j / 2) * kLanes;
+        });
+      }
+    } else {
+      for (Index i = 0; i < scalars; i += kLanes) {
+        const Index first = lesser(i, scalars - kLanes);
+        visit(first, [&](int j) RLS_LAMBDA { return lanes.re + (first + j) * kLanes; });
+      }
     }
   }
 
@@ -128,21 +178,24 @@ __attribute__((noinline)) void gather(const Group& group, const Buffer& buffer, 
   const Stretch from(group, buffer, start, count, lanes);
   if (group.lanes == 1 && !lanes.im) {
     std::memcpy(lanes.re, from.rows[0], count * sizeof(Real));
-    return;
-  }
-  Index done = 0;
-  for (; group.lanes > 1 && done + kLanes <= from.scalars; done += kLanes) {
-    Pack tile[kLanes];
-    RLS_UNROLL for (int i = 0; i < kLanes; ++i) {
-      __builtin_prefetch(from.rows[i] + done + from.ahead, 0, 2);
-      tile[i] = load_pack(from.rows[i] + done);
+  } else if (group.lanes == 1) {
+    for (Index j = 0; j < from.scalars; ++j) *lanes.scalar(j, 1) = from.rows[0][j];
+  } else if (from.scalars < kLanes) {
+    for (Index j = 0; j < from.scalars; ++j) {
+      Pack pack{};
+      RLS_UNROLL for (int i = 0; i < kLanes; ++i) pack[i] = from.rows[i][j];
+      store_pack(lanes.scalar(j, kLanes), pack);
     }
-    transpose(tile);
-    RLS_UNROLL for (int i = 0; i < kLanes; ++i) store_pack(lanes.scalar(done + i, kLanes), tile[i]);
-  }
-  for (; done < from.scalars; ++done) {
-    Real* inside = lanes.scalar(done, group.lanes);
-    for (int lane = 0; lane < group.lanes; ++lane) inside[lane] = from.rows[lane][done];
+  } else {
+    from.for_each_tile(lanes, [&](Index first, auto inside) RLS_LAMBDA {
+      Pack tile[kLanes];
+      RLS_UNROLL for (int i = 0; i < kLanes; ++i) {
+        if (from.ahead) __builtin_prefetch(from.rows[i] + first + from.ahead, 0, 2);
+        tile[i] = load_pack(from.rows[i] + first);
+      }
+      transpose(tile);
+      RLS_UNROLL for (int j = 0; j < kLanes; ++j) store_pack(inside(j), tile[j]);
+    });
   }
 }
 
@@ -153,23 +206,24 @@ __attribute__((noinline)) void scatter(const Group& group, const Buffer& buffer,
   const Stretch to(group, buffer, start, count, lanes);
   if (group.lanes == 1 && !lanes.im) {
     std::memcpy(to.rows[0], lanes.re, count * sizeof(Real));
-    return;
-  }
-  Index done = 0;
-  for (; group.lanes > 1 && done + kLanes <= to.scalars; done += kLanes) {
-    Pack tile[kLanes];
-    RLS_UNROLL for (int i = 0; i < kLanes; ++i) {
-      __builtin_prefetch(to.rows[i] + done + to.ahead, 1, 2);
-      tile[i] = load_pack(lanes.scalar(done + i, kLanes));
+  } else if (group.lanes == 1) {
+    for (Index j = 0; j < to.scalars; ++j) to.rows[0][j] = *lanes.scalar(j, 1);
+  } else if (to.scalars < kLanes) {
+    for (Index j = 0; j < to.scalars; ++j) {
+      const Real* inside = lanes.scalar(j, kLanes);
+      // Backward, so that the last channel's own lane overwrites the spare ones.
+      RLS_UNROLL for (int i = kLanes - 1; i >= 0; --i) to.rows[i][j] = inside[i];
     }
-    transpose(tile);
-    RLS_UNROLL for (int i = 0; i < kLanes; ++i) {
-      if (i < group.count) store_pack(to.rows[i] + done, tile[i]);
-    }
-  }
-  for (; done < to.scalars; ++done) {
-    const Real* inside = lanes.scalar(done, group.lanes);
-    for (int lane = 0; lane < group.count; ++lane) to.rows[lane][done] = inside[lane];
+  } else {
+    to.for_each_tile(lanes, [&](Index first, auto inside) RLS_LAMBDA {
+      Pack tile[kLanes];
+      RLS_UNROLL for (int j = 0; j < kLanes; ++j) tile[j] = load_pack(inside(j));
+      transpose(tile);
+      RLS_UNROLL for (int i = kLanes - 1; i >= 0; --i) {
+        if (to.ahead) __builtin_prefetch(to.rows[i] + first + to.ahead, 1, 2);
+        store_pack(to.rows[i] + first, tile[i]);
+      }
+    });
   }
 }
 

@@ -65,7 +65,9 @@ class Reader {
       const bool constant = last_axis(operands.buffers[slot]) == 1;
       slots[slot] = next(queue, kReal, constant ? 1 : call_.samples, derivative);
     }
-    require(operands.buffers.size() > kFirstOfState, "too few buffers");
+    require(int(operands.buffers.size()) >= fields_of(call_.kind).slots, "too few buffers");
+    call_.packed = call_.kind == kRls && last_axis(operands.buffers[kRlsFields.factor.slot]) <
+                                             size_of(call_) * size_of(call_);
     call_.per_weight = last_axis(operands.buffers[kCommon.per_weight.slot]) != 0;
     fields(queue, derivative, kFirstField, slots);
   }

@@ -119,6 +119,7 @@ bool run_reverse(const Call& call, Index begin, Index end) {
   const State<N, L>& state = stream.state;
   const Feed<N, L>& feed = stream.feed;
   const State<N, L> bar(call, arena);
+  const State<N, L> given(call, arena);  // The gradient for the state that was returned.
   const Snapshots<N, L> checkpoints(state, blocks, end - begin, arena);
   const Snapshots<N, L> steps(state, lesser(spacing, call.length), end - begin, arena);
   const Signals<N, L> signals_bar(spacing, arena);
@@ -150,7 +151,7 @@ bool run_reverse(const Call& call, Index begin, Index end) {
   const auto reverse_block = [&](const Group& group, Index block) {
     const Index start = start_of(block);
     const Index count = start_of(block + 1) - start;
-    checkpoints.restore(block, state);
+    if (block + 1 < blocks) checkpoints.restore(block, state);
     stream.feed.advance(group, state, start, count);
     reverse.begin(state, feed);
     for (Index t = 0; t < count; ++t) {
@@ -173,15 +174,14 @@ bool run_reverse(const Call& call, Index begin, Index end) {
     const Group group{call, first, lesser(L::kChannels, end - first), L::kChannels};
     state.start(group);
     for (Index block = 0; block < blocks; ++block) {
-      checkpoints.save(block, state);
+      if (block + 1 < blocks) checkpoints.save(block, state);
       const Index start = start_of(block);
       if (block + 1 < blocks) stream.learn(group, start, start_of(block + 1) - start);
     }
     bar.clear();
     for (Index block = blocks - 1; block >= kept_blocks; --block) reverse_block(group, block);
-    state.clear();
-    state.load_derivative(group, call.out_derivative, kFirstOfState, kValues);
-    bar.add(state);
+    given.load_derivative(group, call.out_derivative, kFirstOfState, kValues);
+    bar.add(given);
     for (Index block = kept_blocks - 1; block >= 0; --block) reverse_block(group, block);
     forgetting_bar.end_group(group);
     weight_bar.end_group(group);

@@ -69,7 +69,8 @@ class Rls {
   Mask learn(const State<N, L>& state, const Feed<N, L>& feed, const Signals<N, L>& signals) const {
     levels.measure(feed);
     levels.listen(state, feed);
-    if (singly.per_weight) {
+    // Across channels both ways give the same bits, and one sample alone would go with idle ones.
+    if (singly.per_weight || (L::kWidth == 1 && feed.count == 1)) {
       for (Index t = 0; t < feed.count; ++t) {
         const Passage<N> passage = singly.learn(state, feed.row(t), t);
         L::put(signals.prediction, t, passage.prediction);

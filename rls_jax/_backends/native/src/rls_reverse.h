@@ -31,6 +31,7 @@ class RlsReverse {
                                         Index t) const {
     const Row<N> row = feed.row(t);
     levels_.listen(state, feed, t, t + 1);
+    if (t + 1 == feed.count) return;  // No step starts from the state after it.
     const Passage<N> passage = singly_.learn(state, row, t);
     Sums<N, L> sums(state);
     const N error = row.d - passage.prediction;

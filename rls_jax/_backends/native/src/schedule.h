@@ -89,9 +89,13 @@ inline Schedule make_schedule(const Call& call, Index channels, int lanes, Index
   Schedule schedule{};
   schedule.plan.layout = across_taps ? kAcrossTaps : kAcrossChannels;
   schedule.span = channels;
-  schedule.cycles = call.length * (across_taps ? narrow * channels : wide * groups);
-  // A few tasks for each thread even out the load. Checkpoints are too much to set up that often.
-  const Index tasks = call.mode == kCotangent ? threads : 4 * threads;
+  // Moving a state in and out costs as much as some samples do, which counts in a policy's loop.
+  constexpr Index kSamplesPerState = 8;
+  const Index samples = call.length + kSamplesPerState;
+  schedule.cycles = samples * (across_taps ? narrow * channels : wide * groups);
+  // A few tasks for each thread even out the load. But each sets up its memory anew.
+  const bool brief = call.mode == kCotangent || call.length < 8 * kSamplesPerState;
+  const Index tasks = brief ? threads : 4 * threads;
   schedule.each = across_taps ? divide_up(channels, tasks) : divide_up(groups, tasks) * lanes;
 
   // Sharing changes no bit of a result, so this choice may count the threads.
@@ -100,7 +104,7 @@ inline Schedule make_schedule(const Call& call, Index channels, int lanes, Index
   const Index piece = divide_up(divide_up(span, pieces), lanes) * lanes;
   const double apart = std::min(narrow * divide_up(span, pieces), wide * (piece / lanes));
   // A register of targets costs about as much again as their leader does.
-  const bool plain = call.mode == kRun && !call.per_weight && !call.ahead;
+  const bool plain = call.mode == kRun && !call.per_weight && !call.ahead && !call.packed;
   if (call.kind == kRls && plain && span > 1 && 2 * narrow < apart) {
     schedule.plan.shared_input = true;
     schedule.span = span;

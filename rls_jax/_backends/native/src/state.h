@@ -12,10 +12,15 @@ enum Part { kValues, kTangents };
 template <class N, class L>
 class State {
   using R = RealOf<N>;
+  // A triangle goes in and out by bands of rows of about this size, which the nearest cache holds.
+  static constexpr Index kBandEntries = 256;
 
  public:
   State(const Call& call, Arena& arena)
-      : call_(call), fields_(fields_of(call.kind)), size_(size_of(call)) {
+      : call_(call),
+        fields_(fields_of(call.kind)),
+        size_(size_of(call)),
+        rows_(lesser(size_, parts_of(kBandEntries, size_))) {
     for (int slot = kFirstField; slot < fields_.slots; ++slot) {
       // An odd number of packs keeps long arrays from meeting in the same cache sets.
       planes_[slot] = (packs_of(fields_.at[slot].extent) | 1) * kLanes;
@@ -23,7 +28,7 @@ class State {
       reals_ += planes_[slot] * (fields_.at[slot].element == kNumber ? kParts<N> : kParts<R>);
     }
     data_ = arena.objects<Real>(reals_);
-    row_ = arena.array<N>(packs<L>(size_));
+    band_ = arena.array<N>(packs<L>(rows_ * size_));
   }
 
   RLS_INLINE Array<N> operator[](Field<kNumber> field) const { return planes(field.slot); }
@@ -129,10 +134,13 @@ class State {
       for (int lane = 0; lane < group.lanes; ++lane) {
         planes(slot).data[lane] = Real(*group.start<std::int32_t>(buffer, lane));
       }
+    } else if (is_triangle(slot) && call_.packed) {
+      exchange_packed(gather, group, buffer, slot, part);
     } else if (is_triangle(slot)) {
-      for (Index i = 0; i < size_; ++i) {
-        gather(group, buffer, i * size_, size_, target(row_, part));
-        for_each_run(slot, i, [&](Array<N> entries, Array<N> row, Index count) {
+      for (Index first = 0; first < size_; first += rows_) {
+        const Index end = lesser(first + rows_, size_);
+        gather(group, buffer, first * size_, (end - first) * size_, target(band_, part));
+        for_each_run(slot, first, end, [&](Array<N> entries, Array<N> row, Index count) {
           move(entries, row, count, part);
         });
       }
@@ -147,24 +155,42 @@ class State {
       for (int lane = 0; lane < group.count; ++lane) {
         *group.start<std::int32_t>(buffer, lane) = std::int32_t(planes(slot).data[lane]);
       }
+    } else if (is_triangle(slot) && call_.packed) {
+      exchange_packed(scatter, group, buffer, slot, part);
     } else if (is_triangle(slot)) {
-      for (Index i = 0; i < size_; ++i) {
-        L::put(row_, i, N{});
-        for_each_run(slot, i, [&](Array<N> entries, Array<N> row, Index count) {
+      for (Index first = 0; first < size_; first += rows_) {
+        const Index end = lesser(first + rows_, size_);
+        ::rls::clear(band_);
+        for_each_run(slot, first, end, [&](Array<N> entries, Array<N> row, Index count) {
           move(row, entries, count, part);
         });
-        scatter(group, buffer, i * size_, size_, target(row_, part));
+        scatter(group, buffer, first * size_, (end - first) * size_, target(band_, part));
       }
     } else {
       scatter(group, buffer, 0, buffer.count, target_of(slot, part));
     }
   }
 
-  // Visits the entries of a triangle's row that lie together, with their place in `row_`.
+  // `move` is `gather` or `scatter`. Across channels, the buffer is in our own order.
+  template <class Move>
+  void exchange_packed(Move move, const Group& group, const Buffer& buffer, int slot,
+                       Part part) const {
+    if (L::kWidth == 1) return move(group, buffer, 0, buffer.count, target_of(slot, part));
+    for (Index i = 0; i + 1 < size_; ++i) {
+      const Index start = row_start<AcrossChannels>(i, size_);
+      move(group, buffer, start, size_ - 1 - i, target(entry(slot, i, i + 1), part));
+    }
+  }
+
+  // Visits the entries of some rows that lie together, with their place in `band_`.
   template <class Visit>
-  RLS_INLINE void for_each_run(int slot, Index i, Visit visit) const {
-    const Index run = fields_.at[slot].extent == kTriangleByRows ? size_ - 1 - i : 1;
-    for (Index j = i + 1; j < size_; j += run) visit(entry(slot, i, j), from<L>(row_, j), run);
+  RLS_INLINE void for_each_run(int slot, Index first, Index end, Visit visit) const {
+    for (Index i = first; i < end; ++i) {
+      const Index run = fields_.at[slot].extent == kTriangleByRows ? size_ - 1 - i : 1;
+      for (Index j = i + 1; j < size_; j += run) {
+        visit(entry(slot, i, j), from<L>(band_, (i - first) * size_ + j), run);
+      }
+    }
   }
 
   // Copies the values, or the tangents.
@@ -178,11 +204,12 @@ class State {
   const Call& call_;
   const Fields& fields_;
   const Index size_;
+  const Index rows_;  // In a band.
   Index offsets_[kMaxSlots] = {};
   Index planes_[kMaxSlots] = {};
   Index reals_ = 0;
   Real* data_;
-  Array<N> row_;  // One row of a triangle, on its way in or out.
+  Array<N> band_;
 };
 
 }  // namespace
