@@ -46,14 +46,13 @@ class Kalman(Recursion):
     Attributes:
         process_noise: q, or a `PerWeight` for a diagonal covariance.
         observation_noise: r.
-        initial_variance: p₀, or a `PerWeight`.
+        initial_variance: p₀, or a `PerWeight`. `fit` scales the default to the data.
         transition: A, `[..., size, size]`. Left out, the weights follow a random walk.
         initial_weights: w₀, in the shape of the weights. Left out, they are zero.
 
     Example:
         ```python
-        f = rls.Kalman(taps=4, process_noise=1e-4, observation_noise=1e-2)
-        f = rls.fit(f, x, d, learn=("process_noise", "observation_noise")).filter
+        f = rls.fit(rls.Kalman(taps=4), x, d).filter  # Learns q and r.
         ```
     """
 
@@ -63,6 +62,7 @@ class Kalman(Recursion):
     transition: Hyperparameter = hyperparameter(Domain.FINITE, None, rank=2)
     initial_weights: Hyperparameter = hyperparameter(Domain.FINITE, None, rank=WEIGHTS)
 
+    learns: ClassVar[tuple[str, ...]] = ("process_noise", "observation_noise")
     knows_noise: ClassVar[bool] = True
     weighs_rows: ClassVar[bool] = True
 

@@ -61,6 +61,7 @@ class LMS(Recursion):
     step_size: Hyperparameter = hyperparameter(Domain.NONNEGATIVE, 0.01, per_weight=True)
     initial_weights: Hyperparameter = hyperparameter(Domain.FINITE, None, rank=WEIGHTS)
 
+    learns: ClassVar[tuple[str, ...]] = ("step_size",)
     weighs_rows: ClassVar[bool] = True
 
     def start(self, dtype: DType) -> LMSCore:
@@ -92,6 +93,7 @@ class NLMS(Recursion):
     regularization: Hyperparameter = hyperparameter(Domain.NONNEGATIVE, None)
     initial_weights: Hyperparameter = hyperparameter(Domain.FINITE, None, rank=WEIGHTS)
 
+    learns: ClassVar[tuple[str, ...]] = ("step_size",)
     weighs_rows: ClassVar[bool] = True
 
     def start(self, dtype: DType) -> NLMSCore:

@@ -57,6 +57,8 @@ class Filter(eqx.Module):
     knows_noise: ClassVar[bool] = False
     # True where `step` takes a `sample_weight`, and is exact with it.
     weighs_rows: ClassVar[bool] = False
+    # What `fit` learns unless it is told.
+    learns: ClassVar[tuple[str, ...]] = ("forgetting",)
     # What a filter that overrides `beyond_precision` tells the user.
     precision_limit: ClassVar[str] = ""
 

@@ -1,27 +1,32 @@
 """Serving data to an optimizer in pieces: some channels at a time, and some samples at a time."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._entrance.arrays import Data, narrowed
-from .._entrance.layout import Layout
+from .._entrance.layout import Context, Layout
+from .._filters.protocol import Filter
 from .objective import Batch
 
 
 class Dataset(NamedTuple):
     """The data where the user keeps them, perhaps on disk. Only a piece at a time is copied."""
 
-    arrays: dict[str, Data]  # x, d and perhaps sample_weight.
+    arrays: dict[str, Data]  # x, d and perhaps sample_weight and context.
     layout: Layout
-    has_inputs: bool
+    filter: Filter
     batch_size: int | None
     truncation: int | None
 
     @property
     def is_whole(self) -> bool:
         return self.batch_size is None and self.truncation is None
+
+    @property
+    def first(self) -> Batch:
+        return next(self.pieces())[0]
 
     def pieces(self, rng: np.random.Generator | None = None) -> Iterator[tuple[Batch, bool]]:
         """One pass. With each piece comes whether it goes on from the one before."""
@@ -30,7 +35,9 @@ class Dataset(NamedTuple):
         for rows in self._groups(rng):
             for start in range(0, samples, length):
                 time = slice(start, start + length)
-                piece = {name: self._cut(name, rows, time) for name in self.arrays}
+                piece: dict[str, Any] = {name: self._cut(name, rows, time) for name in self.arrays}
+                if "context" in piece:
+                    piece["context"] = Context(piece["context"], self.layout.features)
                 yield Batch(**piece, rows=rows), start > 0
 
     def _groups(self, rng: np.random.Generator | None) -> list[np.ndarray | None]:
@@ -44,7 +51,7 @@ class Dataset(NamedTuple):
         array, time_axis = self.arrays[name], self.layout.time_axes[name]
         if self.truncation is not None:
             array = self.layout.during(name, array, time)
-        rank = array.ndim - 1 - (name == "x" and self.has_inputs)
+        rank = array.ndim - 1 - self.layout.has_columns(name, self.filter)
         row_axis = int(time_axis == 0)
         if rows is not None and rank == len(self.layout.channels) and array.shape[row_axis] > 1:
             array = array[(slice(None),) * row_axis + (rows,)]

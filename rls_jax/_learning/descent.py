@@ -1,5 +1,7 @@
-"""Fitting with any optax optimizer, over minibatches and truncated stretches of time."""
+"""Fitting with an optax optimizer, over minibatches and truncated stretches of time."""
 
+import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -10,16 +12,18 @@ import numpy as np
 import optax
 
 from .batches import Dataset
-from .objective import NOTHING_SEEN, Batch, Evaluation, Objective, Outcome, cause_of_nan, evaluate
+from .objective import NOTHING_SEEN, Batch, Objective, Outcome, cause_of_nan, differentiate
 from .parameters import Free, to_host
+from .referee import Referee, score
 
-# The gradient counts as gone at these shares of its size at first: for a verdict, and to stop.
-_SMALL, _VANISHED = 0.02, 1e-5
+# Beyond this factor from 1, a loss is scaled: Adam's ε would swamp its gradient, or squares of that
+# would leave float32.
+_MOST_SCALE = 1e6
 
 
-def default_optimizer(free: Free, steps: int, has_module: bool) -> optax.GradientTransformation:
+@functools.lru_cache(maxsize=32)  # A new one would be compiled anew.
+def default_optimizer(steps: int, is_network: bool) -> optax.GradientTransformation:
     """Adam with a decaying rate, which does not depend on the units of the loss."""
-    is_network = has_module and any(a.ndim > 1 for a in free)
     adam = optax.adam(
         optax.cosine_decay_schedule(0.01 if is_network else 0.1, steps, 0.02), eps=1e-20
     )
@@ -28,37 +32,32 @@ def default_optimizer(free: Free, steps: int, has_module: bool) -> optax.Gradien
 
 
 @eqx.filter_jit
-def update(
-    objective: Objective, optimizer: Any, free: Free, memory: Any, batch: Batch
-) -> tuple[Free, Any, Free, Evaluation]:
-    """One step. Also returns the gradient, less what points out of bounds, and the evaluation."""
-    (value, evaluation), gradient = jax.value_and_grad(objective, has_aux=True)(free, batch)
+def _update(
+    objective: Objective,
+    optimizer: Any,
+    free: Free,
+    memory: Any,
+    batch: Batch,
+    value: Any,
+    gradient: Free,
+) -> tuple[Free, Any]:
+    """Apart from the gradient, so that another optimizer does not compile the filter again."""
     with jax.numpy_dtype_promotion("standard"):  # optax mixes integers and floats.
         changes, memory = optax.with_extra_args_support(optimizer).update(
             gradient,
             memory,
             free,
-            value=value,
+            value=value * objective.scale.astype(value.dtype),
             grad=gradient,
             value_fn=lambda a: objective(a, batch)[0],
         )
-    coordinates = objective.coordinates
-    bounds = (coordinates.bounds(slot.domain) for slot in coordinates.slots)
-    inward = [
-        jnp.where(((a <= low) & (g > 0)) | ((a >= high) & (g < 0)), 0, g)
-        for a, g, (low, high) in zip(free, gradient, bounds, strict=True)
-    ]
-    return coordinates.project(optax.apply_updates(free, changes)), memory, inward, evaluation
+    return objective.coordinates.project(optax.apply_updates(free, changes)), memory
 
 
-def _score(objective: Objective, free: Free, data: Dataset) -> float:
-    values, sizes, state = [], [], None
-    for batch, goes_on in data.pieces():
-        evaluation = evaluate(objective, free, batch._replace(state=state if goes_on else None))
-        state = evaluation.state
-        values.append(float(evaluation.values))
-        sizes.append(batch.d.size)
-    return float(np.average(values, weights=sizes))
+def _scaled(objective: Objective, value: float = 1.0) -> Objective:
+    usual = not 0 < abs(value) < np.inf or 1 / _MOST_SCALE < abs(value) < _MOST_SCALE
+    scale = 1 if usual else np.clip(1 / abs(value), 1e-30, 1e30)
+    return dataclasses.replace(objective, scale=np.asarray(scale, objective.coordinates.dtype))
 
 
 def minimize(
@@ -73,56 +72,56 @@ def minimize(
     report: Callable[[float], None],
 ) -> Outcome:
     free, rng = [jnp.asarray(a) for a in start], np.random.default_rng(seed)
+    referee = Referee(objective, data)
+    objective = _scaled(dataclasses.replace(objective, groups=()))
+    if objective.loss is not None:
+        objective = _scaled(objective, float(differentiate(objective, free, data.first)[1].values))
     memory, best, least = optimizer.init(free), free, np.inf
     trace: list[float] = []
-    slopes: list[float] = []
-    scores = [] if validation is None else [_score(objective, free, validation)]
-    best_slope = np.inf
+    scores = [] if validation is None else [score(objective, free, validation)]
 
     def outcome(converged: bool, message: str, failed: bool = False) -> Outcome:
         return Outcome(best, converged, message, trace, scores, failed)
 
     while len(trace) < steps:
-        state, gradients, seen = None, [], False
+        state, seen, is_first = None, False, not trace
         for batch, goes_on in data.pieces(rng):
             # The state is carried as a constant: that is what truncates the gradient.
             batch = batch._replace(state=state if goes_on else None)
-            moved, memory, gradient, evaluation = update(objective, optimizer, free, memory, batch)
+            gradient, evaluation = differentiate(objective, free, batch)
             value, state = float(evaluation.values), evaluation.state
             seen |= bool(evaluation.seen)
-            gradients.append(np.concatenate([to_host(g).ravel() for g in gradient]))
-            if not (np.isfinite(value) and np.isfinite(gradients[-1]).all()):
+            if not (np.isfinite(value) and all(np.isfinite(to_host(g)).all() for g in gradient)):
                 cause = cause_of_nan(objective, evaluation)
                 return outcome(False, f"stopped at step {len(trace) + 1}: {cause}", True)
             # The values of different pieces cannot be compared, so there the latest counts as best.
-            improved = validation is None and (value <= least or not data.is_whole)
-            if improved:
+            if validation is None and (value <= least or not data.is_whole):
                 best, least = free, value
-            free = moved
+            free, memory = _update(
+                objective, optimizer, free, memory, batch, evaluation.values, gradient
+            )
             trace.append(value)
             report(value)
             if len(trace) == steps:
                 break
 
-        if not seen and len(trace) == len(gradients):
+        if is_first and not seen:
             raise ValueError(NOTHING_SEEN)
-        slope = float(np.linalg.norm(np.mean(gradients, axis=0, dtype=float)))
-        slopes.append(slope)
-        at_first = np.median(slopes[:9])
         if validation is not None:
-            scores.append(_score(objective, free, validation))
+            scores.append(score(objective, free, validation))
             since = len(scores) - 1 - int(np.argmin(np.nan_to_num(scores, nan=np.inf)))
-            improved = since == 0
-            best = free if improved else best
+            best = free if since == 0 else best
             if not np.isfinite(scores[-1]):
                 return outcome(False, "stopped: the validation objective is NaN or infinite", True)
             if since >= patience:
                 return outcome(True, f"stopped early: no better validation in {patience} passes")
-        best_slope = slope if improved else best_slope
-        idle = data.is_whole and len(trace) - 1 - np.argmin(trace) >= patience
-        if best_slope <= (_SMALL if idle else _VANISHED) * at_first:
-            break
+        elif (
+            data.is_whole
+            and len(trace) - 1 - np.argmin(trace) >= patience
+            and referee.accepts(best, least)
+        ):
+            return outcome(True, "converged")
 
-    if best_slope <= _SMALL * at_first:
+    if referee.accepts(best, least if data.is_whole and validation is None else None):
         return outcome(True, "converged")
     return outcome(False, f"not converged in {steps} steps")

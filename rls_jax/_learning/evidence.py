@@ -4,13 +4,15 @@ import math
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
+from .._entrance.request import Request, admit
 from .._filters.protocol import Filter
 from .._math import abs2, at_least, reciprocal, scale
 from .._result import Result
-from .._run import Backend, run
+from .._run import Backend, execute
 
 
 def log_evidence(
@@ -21,6 +23,7 @@ def log_evidence(
     state: Any = None,
     forgetting: Any = None,
     sample_weight: Any = None,
+    context: Any = None,
     axis: int = -1,
     backend: Backend = "auto",
 ) -> Float[Array, "*channels"]:
@@ -31,9 +34,9 @@ def log_evidence(
 
     $$\log p(d \mid x) = \sum_t \log \mathcal N\big(e(t);\, 0,\, \sigma^2 s(t)\big).$$
 
-    The sum leaves out missing rows and those of weight 0. $\sigma^2$ is put at its maximum, the
-    mean of $|e|^2/s$, unless the filter has a noise variance of its own. The arguments are those
-    of `run`.
+    The sum leaves out missing rows, those of weight 0, and padding or digital silence, in which
+    both x and d are zero. $\sigma^2$ is put at its maximum, the mean of $|e|^2/s$, unless the
+    filter has a noise variance of its own. The arguments are those of `run`.
 
     Example:
         ```python
@@ -41,21 +44,37 @@ def log_evidence(
         best = sweep.forgetting[jnp.argmax(rls.log_evidence(sweep, x, d))]
         ```
     """
-    series = {"forgetting": forgetting, "sample_weight": sample_weight}
-    out = run(filter, x, d, state=state, axis=axis, backend=backend, **series)
-    return evidence_of(out, filter.knows_noise)[0]
+    request = admit(filter, x, d, state, forgetting, None, axis, sample_weight, context)
+    return evidence_of(execute(request, axis, backend), request)[0]
+
+
+def _is_silent(request: Request) -> Bool[Array, "*channels time"]:
+    """Where x and d are zero for as long as it takes to empty the delay line, from the start on."""
+    problem, taps = request.problem(), request.filter.taps or 1
+    no_input = (problem.x == 0).all(-1)
+
+    def anywhere(flags: Array, before: int, after: int) -> Array:
+        ones, none = (1,) * (flags.ndim - 1), [(0, 0)] * (flags.ndim - 1)
+        window, padding = (*ones, taps), [*none, (before, after)]
+        return jax.lax.reduce_window(flags, False, jax.lax.bitwise_or, window, (*ones, 1), padding)
+
+    if taps == 1 or problem.samples == 0:
+        return no_input & (problem.d == 0)
+    empty = ~anywhere(~no_input, taps - 1, 0) & (problem.d == 0)
+    return no_input & (problem.d == 0) & anywhere(empty, 0, taps - 1)
 
 
 @eqx.filter_jit
 def evidence_of(
-    out: Result, knows_noise: bool
+    out: Result, request: Request
 ) -> tuple[Float[Array, "*channels"], Float[Array, "*channels"]]:
     """The log evidence of each channel, and the number of rows that it covers."""
-    seen = ~jnp.isnan(out.error) & ~jnp.isposinf(out.variance)
+    silent = jnp.moveaxis(_is_silent(request), -1, out.time_axis)
+    seen = ~jnp.isnan(out.error) & ~jnp.isposinf(out.variance) & ~silent
     error, variance = jnp.where(seen, out.error, 0), jnp.where(seen, out.variance, 1)
     rows = seen.sum(out.time_axis).astype(variance.dtype)
     misfit = abs2(scale(error, reciprocal(jnp.sqrt(variance)))).sum(out.time_axis)
-    if not knows_noise:
+    if not request.filter.knows_noise:
         # A perfect fit, as of a dead channel, would have infinite evidence.
         noise = at_least(misfit / at_least(rows, 1), jnp.finfo(variance.dtype).tiny)
         misfit = rows * (jnp.log(noise) + 1)

@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Sequence
 from typing import Any, Generic, TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -18,11 +19,12 @@ from .._filters.protocol import Filter
 from .._hyperparameters import check_count, check_ranges, declarations
 from .._run import Backend
 from .._warnings import warn
-from . import descent, quasi_newton
+from . import bounds, descent, search
 from .batches import Dataset
-from .objective import Batch, Loss, Objective
-from .parameters import coordinates_of, to_host, with_starting_values
+from .objective import Loss, Objective
+from .parameters import coordinates_of
 from .progress import reporter
+from .starts import with_starting_values
 
 F = TypeVar("F", bound=Filter)
 
@@ -33,11 +35,13 @@ class Fit(Generic[F]):
 
     Attributes:
         filter: The filter with the best hyperparameters found.
-        converged: Whether they are an optimum, or early stopping ended the fit.
+        converged: Whether they are an optimum that no search over the whole range of each could
+            better, or early stopping ended the fit.
         message: Why the fit ended.
         trace: The objective at each step: the loss, or else minus the log evidence per row.
         validation_trace: The objective on the validation data, first and then after each pass.
-        at_boundary: Where the learned λ is 1, so that the data call for no forgetting.
+        at_boundary: Where the learned λ is at an end of the search: 1, so that the data call for no
+            forgetting, or 0.0001. If no λ is learned, where any other hyperparameter is.
     """
 
     filter: F
@@ -54,8 +58,9 @@ def fit(
     d: Any,
     *,
     sample_weight: Any = None,
+    context: Any = None,
     loss: Loss | None = None,
-    learn: str | Sequence[str] = ("forgetting",),
+    learn: str | Sequence[str] | None = None,
     optimizer: optax.GradientTransformation | None = None,
     steps: int = 300,
     batch_size: int | None = None,
@@ -77,16 +82,19 @@ def fit(
         x: As for `run`.
         d: As for `run`.
         sample_weight: As for `run`. A `loss` of your own must weigh the errors itself.
+        context: As for `run`.
         loss: Any function of the `Result`, to be minimized. Left out, the evidence is maximized.
         learn: The names of the hyperparameters. For a policy, `"forgetting"` means all its arrays.
-        optimizer: Any from optax. It works on logarithms of positive values and of the rate of
-            forgetting. Left out, it is L-BFGS after a coarse search; or Adam, for a policy and
-            with `batch_size`, `truncation` or `validation`.
-        steps: The most steps to take.
+            Left out, it is the two noises of `Kalman`, a `step_size`, or else `"forgetting"`.
+        optimizer: One from optax whose parameters are plain arrays, so not `lookahead`. It works on
+            logarithms of positive values and of the rate of forgetting. Left out, it is L-BFGS
+            between coarse searches; or Adam, for a policy and with `batch_size`, `truncation` or
+            `validation`.
+        steps: The most steps to take. L-BFGS tries several starts for several values, each so long.
         batch_size: Each step sees this many entries of the first channel axis.
         truncation: Each step sees this many samples. The state is carried, its gradient is not.
-        validation: Other `(x, d)` or `(x, d, sample_weight)`, scored after each pass. The best
-            filter on them is returned.
+        validation: Other `(x, d)`, perhaps followed by a `sample_weight` and a `context`, scored
+            after each pass. The best filter on them is returned.
         patience: Stop after this many passes with no better validation score.
         progress: Show a progress bar.
         seed: For the order of the minibatches.
@@ -111,27 +119,27 @@ def fit(
     for name, count in counts.items():
         if count is not None:
             check_count(name, count)
-    learn = (learn,) if isinstance(learn, str) else tuple(learn)
+    learn = filter.learns if learn is None else (learn,) if isinstance(learn, str) else tuple(learn)
     start = floats_as_arrays(filter)
-    data = _dataset(start, (x, d, sample_weight), axis, batch_size, truncation)
+    data = _dataset(start, (x, d, sample_weight, context), axis, batch_size, truncation)
     held_out = (
         None if validation is None else _dataset(start, validation, axis, batch_size, truncation)
     )
     dtype = working_dtype(data.arrays["x"], data.arrays["d"])
-    start = with_starting_values(start, learn, next(data.pieces())[0].x, dtype)
+    start = with_starting_values(start, learn, data.first, dtype)
     coordinates = coordinates_of(start, learn, data.layout.samples, dtype)
-    objective = Objective(start, loss, coordinates, data.layout.channels, axis, backend)
+    groups = _groups(start, learn)
+    objective = Objective(start, loss, coordinates, data.layout.channels, axis, backend, groups)
     free = coordinates.free(start)
 
     learned = [value for name, value, _, _ in declarations(start) if name in learn]
     has_module = not all(isinstance(value, np.ndarray | jax.Array) for value in learned)
     with reporter(progress, steps) as report:
         if optimizer is None and data.is_whole and held_out is None and not has_module:
-            if loss is None and _are_separate(start, learn):
-                objective = dataclasses.replace(objective, groups=free[0].shape)
-            outcome = quasi_newton.minimize(objective, Batch(**data.arrays), free, steps, report)
+            outcome = search.minimize(objective, data.first, free, steps, report)
         else:
-            optimizer = optimizer or descent.default_optimizer(free, steps, has_module)
+            is_network = has_module and any(a.ndim > 1 for a in free)
+            optimizer = optimizer or descent.default_optimizer(steps, is_network)
             outcome = descent.minimize(
                 objective, optimizer, data, held_out, free, steps, patience, seed, report
             )
@@ -140,15 +148,11 @@ def fit(
         if "holds an infinity" in outcome.message:
             checks.refuse_infinities(start, data.arrays, data.layout)
         warn(f"The fit {outcome.message}. It returns the best filter so far.")
+    can_probe = outcome.converged and data.is_whole
+    probe = bounds.prober(objective, data.first, outcome.free) if can_probe else None
+    at_boundary, ends = bounds.reached(coordinates, outcome.free, probe)
+    message = outcome.message + (ends if outcome.converged else "")
     fitted: Any = coordinates.filter(start, outcome.free)
-    factor = getattr(fitted, "forgetting", None) if "forgetting" in learn else None
-    at_boundary = to_host(factor) == 1 if isinstance(factor, jax.Array) else np.array(False)
-    message = outcome.message
-    if outcome.converged and at_boundary.any():
-        share = (
-            f" in {at_boundary.sum()} of {at_boundary.size} channels" if at_boundary.ndim else ""
-        )
-        message += f"; the optimum is λ = 1, no forgetting{share}"
     traces = np.array(outcome.trace), np.array(outcome.validation_trace)
     return Fit(fitted, outcome.converged, message, *traces, at_boundary)
 
@@ -156,10 +160,12 @@ def fit(
 def _dataset(
     filter: Filter, given: Sequence[Any], axis: int, batch_size: int | None, truncation: int | None
 ) -> Dataset:
-    x, d, *weights = given
-    arrays = {"x": as_array("x", x), "d": as_array("d", d)}
-    if weights and weights[0] is not None:
-        arrays["sample_weight"] = as_array("sample_weight", *weights)
+    names = "x", "d", "sample_weight", "context"
+    if not 2 <= len(given) <= len(names):
+        raise ValueError(f"`validation` must be a tuple of two to four of {names}.")
+    pairs = zip(names, given, strict=False)
+    arrays = {name: as_array(name, a) for name, a in pairs if a is not None or name in names[:2]}
+    if "sample_weight" in arrays:
         dtype = working_dtype(arrays["x"], arrays["d"])
         checks.check_sample_weight(filter, arrays["sample_weight"], dtype)
     if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((filter, arrays))):
@@ -174,12 +180,16 @@ def _dataset(
         raise ValueError("`batch_size` splits channels, and there is only one. Use `truncation`.")
     if batch_size is None and truncation is None:  # Moved to the device once, not at every step.
         arrays = {name: jnp.asarray(narrowed(array)) for name, array in arrays.items()}
-    return Dataset(arrays, layout, filter.inputs is not None, batch_size, truncation)
+    return Dataset(arrays, layout, filter, batch_size, truncation)
 
 
-def _are_separate(filter: Filter, learn: Sequence[str]) -> bool:
-    """Whether every learned hyperparameter has the same channel axes, and no others."""
-    learned = [
-        (value.shape, rank) for name, value, _, rank in declarations(filter) if name in learn
-    ]
-    return len(set(learned)) == 1 and learned[0][1] == 0
+def _groups(filter: Filter, learn: Sequence[str]) -> tuple[int, ...]:
+    """The channel axes of the learned hyperparameters, if all have the same. Each is a problem."""
+    shapes = {
+        value.shape[: value.ndim - rank]
+        if eqx.is_array(value) and not jnp.iscomplexobj(value)
+        else ()
+        for name, value, _, rank in declarations(filter)
+        if name in learn
+    }
+    return shapes.pop() if len(shapes) == 1 else ()

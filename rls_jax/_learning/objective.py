@@ -8,11 +8,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from .._entrance.request import admit
 from .._filters.protocol import Filter
 from .._hyperparameters import map_arrays
 from .._math import at_least
 from .._result import Result, Status
-from .._run import Backend, run
+from .._run import Backend, execute
 from .evidence import evidence_of
 from .parameters import Coordinates, Free
 
@@ -27,6 +28,7 @@ class Batch(NamedTuple):
     x: Any
     d: Any
     sample_weight: Any = None
+    context: Any = None
     state: Any = None
     rows: Any = None  # Which entries of the first channel axis these are.
 
@@ -47,22 +49,26 @@ class Objective(eqx.Module):
     backend: Backend = eqx.field(static=True)
     # Channels with hyperparameters of their own are separate problems, each with its own value.
     groups: tuple[int, ...] = eqx.field(static=True, default=())
+    scale: Any = None  # It multiplies the gradient, to keep that within an optimizer's range.
 
     def __call__(self, free: Free, batch: Batch) -> tuple[Float[Array, ""], Evaluation]:
         filter = self.coordinates.filter(self.filter, free)
         if batch.rows is not None:
             filter = map_arrays(lambda a, rank: self._select(a, rank, batch.rows), filter)
-        out = run(
+        request = admit(
             filter,
             batch.x,
             batch.d,
-            state=batch.state,
-            sample_weight=batch.sample_weight,
-            axis=self.axis,
-            backend=self.backend,
+            batch.state,
+            None,
+            None,
+            self.axis,
+            batch.sample_weight,
+            batch.context,
         )
+        out = execute(request, self.axis, self.backend)
         if self.loss is None:
-            evidence, rows = map(self._by_group, evidence_of(out, filter.knows_noise))
+            evidence, rows = map(self._by_group, evidence_of(out, request))
             values = -evidence / at_least(rows, 1)
         else:
             values = jnp.mean(self.loss(out))
@@ -70,7 +76,10 @@ class Objective(eqx.Module):
                 raise TypeError("`loss` must return a real number. Use `abs(out.error) ** 2`.")
         flags = jnp.stack([(out.status & int(flag)).any() for flag in Status])
         seen = ~(jnp.isnan(out.error) | jnp.isposinf(out.variance)).all()
-        return values.sum(), Evaluation(values, out.state, seen, flags)
+        total = (
+            values.sum() if self.scale is None else values.sum() * self.scale.astype(values.dtype)
+        )
+        return total, Evaluation(values, out.state, seen, flags)
 
     def _select(self, array: Array, rank: int, rows: Any) -> Array:
         per_row = array.ndim - rank == len(self.channels) and array.shape[0] > 1
@@ -104,7 +113,9 @@ def cause_of_nan(objective: Objective, evaluation: Evaluation) -> str:
         if flag in raised:
             return f"the objective is NaN because {cause}"
     if jnp.isfinite(evaluation.values).all():
-        return "the gradient is NaN or infinite, although the objective is finite"
+        hint = " (`nanmean` does not protect a loss on `prediction - d`: use `error`)"
+        message = "the gradient is NaN or infinite, although the objective is finite"
+        return message + (hint if objective.loss else "")
     hint = " (at missing rows the error is NaN: use `jnp.nanmean`)" if objective.loss else ""
     return f"the filter ran well, but the loss is NaN or infinite{hint}"
 

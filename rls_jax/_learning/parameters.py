@@ -1,7 +1,6 @@
 """Hyperparameters as free coordinates, in which a step of 1 is large but not wild."""
 
 import math
-import operator
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -12,7 +11,7 @@ import numpy as np
 from jaxtyping import Array
 
 from .._filters.protocol import Filter
-from .._hyperparameters import Domain, declarations
+from .._hyperparameters import Domain, PerWeight, declarations
 from .._math import DType, at_least, real_dtype
 
 LEAST_FORGETTING = 1e-4
@@ -25,6 +24,8 @@ class Slot(NamedTuple):
     place: int
     domain: Domain
     complex: bool
+    name: str
+    per_weight: bool
 
 
 class Coordinates(NamedTuple):
@@ -87,7 +88,8 @@ def coordinates_of(filter: Filter, learn: Sequence[str], samples: int, dtype: DT
                 continue
             for leaf in jax.tree.leaves(value):
                 if chosen and eqx.is_inexact_array(leaf):
-                    slots.append(Slot(index, domain, jnp.iscomplexobj(leaf)))
+                    per_weight = isinstance(getattr(module, name), PerWeight)
+                    slots.append(Slot(index, domain, jnp.iscomplexobj(leaf), name, per_weight))
                 index += 1
 
     visit(filter, False)
@@ -96,30 +98,6 @@ def coordinates_of(filter: Filter, learn: Sequence[str], samples: int, dtype: DT
     # Rates of forgetting below 1/samples can hardly be told apart.
     resolution = max(1 / max(samples, 1), 100 * float(jnp.finfo(dtype).eps))
     return Coordinates(tuple(slots), resolution, real_dtype(dtype))
-
-
-def with_starting_values(filter: Filter, learn: Sequence[str], x: Any, dtype: DType) -> Filter:
-    """Check the names, and give what was left out a value to start from."""
-    values = {name: value for name, value, _, _ in declarations(filter)}
-    for name in learn:
-        if name not in values:
-            raise ValueError(
-                f"{filter.name} has no hyperparameter {name!r}. `learn` may name any of "
-                f"{tuple(values)}."
-            )
-        if name == "initial_weights":  # With complex data, their imaginary parts are learned too.
-            given = (
-                np.zeros(filter.weights_shape) if values[name] is None else to_host(values[name])
-            )
-            value = given.astype(np.result_type(given, dtype))
-        elif values[name] is not None:
-            continue
-        elif name.startswith("regularization"):
-            value = np.asarray(float(jnp.nanmean(jnp.abs(jnp.asarray(x, complex)) ** 2)))
-        else:
-            raise ValueError(f"Give the filter a `{name}` to start from.")
-        filter = eqx.tree_at(operator.attrgetter(name), filter, value, is_leaf=lambda a: a is None)
-    return filter
 
 
 def to_host(array: Any) -> np.ndarray:

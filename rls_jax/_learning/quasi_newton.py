@@ -1,39 +1,19 @@
-"""The default optimizer: a coarse search, then L-BFGS within bounds, for many problems at once.
+"""L-BFGS within bounds, for many problems at once.
 
 optax supplies the directions. The line search is here because it must respect the bounds, back away
 from NaN, and go by the slope once float32 can no longer tell the values apart.
 """
 
-import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 import optax
-from jaxtyping import Bool, Float
 
-from .._hyperparameters import Domain
-from .objective import (
-    NOTHING_SEEN,
-    Batch,
-    Objective,
-    Outcome,
-    cause_of_nan,
-    differentiate,
-    evaluate,
-)
-from .parameters import Free, to_host
+from . import sweeps
+from .landscape import Flags, Landscape, Point, Points, SlopeLandscape, Values
 
-Points = Float[np.ndarray, "problems coordinates"]
-Values = Float[np.ndarray, " problems"]
-Flags = Bool[np.ndarray, " problems"]
-
-# Some coordinates, and the values to try for them given their present ones.
-Move = tuple[slice, Callable[[Points], Iterable[Any]]]
-
-_DECADES = -6, -4, -3, -2, -1, 1, 2, 3, 4, 6
-_MOST_FINE_AXES = 8
 _LONGEST_STEP = 2.0
 _LBFGS = optax.scale_by_lbfgs()
 _start_memory = jax.jit(jax.vmap(_LBFGS.init))
@@ -45,99 +25,11 @@ def _precondition(gradient: Any, memory: Any, place: Any) -> tuple[Any, Any]:
         return jax.vmap(_LBFGS.update)(gradient, memory, place)
 
 
-class Point(NamedTuple):
-    place: Points
-    value: Values  # Infinite where it or the gradient is not finite.
-    gradient: Points
-
-    def replaced(self, where: Flags, other: "Point") -> "Point":
-        return Point(*(np.where(where, b.T, a.T).T for a, b in zip(self, other, strict=True)))
-
-
-class Landscape:
-    """The objective over a table with one row for each separate problem."""
-
-    def __init__(self, objective: Objective, batch: Batch, start: Free) -> None:
-        self.objective, self.batch = objective, batch
-        self.shapes = [a.shape for a in start]
-        self.problems = math.prod(objective.groups)
-        coordinates = objective.coordinates
-        self.lower, self.upper = (
-            self.table(
-                [
-                    np.full(a.shape, coordinates.bounds(s.domain)[side])
-                    for s, a in zip(coordinates.slots, start, strict=True)
-                ]
-            )
-            for side in (0, 1)
-        )
-        self.ends = np.cumsum([a.size // self.problems for a in start])
-        self.failure = ""  # The cause of the latest NaN.
-
-    def table(self, free: Free) -> Points:
-        return np.hstack([to_host(a).reshape(self.problems, -1) for a in free], dtype=float)
-
-    def free(self, place: Points) -> Free:
-        parts = np.split(place.astype(self.objective.coordinates.dtype), self.ends[:-1], axis=1)
-        return [part.reshape(shape) for part, shape in zip(parts, self.shapes, strict=True)]
-
-    def at(self, place: Points) -> Point:
-        place = place.clip(self.lower, self.upper)
-        gradient, evaluation = differentiate(self.objective, self.free(place), self.batch)
-        if not (evaluation.seen or evaluation.flags.any()):
-            raise ValueError(NOTHING_SEEN)
-        value, slope = to_host(evaluation.values).reshape(-1).astype(float), self.table(gradient)
-        good = np.isfinite(value) & np.isfinite(slope).all(1)
-        if not good.all():
-            self.failure = cause_of_nan(self.objective, evaluation)
-        return Point(place, np.where(good, value, np.inf), np.where(good[:, None], slope, 0))
-
-    def value_at(self, place: Points) -> Values:
-        values = evaluate(self.objective, self.free(place), self.batch).values
-        return np.nan_to_num(
-            to_host(values).reshape(-1).astype(float), nan=np.inf, posinf=np.inf, neginf=np.inf
-        )
-
-    def blocked(self, place: Points, step: Points) -> Points:
-        """The step without the parts that would leave through a bound."""
-        leaves = ((place <= self.lower) & (step < 0)) | ((place >= self.upper) & (step > 0))
-        return np.where(leaves, 0, step)
-
-
-def _search_axes(
-    landscape: Landscape, point: Point, moves: Iterable[Move], margin: Any = 0
-) -> Point:
-    """Make each move in turn that lowers the value by the margin. No gradients are needed."""
-    place, value = point.place, point.value
-    for columns, targets in moves:
-        for target in targets(place[:, columns]):
-            trial = place.copy()
-            trial[:, columns] = target
-            trial = trial.clip(landscape.lower, landscape.upper)
-            lower = (found := landscape.value_at(trial)) < value - margin
-            place, value = np.where(lower[:, None], trial, place), np.where(lower, found, value)
-    best = landscape.at(place)
-    return point.replaced(best.value < point.value, best)
-
-
-def _coarse_moves(landscape: Landscape) -> list[Move]:
-    """Each hyperparameter over its whole range, so that the start hardly matters."""
-    coordinates, moves = landscape.objective.coordinates, list[Move]()
-    grid = np.linspace(0, coordinates.bounds(Domain.FACTOR)[1] - 2, 8)
-    for slot, start, end in zip(
-        coordinates.slots, [0, *landscape.ends], landscape.ends, strict=False
-    ):
-        if slot.domain is Domain.FACTOR:
-            moves.append((slice(start, end), lambda _: grid))
-        elif slot.domain is not Domain.FINITE:
-            moves.append((slice(start, end), lambda a: [a + n * math.log(10) for n in _DECADES]))
-    return moves * min(len(moves), 2)
-
-
-def _fine_moves(landscape: Landscape) -> list[Move]:
-    """Small steps along each axis, for an objective with jumps that mislead the gradient."""
-    axes = range(landscape.ends[-1])
-    return [(slice(i, i + 1), lambda a: [a + n for n in (-0.3, -0.1, 0.1, 0.3)]) for i in axes]
+class Descent(NamedTuple):
+    point: Point
+    converged: Flags
+    ended: Flags  # Whether it stopped before its steps ran out.
+    cause: str  # Of a NaN that stopped it.
 
 
 def _search_line(
@@ -146,7 +38,7 @@ def _search_line(
     """Shorten the steps until each is an improvement. Also returns the ones that never were."""
     point, stuck = start, np.zeros_like(todo)
     while todo.any():
-        trial = landscape.at(start.place + np.where(todo[:, None], step, 0))
+        trial = landscape.at(start.place + np.where(todo[:, None], step, 0), start)
         moved = trial.place - start.place
         slope, final_slope = (start.gradient * moved).sum(1), (trial.gradient * moved).sum(1)
         lower = trial.value < start.value + 1e-4 * np.minimum(slope, 0)
@@ -158,24 +50,12 @@ def _search_line(
     return point, stuck
 
 
-def minimize(
-    objective: Objective, batch: Batch, start: Free, steps: int, report: Callable[[float], None]
-) -> Outcome:
-    landscape, dtype = Landscape(objective, batch, start), objective.coordinates.dtype
-    point = landscape.at(landscape.table(start))
-    trace = [float(point.value.mean())]
-    point = _search_axes(landscape, point, _coarse_moves(landscape))
-    hopeless = ~np.isfinite(point.value)
-    trace.append(float(point.value.mean()))
-
+def descend(
+    landscape: Landscape, point: Point, unit: Values, steps: int, report: Callable[[float], None]
+) -> Descent:
+    dtype, hopeless = landscape.objective.coordinates.dtype, ~np.isfinite(point.value)
     epsilon = float(np.finfo(dtype).eps)
     tolerance = epsilon**0.45
-    # The evidence is in nats per row; a user's loss has units of its own.
-    unit = (
-        np.ones(len(hopeless))
-        if objective.loss is None
-        else np.where(hopeless, 1, abs(point.value))
-    )
     memory = _start_memory(point.place.astype(dtype))
     done, converged, fresh = hopeless.copy(), np.zeros_like(hopeless), np.ones_like(hopeless)
     cause = landscape.failure if hopeless.any() else ""
@@ -202,28 +82,15 @@ def minimize(
         converged |= stuck & (gain <= 1e-3 * unit) & (not landscape.failure)
         lost = stuck & fresh & ~converged
         cause = landscape.failure if lost.any() and landscape.failure else cause
-        if lost.any() and not landscape.failure and landscape.ends[-1] <= _MOST_FINE_AXES:
-            nearby = _search_axes(landscape, point, _fine_moves(landscape), 1e-3 * unit)
+        has_values = not (landscape.failure or isinstance(landscape, SlopeLandscape))
+        if lost.any() and has_values and landscape.ends[-1] <= sweeps.MOST_AXES:
+            nearby = sweeps.sweep(landscape, point, sweeps.fine(landscape), 1e-3 * unit)
             converged |= lost & (nearby.value == point.value)
             point, lost = point.replaced(lost, nearby), np.zeros_like(lost)
         done |= converged | lost
         fresh = stuck
-        trace.append(float(point.value.mean()))
-        report(trace[-1])
-
-    if converged.all():
-        message = "converged"
-    elif cause:
-        message = f"stopped: {cause}"
-    elif done.all():
-        message = "not converged: no step lowers the objective, although its gradient is not zero"
-    else:
-        message = f"not converged in {steps} steps"
-    if len(converged) > 1 and not converged.all():
-        message += f" (in {np.sum(~converged)} of {len(converged)} channels)"
-    return Outcome(
-        landscape.free(point.place), bool(converged.all()), message, trace, [], bool(cause)
-    )
+        report(float(point.value.mean()))
+    return Descent(point, converged, done, cause)
 
 
 def _longest(steps: Points) -> Points:

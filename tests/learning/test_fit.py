@@ -188,7 +188,7 @@ def test_names_divergence_as_the_cause():
 def test_refusals():
     x, d = drifting(1e-3)
     with pytest.raises(ValueError, match=r"no hyperparameter 'forgetting'.*step_size"):
-        rls.fit(rls.LMS(inputs=4), x, d)
+        rls.fit(rls.LMS(inputs=4), x, d, learn="forgetting")
     with pytest.raises(ValueError, match="no samples"):
         rls.fit(FILTER, x[:0], d[:0])
     with pytest.raises(ValueError, match="only one"):

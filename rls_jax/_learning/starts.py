@@ -1,0 +1,72 @@
+"""Where a fit starts, for what the user has left out."""
+
+import operator
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+
+from .._filters.kalman import Kalman
+from .._filters.protocol import Filter
+from .._hyperparameters import declarations, is_default
+from .._math import DType
+from .objective import Batch
+from .parameters import to_host
+
+
+def with_starting_values(
+    filter: Filter, learn: Sequence[str], batch: Batch, dtype: DType
+) -> Filter:
+    """Check the names, and give what was left out a value to start from."""
+    values = {name: value for name, value, _, _ in declarations(filter)}
+    for name in learn:
+        if name not in values:
+            raise ValueError(
+                f"{filter.name} has no hyperparameter {name!r}. `learn` may name any of "
+                f"{tuple(values)}."
+            )
+        if name == "initial_weights":  # With complex data, their imaginary parts are learned too.
+            given = (
+                np.zeros(filter.weights_shape) if values[name] is None else to_host(values[name])
+            )
+            value = given.astype(np.result_type(given, dtype))
+        elif values[name] is not None:
+            continue
+        elif name.startswith("regularization"):
+            value = np.asarray(_power(batch.x))
+        else:
+            raise ValueError(f"Give the filter a `{name}` to start from.")
+        filter = _with(filter, name, value)
+    return _in_units_of(batch, filter, learn) if isinstance(filter, Kalman) else filter
+
+
+def _with(filter: Filter, name: str, value: Any) -> Any:
+    return eqx.tree_at(operator.attrgetter(name), filter, value, is_leaf=lambda a: a is None)
+
+
+def _power(signal: Any, columns: bool = False) -> float:
+    """The mean square of what is not zero, or the least among the columns; or else 1."""
+    inexact = signal.dtype if jnp.issubdtype(signal.dtype, jnp.inexact) else float
+    size = jnp.nan_to_num(abs(jnp.asarray(signal, inexact)), posinf=0)
+    axes = tuple(range(size.ndim - columns))
+    # Relative to the peak, the squares cannot overflow.
+    peak = size.max(axes, keepdims=True)
+    total = to_host(((size / jnp.where(peak > 0, peak, 1)) ** 2).sum(axes, dtype=jnp.float32))
+    share = total / np.maximum(to_host((size > 0).sum(axes)), 1)
+    powers = share * to_host(peak).astype(float).reshape(share.shape) ** 2
+    return float(powers[powers > 0].min()) if (powers > 0).any() else 1.0
+
+
+def _in_units_of(batch: Batch, filter: Kalman, learn: Sequence[str]) -> Kalman:
+    """The defaults suit data of unit size. Scaled to these, the fit does not depend on units."""
+    of_d = _power(batch.d)
+    of_weights = of_d / _power(batch.x, filter.inputs is not None)
+    units = {"initial_variance": of_weights, "process_noise": of_weights, "observation_noise": of_d}
+    if 1e-2 < of_weights < 1e2:  # The default prior is as good as flat for these.
+        del units["initial_variance"]
+    for name, unit in units.items():
+        if is_default(filter, name) and (name in learn or name == "initial_variance"):
+            filter = _with(filter, name, np.asarray(getattr(filter, name) * unit))
+    return filter
