@@ -10,6 +10,8 @@ nav:
       - What x and d are: signals.md
       - Choosing a filter: filters.md
       - Choosing and learning λ: forgetting.md
+      - Policies: policies.md
+      - Recipes: recipes.md
       - Data, gaps and saving: data.md
       - Precision and limits: precision.md
       - Scaling out: scaling.md
@@ -45,6 +47,6 @@ plugins:
             heading_level: 3
             members_order: source
             separate_signature: true
-            filters: ["!^_", "!^(start|update|forecast|observe|default_share|beyond_precision)$"]
+            filters: ["!^_", "!^(forecast|observe|read|default_share|beyond_precision)$"]
             docstring_options:
               warn_unknown_params: false

@@ -65,7 +65,9 @@ def compare(x, d):
     starts = (
         rls.RLS(inputs=size, regularization=1.0),
         rls.RLS(inputs=size, forgetting=rls.PerWeight(np.full(size, 0.99)), regularization=1.0),
-        rls.Kalman(inputs=size, process_noise=rls.PerWeight(np.full(size, 1e-4)), initial_variance=1.0),
+        rls.Kalman(
+            inputs=size, process_noise=rls.PerWeight(np.full(size, 1e-4)), initial_variance=1.0
+        ),
     )
     cells = [f"{best:.2f}"]
     for start in starts:
@@ -74,7 +76,6 @@ def compare(x, d):
         fit = rls.fit(start, x[:half], d[:half], loss=squared_error, learn=learn)
         change = decibels(rls.run(fit.filter, x, d).error[half:]) - best
         cells.append(f"{change:+.2f} ({time.perf_counter() - began:.0f} s)")
-        print(fit.message, fit.trace[-1], getattr(getattr(fit.filter,learn),'values',0)) #DEBUG
     return cells
 
 
@@ -88,9 +89,14 @@ def main():
     tasks |= {
         "one of 8 weights drifts": simulated(np.r_[0.03, np.zeros(7)]),
         "all 8 drift alike": simulated(np.full(8, 0.01)),
-        "speech, next sample": next_sample(speech()[:32000]),
+        "speech, next sample": next_sample(speech()[16000:32000]),
     }
-    header = "best λ in hindsight, dB", "a fitted λ", "a λ for each weight", "Kalman, a drift for each"
+    header = (
+        "best λ in hindsight, dB",
+        "a fitted λ",
+        "a λ for each weight",
+        "Kalman, a drift for each",
+    )
     print_table(["task", *header], [[name, *compare(*task)] for name, task in tasks.items()])
 
 

@@ -49,6 +49,9 @@ def contenders(make, train, steps):
         "neural": tune(
             make, train, [rls.NeuralForgetting(jax.random.key(0))], steps, truncation=500
         ),
+        "recurrent": tune(
+            make, train, [rls.RecurrentForgetting(jax.random.key(0))], steps, truncation=500
+        ),
     }
 
 
@@ -80,6 +83,17 @@ def main():
     train, (*test, switches) = switching(rng, 16)[:2], switching(rng, 128)
     filters = contenders(lambda a: rls.RLS(inputs=8, forgetting=a), train, options.steps)
     results = {"switching weights": scores(filters, *test)}
+
+    # The error is scored against the target without its outliers.
+    def spiked(x, d):
+        spikes = 3 * rng.standard_normal(d.shape) * (rng.random(d.shape) < 0.02)
+        return x, np.float32(d + spikes)
+
+    robust = contenders(lambda a: rls.RLS(inputs=8, forgetting=a), spiked(*train), options.steps)
+    noisy = spiked(*test)
+    results["the same, 2% outliers"] = [
+        decibels((rls.run(f, *noisy).prediction - test[1])[..., START:]) for f in robust.values()
+    ]
 
     clip = speech()
     trained_on, tests = clip[:32000], {"the clip's other half": clip[32000:]}
@@ -121,7 +135,7 @@ def main():
         )
         bottom.plot(np.full(2000, f.forgetting) if out.forgetting is None else out.forgetting, lw=1)
     top.set(ylabel="error, dB", title="Switching weights")
-    top.legend(ncols=4, loc="upper right")
+    top.legend(ncols=5, loc="upper right")
     bottom.set(xlabel="sample", ylabel="λ(t)")
     save_figure(figure, "policies")
 

@@ -1,8 +1,11 @@
 """The objective as the default optimizer sees it: a table with a row for each separate problem."""
 
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
+import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
@@ -48,6 +51,9 @@ class Landscape:
         parts = np.split(place.astype(self.objective.coordinates.dtype), self.ends[:-1], axis=1)
         return [part.reshape(shape) for part, shape in zip(parts, self.shapes, strict=True)]
 
+    def call(self, function: Callable, place: Points) -> Any:
+        return function(self.objective, self.free(place), self.batch)
+
     def columns(self) -> list[tuple[Slot, slice]]:
         spans = map(slice, [0, *self.ends], self.ends)
         return list(zip(self.objective.coordinates.slots, spans, strict=True))
@@ -60,8 +66,8 @@ class Landscape:
 
     def at(self, place: Points, origin: Point | None = None) -> Point:
         place = place.clip(self.lower, self.upper)
-        gradient, evaluation = differentiate(self.objective, self.free(place), self.batch)
-        if not (evaluation.seen or evaluation.flags.any()):
+        gradient, evaluation = self.call(differentiate, place)
+        if not (evaluation.seen.any() or evaluation.flags.any()):
             raise ValueError(NOTHING_SEEN)
         value, slope = to_host(evaluation.values).reshape(-1).astype(float), self.table(gradient)
         good = np.isfinite(value) & np.isfinite(slope).all(1)
@@ -70,7 +76,7 @@ class Landscape:
         return Point(place, np.where(good, value, np.inf), np.where(good[:, None], slope, 0))
 
     def value_at(self, place: Points) -> Values:
-        values = evaluate(self.objective, self.free(place), self.batch).values
+        values = self.call(evaluate, place).values
         return np.nan_to_num(
             to_host(values).reshape(-1).astype(float), nan=np.inf, posinf=np.inf, neginf=np.inf
         )
@@ -79,6 +85,22 @@ class Landscape:
         """The step without the parts that would leave through a bound."""
         leaves = ((place <= self.lower) & (step < 0)) | ((place >= self.upper) & (step > 0))
         return np.where(leaves, 0, step)
+
+
+class StackedLandscape(Landscape):
+    """Several copies, one for each start. Side by side they cost little more than one does."""
+
+    def __init__(self, single: Landscape, copies: int) -> None:
+        start = [np.zeros((copies, *shape)) for shape in single.shapes]
+        super().__init__(single.objective, single.batch, start, copies * single.problems)
+
+    def call(self, function: Callable, place: Points) -> Any:
+        return _for_each(function, self.objective, self.free(place), self.batch)
+
+
+@eqx.filter_jit
+def _for_each(function: Callable, objective: Objective, free: Free, batch: Batch) -> Any:
+    return jax.vmap(lambda free: function(objective, free, batch))(free)
 
 
 class SlopeLandscape(Landscape):
@@ -90,7 +112,7 @@ class SlopeLandscape(Landscape):
 
     def at(self, place: Points, origin: Point | None = None) -> Point:
         place = place.clip(self.lower, self.upper)
-        slope = self.table(differentiate(self.objective, self.free(place), self.batch)[0])
+        slope = self.table(self.call(differentiate, place)[0])
         good = np.isfinite(slope).all(1)
         slope, value = np.where(good[:, None], slope, 0), np.zeros(len(place))
         if origin is not None:

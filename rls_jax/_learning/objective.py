@@ -108,7 +108,8 @@ def cause_of_nan(objective: Objective, evaluation: Evaluation) -> str:
         Status.BEYOND_PRECISION: "the precision cannot carry these hyperparameters",
         Status.DIVERGED: "the filter diverged",
     }
-    raised = {flag for flag, on in zip(Status, evaluation.flags.tolist(), strict=True) if on}
+    flags = evaluation.flags.reshape(-1, len(Status)).any(0).tolist()
+    raised = {flag for flag, on in zip(Status, flags, strict=True) if on}
     for flag, cause in causes.items():
         if flag in raised:
             return f"the objective is NaN because {cause}"

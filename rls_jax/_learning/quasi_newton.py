@@ -34,11 +34,12 @@ class Descent(NamedTuple):
 
 def _search_line(
     landscape: Landscape, start: Point, step: Points, todo: Flags, noise: Values, tolerance: float
-) -> tuple[Point, Flags]:
-    """Shorten the steps until each is an improvement. Also returns the ones that never were."""
-    point, stuck = start, np.zeros_like(todo)
+) -> tuple[Point, Flags, Flags]:
+    """Shorten the steps until each is an improvement. Also tells which never were, and met NaN."""
+    point, stuck, broke = start, np.zeros_like(todo), np.zeros_like(todo)
     while todo.any():
         trial = landscape.at(start.place + np.where(todo[:, None], step, 0), start)
+        broke |= todo & np.isinf(trial.value)
         moved = trial.place - start.place
         slope, final_slope = (start.gradient * moved).sum(1), (trial.gradient * moved).sum(1)
         lower = trial.value < start.value + 1e-4 * np.minimum(slope, 0)
@@ -47,7 +48,7 @@ def _search_line(
         point, step = point.replaced(accepted, trial), step / 3
         stuck |= todo & ~accepted & (abs(step).max(1) < tolerance)
         todo = todo & ~accepted & ~stuck
-    return point, stuck
+    return point, stuck, broke
 
 
 def descend(
@@ -74,19 +75,18 @@ def descend(
         if done.all() or remaining == 0:
             break
 
-        landscape.failure = ""
-        point, stuck = _search_line(
+        point, stuck, broke = _search_line(
             landscape, point, step, ~done, 0.1 * epsilon**0.5 * unit, tolerance
         )
         # A rough objective counts as minimized if what the gradient promises is negligible.
-        converged |= stuck & (gain <= 1e-3 * unit) & (not landscape.failure)
+        converged |= stuck & (gain <= 1e-3 * unit) & ~broke
         lost = stuck & fresh & ~converged
-        cause = landscape.failure if lost.any() and landscape.failure else cause
-        has_values = not (landscape.failure or isinstance(landscape, SlopeLandscape))
-        if lost.any() and has_values and landscape.ends[-1] <= sweeps.MOST_AXES:
+        cause = landscape.failure if (lost & broke).any() else cause
+        rough = lost & ~broke & (not isinstance(landscape, SlopeLandscape))
+        if rough.any() and landscape.ends[-1] <= sweeps.MOST_AXES:
             nearby = sweeps.sweep(landscape, point, sweeps.fine(landscape), 1e-3 * unit)
-            converged |= lost & (nearby.value == point.value)
-            point, lost = point.replaced(lost, nearby), np.zeros_like(lost)
+            converged |= rough & (nearby.value == point.value)
+            point, lost = point.replaced(rough, nearby), lost & ~rough
         done |= converged | lost
         fresh = stuck
         report(float(point.value.mean()))

@@ -1,13 +1,13 @@
 """The default optimizer: sweeps and descents in turns, from several starts where that matters."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
 
 import numpy as np
 
-from .._hyperparameters import Domain
-from . import sweeps
+from . import restarts, sweeps
 from .landscape import Landscape, Point, SlopeLandscape
 from .objective import Batch, Objective, Outcome
 from .parameters import Free
@@ -18,8 +18,6 @@ Report = Callable[[float], None]
 # A point counts as better by this share of the objective's unit.
 MARGIN = 1e-4
 _MOST_ROUNDS = 4
-# The values of a `PerWeight` have many local optima.
-_FURTHER_STARTS = 12
 
 
 def minimize(
@@ -49,16 +47,9 @@ def minimize(
     best = _settle(landscape, point, steps, note, apart is None)
 
     if thorough and apart is None and best.ended.all() and not best.cause:
-        for other in _further_starts(landscape, given, point):
-            found = _settle(landscape, other, steps, lambda _: None, True)
-            lower = found.point.value < best.point.value - MARGIN * landscape.unit(best.point)
-            if lower.any():
-                best = best._replace(
-                    point=best.point.replaced(lower, found.point),
-                    converged=np.where(lower, found.converged, best.converged),
-                    ended=np.where(lower, found.ended, best.ended),
-                )
-                note(float(best.point.value.mean()))
+        first, best = best, _restart(landscape, best, given, point, steps)
+        if (best.point.place != first.point.place).any():
+            trace.append(float(best.point.value.mean()))
 
     verdict = apart if apart is not None and best.converged.all() else best
     message = _message(verdict, steps)
@@ -86,20 +77,34 @@ def _settle(landscape: Landscape, point: Point, steps: int, report: Report, alon
     return found._replace(point=point, converged=found.converged & stayed, ended=stayed)
 
 
-def _further_starts(landscape: Landscape, given: Point, swept: Point) -> list[Point]:
-    """A sweep may lead several hyperparameters astray, so the user's start gets its own descent."""
-    starts = [given] if landscape.ends[-1] > 1 and (given.place != swept.place).any() else []
-    vectors = [(slot, span) for slot, span in landscape.columns() if slot.per_weight]
-    rng = np.random.default_rng(0)
-    for _ in range(_FURTHER_STARTS if vectors else 0):
-        place = swept.place.copy()
-        for slot, span in vectors:
-            # Some weights hardly move, and others fast.
-            place[:, span] += rng.uniform(-4, 2, span.stop - span.start) * (
-                1 if slot.domain is Domain.FACTOR else 2
-            )
-        starts.append(landscape.at(place))
-    return starts
+def _restart(
+    landscape: Landscape, best: Descent, given: Point, swept: Point, steps: int
+) -> Descent:
+    """A sweep may lead several hyperparameters astray, so other starts get their own descents."""
+    judge: Callable = landscape.value_at
+    others = []
+    if any(slot.per_weight for slot, _ in landscape.columns()):
+        stack = restarts.stacked(landscape)
+        judge = functools.partial(restarts.blurred_value, stack)
+        for places in restarts.starts(stack, given.place, swept.place):
+            found = _settle(stack, stack.at(places), steps, lambda _: None, True)
+            for rows in np.arange(len(places)).reshape(-1, landscape.problems):
+                point = Point(*(a[rows] for a in found.point))
+                others.append(Descent(point, found.converged[rows], found.ended[rows], ""))
+    elif landscape.ends[-1] > 1 and (given.place != swept.place).any():
+        others.append(_settle(landscape, given, steps, lambda _: None, True))
+
+    least = judge(best.point.place) if others else best.point.value
+    for other in others:
+        value = judge(other.point.place)
+        lower = value < least - MARGIN * landscape.unit(best.point)
+        least = np.where(lower, value, least)
+        best = best._replace(
+            point=best.point.replaced(lower, other.point),
+            converged=np.where(lower, other.converged, best.converged),
+            ended=np.where(lower, other.ended, best.ended),
+        )
+    return best
 
 
 def _each_apart(
@@ -108,13 +113,14 @@ def _each_apart(
     """Fit each channel by its own gradient. If the loss couples them, that may come to nothing."""
     start = joint.free(point.place)
     landscape = SlopeLandscape(joint.objective, joint.batch, start, problems)
-    each = sweeps.sweep_by_slopes(landscape, landscape.at(landscape.table(start)))
-    # The change over a large step stands in for the size of the loss.
-    unit = abs(landscape.at(each.place + 1).gradient - each.gradient).max(1)
-    found = descend(landscape, each, unit, steps, lambda _: None)
-    together = joint.at(joint.table(landscape.free(found.point.place)))
-    if together.value <= point.value + MARGIN * joint.unit(point):
-        return together, found
+    common = landscape.at(landscape.table(start))
+    for each in sweeps.sweep_by_slopes(landscape, common), common:
+        # The change over a large step stands in for the size of the loss.
+        unit = abs(landscape.at(each.place + 0.5).gradient - each.gradient).max(1)
+        found = descend(landscape, each, unit, steps, lambda _: None)
+        together = joint.at(joint.table(landscape.free(found.point.place)))
+        if together.value <= point.value + MARGIN * joint.unit(point):
+            return together, found
     return point, None
 
 

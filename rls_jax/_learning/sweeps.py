@@ -75,17 +75,22 @@ def fine(landscape: Landscape) -> list[Move]:
 
 def sweep_by_slopes(landscape: SlopeLandscape, point: Point) -> Point:
     """`coarse` for values that are integrals, which must pass through their range in order."""
-    for columns, targets in coarse(landscape):
+    for slot, columns in landscape.columns():
+        if slot.domain is Domain.FINITE:
+            continue
+        targets, is_factor = _range_of(landscape, slot.domain), slot.domain is Domain.FACTOR
         present = point.place[:, columns]
         stops = np.sort([np.broadcast_to(a, present.shape) for a in targets(present)], axis=0)
         places = np.repeat(point.place[None], len(stops), 0)
         places[:, :, columns] = stops
         line = [landscape.at(place) for place in places]
-        best, value = line[0], np.zeros(landscape.problems)
+        best, height, lowest = line[0], *np.zeros((2, landscape.problems))
         for a, b in itertools.pairwise(line):
-            # Counted from the best so far, since far from that a loss may be huge.
-            value += ((a.gradient + b.gradient) * (b.place - a.place)).sum(1) / 2
-            lower = (np.isfinite(b.value) & (value < 0)) | ~np.isfinite(best.value)
-            best, value = best.replaced(lower, b), np.where(lower, 0, value)
+            height = height + ((a.gradient + b.gradient) * (b.place - a.place)).sum(1) / 2
+            lower = (np.isfinite(b.value) & (height < lowest)) | ~np.isfinite(best.value)
+            best, lowest = best.replaced(lower, b), np.where(lower, height, lowest)
+            # Beyond the first valley the filter may be unstable, and its gradients then are noise.
+            rising = (b.gradient * (b.place - a.place)).sum(1) > 0
+            height = np.where(rising & ((lowest < 0) | is_factor), np.inf, height)
         point = point.replaced(np.isfinite(best.value), best)
     return point
