@@ -51,7 +51,7 @@ def compare(axes, name, make, x, d):
 
 
 figure, (left, right) = plt.subplots(1, 2, figsize=(9, 3.6), layout="constrained")
-drift, clip = drifting(np.random.default_rng(0), np.array(1e-3), 64_000, 16, 0.1), speech()
+drift, clip = tuple(map(np.float32, drifting(1e-3, 64_000, 16))), speech()
 rows = [
     *compare(left, "drifting weights", lambda a: rls.RLS(inputs=16, forgetting=a), *drift),
     *compare(

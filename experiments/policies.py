@@ -80,7 +80,7 @@ def main():
     options = parser.parse_args()
 
     rng = np.random.default_rng(0)
-    train, (*test, switches) = switching(rng, 16)[:2], switching(rng, 128)
+    train, (*test, switches) = switching(16, 2000, rng)[:2], switching(128, 2000, rng)
     filters = contenders(lambda a: rls.RLS(inputs=8, forgetting=a), train, options.steps)
     results = {"switching weights": scores(filters, *test)}
 

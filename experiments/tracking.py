@@ -9,7 +9,7 @@ import rls_jax as rls
 
 NOISE, DRIFTS = 0.1, np.geomspace(1e-5, 3e-2, 8)
 
-x, d = drifting(np.random.default_rng(0), DRIFTS, samples=100_000, inputs=4, noise=NOISE)
+x, d = map(np.float32, drifting(DRIFTS, samples=100_000, inputs=4, noise=NOISE))
 fitted = rls.fit(rls.RLS(inputs=4, forgetting=np.ones(len(DRIFTS))), x, d).filter
 low, high = rls.forgetting_interval(fitted, x, d)
 rate, theory = 1 - np.asarray(fitted.forgetting), DRIFTS / NOISE

@@ -1,5 +1,7 @@
 """Differentiable adaptive filters in JAX."""
 
+import importlib as _importlib
+
 from . import _exporting
 from ._backends.native import library as _library
 from ._backends.native.library import native_instruction_set
@@ -75,3 +77,10 @@ __all__ = [
     "stream",
     "wiener",
 ]
+
+
+def __getattr__(name: str) -> object:
+    """`audio` is written with the names above, so it is imported only when it is asked for."""
+    if name != "audio":
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return _importlib.import_module(f"{__name__}.audio")

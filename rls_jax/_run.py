@@ -20,6 +20,7 @@ from ._filters.protocol import Filter
 from ._filters.row import spoil
 from ._hyperparameters import Domain, declarations, is_known
 from ._result import Result, Status
+from ._warnings import warn
 
 Backend = Literal["auto", "native", "scan", "parallel"]
 _ARRAYS = np.ndarray, np.generic, jax.Array
@@ -48,13 +49,15 @@ def run(
         x: `[..., time]`, or `[..., time, K]` if the filter declares `inputs=K`.
         d: `[..., time]`.
         state: The `state` of an earlier result, to go on from there.
-        forgetting: One factor per sample, `[..., time]`, in place of the filter's own.
+        forgetting: One factor per sample, `[..., time]`, in place of the filter's own. Zero
+            restarts the filter.
         sample_weight: `[..., time]`, at least 0. It multiplies the row's squared error, so it is
             the inverse of the row's noise variance, up to a scale. A row of weight 0 has a
             prediction and an error, but teaches nothing. The lattices refuse it.
         context: Side information for the forgetting policy, `[..., time]` or `[..., time, F]`.
         history: Also keep the weights after every `history`-th sample of this call.
-        axis: Where time is in all these arrays, not counting the last axis of K inputs.
+        axis: Where time is in all these arrays, not counting the last axis of K inputs. In the
+            results it keeps its place, counted as it was given, among any axes that a sweep adds.
         backend: `"scan"` is the definition, on any device. `"native"` is the compiled CPU kernel.
             `"parallel"` is `RLS` in parallel over time. `"auto"` is the fastest that applies.
 
@@ -91,9 +94,23 @@ def execute(
     status = result.status
     if not isinstance(status, jax.core.Tracer):
         status = np.asarray(status) if status.is_fully_addressable else status
-        if status.any() and (status & int(Status.INFINITE_INPUT)).any():
-            checks.refuse_infinities(request.filter, request.arrays, request.layout, offset)
+        if status.any():
+            _complain(request, status, offset)
     return result
+
+
+def _complain(request: Request, status: Any, offset: int) -> None:
+    if (status & int(Status.INFINITE_INPUT)).any():
+        checks.refuse_infinities(request.filter, request.arrays, request.layout, offset)
+    if count := int(((status & int(Status.DIVERGED)) != 0).sum()):
+        where = f" in {count} of {status.size} channels" if status.size > 1 else ""
+        remedy = (
+            "a smaller `step_size`" if hasattr(request.filter, "step_size") else "other settings"
+        )
+        warn(
+            f"{request.filter.name} diverged{where}, and its results end in NaN or infinity. Try "
+            f"{remedy}, or data of a size nearer to 1."
+        )
 
 
 # `eqx.filter_jit` does the same, but takes longer than a short block does to filter.

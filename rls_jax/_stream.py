@@ -12,8 +12,9 @@ import numpy as np
 
 from . import _machine, _memory
 from ._backends.problem import Signals
-from ._entrance import checks
+from ._entrance import checks, labels
 from ._entrance.arrays import as_array
+from ._entrance.gaps import GapWatch
 from ._entrance.layout import Context, find_layout
 from ._entrance.request import Request, admit
 from ._entrance.state import state_template
@@ -95,7 +96,9 @@ def _sliced(filter: Filter, given: Block, block: int, axis: int) -> tuple[Iterat
     arrays = {
         name: a if isinstance(a, np.ndarray) else as_array(name, a) for name, a in given.items()
     }
-    layout = find_layout(filter, arrays, axis)
+    with labels.in_pandas_terms(given):
+        layout = find_layout(filter, arrays, axis)
+    labels.check(given, layout.time_axes)
     blocks = (
         {name: layout.during(name, a, slice(start, start + block)) for name, a in arrays.items()}
         for start in range(0, layout.samples, block)
@@ -112,11 +115,14 @@ def _results(
     backend: Backend,
 ) -> Iterator[Result]:
     capacity = offset = 0
+    watch = GapWatch(filter, state is not None)
+    filter = watch.quiet_filter()
     for block in blocks:
         if "context" in block and features is not None:
             block["context"] = Context(block["context"], features)
         request = admit(filter, state=state, axis=axis, **block)
         length, features = request.layout.samples, request.layout.features
+        watch.follow(request.arrays, request.layout)
         capacity = max(capacity, length)
         with _machine.preferring_cpu() if _suits_cpu(request) else contextlib.nullcontext():
             if state is None:  # With a state, the first block shares the others' program.

@@ -164,3 +164,16 @@ def test_predict_and_step_work_in_a_users_scan(case):
 
     _, predictions = jax.lax.scan(step, f.init(d.dtype), (x, d))
     assert_close(predictions, case.oracle(f, x, d).prediction)
+
+
+@pytest.mark.parametrize("f", [case.filter for case in CASES], ids=lambda f: type(f).__name__)
+def test_a_first_state_can_be_donated(f):
+    state = f.init()
+    doubled = jax.jit(lambda state: jax.tree.map(lambda a: a + a, state), donate_argnums=0)(state)
+    assert jax.tree.structure(doubled) == jax.tree.structure(f.init())
+
+
+def test_divergence_warns():
+    x = np.random.default_rng(0).standard_normal(2000)
+    with pytest.warns(UserWarning, match="diverged in 1 of 2 channels.*step_size"):
+        rls.run(rls.LMS(taps=4, step_size=[0.01, 5]), x, x)

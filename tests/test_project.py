@@ -14,11 +14,13 @@ import numpy as np
 import pytest
 
 import rls_jax as rls
+import rls_jax.audio
 import rls_jax.plot
 
 ROOT = Path(__file__).parents[1]
 PUBLIC = {name: getattr(rls, name) for name in rls.__all__}
 PUBLIC |= {f"plot.{name}": getattr(rls.plot, name) for name in rls.plot.__all__}
+PUBLIC |= {f"audio.{name}": getattr(rls.audio, name) for name in rls.audio.__all__}
 
 
 def examples(text):
@@ -74,7 +76,7 @@ LAYERS = [
     "_storage",
     "_exporting",
     "__init__",
-    "plot",
+    "plot audio",
     "cli",
 ]
 

@@ -1,6 +1,8 @@
+import contextlib
 import json
 import os
 import pickle
+import tracemalloc
 from pathlib import Path
 
 import equinox as eqx
@@ -50,7 +52,9 @@ def test_a_file_of_any_format_goes_on_to_the_right_numbers(fixture, path):
     saved = rls.load(fixture)
     f, x, d, start = (saved[key] for key in ("filter", "x", "d", "saved_at"))
     out = rls.run(f, x[start:], d[start:], state=saved["state"])
-    if "forgetting" in saved:
+    if fixture.stem in ("PerWeight", "RecurrentForgetting"):  # These have no normal equations.
+        expected = rls.run(f, x, d)
+    elif "forgetting" in saved:
         assert_close(out.forgetting, saved["forgetting"][start:])
         expected = normal_equations(regressors(x, f.taps), d, saved["forgetting"], f.regularization)
     else:
@@ -61,7 +65,7 @@ def test_a_file_of_any_format_goes_on_to_the_right_numbers(fixture, path):
 
 
 def test_every_shipped_class_has_a_name_and_a_fixture():
-    bases = rls.Filter, rls.ForgettingPolicy
+    bases = rls.Filter, rls.Recursion, rls.ForgettingPolicy
     public = [getattr(rls, name) for name in rls.__all__]
     shipped = {c for c in public if isinstance(c, type) and issubclass(c, bases)} - set(bases)
     assert shipped <= set(CLASSES.values())
@@ -226,3 +230,32 @@ def test_an_interrupted_save_leaves_the_earlier_file(path, monkeypatch):
         rls.save(path, "later")
     assert list(path.parent.iterdir()) == [path]
     assert rls.load(path) == "earlier"
+
+
+def test_a_flipped_bit_gives_a_value_error_or_changes_nothing(tmp_path):
+    """`RLS_JAX_TEST_SCALE=100` tries every bit."""
+    f, path = rls.RLS(taps=40), tmp_path / "a.npz"
+    saved = f, np.arange(1200.0), 2 - 3j
+    rls.save(path, saved)
+    data, rng = path.read_bytes(), np.random.default_rng(0)
+    tries = 1500 * int(os.environ.get("RLS_JAX_TEST_SCALE", 1))
+    for place in rng.permutation(8 * len(data))[:tries]:
+        damaged = bytearray(data)
+        damaged[place // 8] ^= 1 << place % 8
+        path.write_bytes(damaged)
+        with contextlib.suppress(ValueError):
+            loaded = rls.load(path)
+            assert eqx.tree_equal(loaded, saved)
+
+
+def test_a_small_file_cannot_unpack_beyond_the_memory_limit(tmp_path, monkeypatch):
+    np.savez_compressed(
+        tmp_path / "a", rls_jax_format=2, manifest=b"null", big=np.zeros(2 * 10**7, "u1")
+    )
+    monkeypatch.setenv("RLS_JAX_MEMORY_LIMIT_GB", "0.01")
+    tracemalloc.start()
+    with pytest.raises(ValueError, match="needs about"):
+        rls.load(tmp_path / "a.npz")
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 10**6

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from .._filters import guard
+from .._filters.gaps import elapses
 from .._math import abs2, at_least, running_sum, shift
 from .problem import Problem
 
@@ -89,9 +90,9 @@ def survey(problem: Problem, count: int) -> Survey:
     weight = 1 if problem.sample_weight is None else problem.sample_weight[:, None]
     audible = weight * power >= guard.quietest(power.dtype)
     forgetting = filter.forgetting if problem.forgetting is None else problem.forgetting[:, None]
-    decay = jnp.where(seen, -jnp.log(forgetting), 0)
+    decay = jnp.where(seen | elapses(filter), -jnp.log(forgetting), 0)
     # How far the present silence would have faded the past, were it not held back.
-    silent_decay = jnp.cumsum(jnp.where(audible, 0, decay), 0)
+    silent_decay = jnp.cumsum(jnp.where(audible | ~seen, 0, decay), 0)
     before = jnp.log(state.core.faded)[None]
     last_sound = jax.lax.cummax(jnp.where(seen & audible, times[:, None], -1), 0)
     depth = silent_decay - jnp.where(

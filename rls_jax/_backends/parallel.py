@@ -18,6 +18,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, ArrayLike, Bool, Float, Inexact
 
 from .._filters import guard
+from .._filters.gaps import elapses
 from .._filters.givens import Energies, Factor, Vector
 from .._filters.policy import policy_of
 from .._filters.recursion import State
@@ -79,6 +80,10 @@ def _solve(problem: Problem, inner: Solver, count: int) -> Solution:
         return inner(problem)
     count = -(-problem.samples // -(-problem.samples // count))  # No chunk is padding alone.
     problem, channels, rank = problem.started(), problem.channels, problem.d.ndim - 1
+
+    if elapses(problem.filter) and problem.forgetting is None:  # No time must pass over padding.
+        factor = problem.filter.forgetting[..., None]
+        problem = problem._replace(forgetting=jnp.repeat(factor, problem.samples, -1))
 
     def each_channel(function: Any, *trees: Any) -> Any:
         return map_channels(lambda trees: function(*trees), trees, rank)

@@ -17,6 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact
 
+from .._filters.gaps import elapses
 from .._filters.protocol import Output
 from .._filters.rls import RLS, ChunkedRLS, Levels, Limits, RLSCore
 from .._filters.row import Row, reported, unweighted
@@ -60,7 +61,8 @@ class Carry(NamedTuple):
 def applies(problem: Problem) -> bool:
     """A subclass may have changed the recursion, and a short run would be mostly flushing."""
     filter = problem.filter
-    exact = type(filter) in (RLS, ChunkedRLS)
+    # The array gives no variance for a row that it does not learn.
+    exact = type(filter) in (RLS, ChunkedRLS) and not elapses(filter)
     return exact and eqx.is_array(filter.forgetting) and problem.samples >= filter.size
 
 

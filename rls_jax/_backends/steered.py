@@ -16,6 +16,7 @@ import numpy as np
 from jaxtyping import Array, Bool
 
 from .._filters import steering
+from .._filters.gaps import elapses
 from .._filters.policy import axis_names_of
 from .._filters.recursion import State
 from .._filters.rls import RLSCore
@@ -91,8 +92,9 @@ def _fixed(filter: Any, forgetting: Any) -> Any:
 def _solve_channel(problem: Problem, inner: Inner, fresh: bool) -> Solution:
     filter, policy = problem.filter, problem.state.policy
     reacts = steering.every(filter) == 1
-    # Padding would move a lattice, which has no delay line to put back afterwards.
-    stride = steering.every(filter) if filter.keeps_line else 1
+    # Missing rows serve as padding only if they move nothing but a delay line, which is put back.
+    can_pad = filter.keeps_line and not elapses(filter)
+    stride = steering.every(filter) if can_pad else 1
     offset = None if fresh or stride == 1 else policy.tally.place
     state, blocks, present = _in_blocks(problem, stride, offset, reacts)
     loop = _Loop(filter, inner)
@@ -105,7 +107,7 @@ def _solve_channel(problem: Problem, inner: Inner, fresh: bool) -> Solution:
     def advance(carry: tuple, sample: tuple) -> tuple[tuple, Signals]:
         block, present = sample
         after, signals = loop.react(carry, block) if reacts else loop.digest(carry, block, present)
-        if problem.length is not None and not filter.keeps_line:
+        if problem.length is not None and not can_pad:
             after = choose(present[0], after, carry)
         return after, signals
 

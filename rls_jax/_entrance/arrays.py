@@ -17,6 +17,9 @@ def as_array(name: str, value: Any) -> Data:
     """An array of numbers that JAX accepts. It stays where it is, on a device or not."""
     if isinstance(value, jax.Array) or (type(value) is np.ndarray and value.dtype in _USUAL):
         return value
+    if value is None:
+        hint = " To predict without learning, pass NaN for each sample." if name == "d" else ""
+        raise TypeError(f"`{name}` is None, but it must be an array over time.{hint}")
     if isinstance(value, list | tuple) and _holds_tracers(value):
         return jnp.asarray(value)
     if isinstance(value, np.ma.MaskedArray):

@@ -11,6 +11,7 @@ import numpy as np
 from .. import _memory
 from .._filters.protocol import LONG_FILTER_REMEDY, Filter, require_weighs_rows
 from .._filters.recursion import Recursion
+from .._filters.row import is_factor
 from .._hyperparameters import Domain, PerWeight, declarations, is_known
 from .._math import DType, real_dtype
 from .._warnings import USE_FLOAT64, warn
@@ -37,7 +38,7 @@ def check_forgetting(filter: Filter, forgetting: Data | None, dtype: DType) -> N
     values = np.asarray(forgetting)
     if values.ndim == 0 and 0 < values.item() < 1 - 1e-7:  # The usual case, told apart quickly.
         return
-    if not (good := Domain.FACTOR.contains(values)).all():
+    if not (good := is_factor(values)).all():
         index = tuple(np.argwhere(~good)[0].tolist())
         raise ValueError(f"`forgetting` must be in (0, 1], but it is {values[index]} at {index}.")
     if (lost := values[(values < 1) & (values.astype(real_dtype(dtype)) == 1)]).size:

@@ -10,6 +10,7 @@ from .._filters.policy import axis_names_of
 from .._filters.protocol import Filter
 from .._hyperparameters import declarations, per_weight_fields
 from .arrays import Data
+from .labels import ShapeError
 
 
 class Context(NamedTuple):
@@ -61,10 +62,13 @@ def find_layout(
     samples = shapes["x"][axes["x"]]
     for name, shape in shapes.items():
         if shape[axes[name]] != samples:
-            raise ValueError(
+            remedy, in_pandas = _length_remedies(filter, name, arrays["x"].shape, shape, samples)
+            raise ShapeError(
                 f"`x` has {samples} samples and `{name}` has {shape[axes[name]]}: their shapes are "
-                f"{arrays['x'].shape} and {shape}, with time on axis={axis}. "
-                + _length_remedy(filter, name, arrays["x"].shape, shape, samples)
+                f"{arrays['x'].shape} and {shape}, with time on axis={axis}.",
+                remedy,
+                name,
+                in_pandas,
             )
 
     leading = {
@@ -130,22 +134,31 @@ def _time_axis(name: str, shape: tuple[int, ...], axis: int) -> int:
 
 def _check_columns(filter: Filter, x: tuple[int, ...], d: tuple[int, ...]) -> None:
     if len(x) < 2 or x[-1] != filter.inputs:
-        remedy = "Set `inputs` to the number of columns."
+        remedy, in_pandas = "Set `inputs` to the number of columns.", ""
         if len(x) < 2:
             remedy = "Use `x[:, None]` for one column, or `taps` for a signal."
+            in_pandas = "Use `x.to_frame()` for one column, or `taps` for a signal."
         elif x[-2] == filter.inputs and x[-1] in d:
-            remedy = "It looks transposed: swap its last two axes."
-        raise ValueError(
+            remedy, in_pandas = "It looks transposed: swap its last two axes.", "Pass `x.T`."
+        cause = (
             f"{filter.name} reads x as [..., time, {filter.inputs}], with {filter.inputs} columns, "
-            f"but the shape of `x` is {x}. {remedy}"
+            f"but the shape of `x` is {x}."
         )
+        raise ShapeError(cause, remedy, "x", in_pandas)
 
 
-def _length_remedy(
+def _length_remedies(
     filter: Filter, name: str, x: tuple[int, ...], other: tuple[int, ...], samples: int
-) -> str:
+) -> tuple[str, str]:
+    """For arrays, and for pandas if that differs."""
     if len(other) > 1 and samples in other:
-        return f"If `{name}` is a column, pass `{name}[:, 0]`; if time comes first, pass `axis=0`."
+        return (
+            f"If `{name}` is a column, pass `{name}[:, 0]`; if time comes first, pass `axis=0`.",
+            f"Pass one column, as `{name}[label]` or `{name}.squeeze()`; or `axis=0` for several.",
+        )
     if filter.inputs is None and len(x) > 1 and x[-2] in other:
-        return f"If x holds rows of a regression, declare `inputs={x[-1]}`; or pass `axis=0`."
-    return "Trim the longer one, or pad the shorter one with NaN."
+        return f"If x holds rows of a regression, declare `inputs={x[-1]}`; or pass `axis=0`.", ""
+    return (
+        "Trim the longer one, or pad the shorter one with NaN.",
+        f'Match their rows first: `x, {name} = x.align({name}, join="inner", axis=0)`.',
+    )

@@ -11,11 +11,13 @@ from jaxtyping import Array
 from .._backends.problem import Problem
 from .._filters.policy import require_policy
 from .._filters.protocol import Filter
+from .._filters.row import restarting
 from .._hyperparameters import PerWeight, check_count, check_ranges, in_precision, map_arrays
 from .._math import DType, real_dtype
 from .._warnings import warn
-from . import checks
+from . import checks, labels
 from .arrays import Data, as_array, narrowed, working_dtype
+from .gaps import GapWatch
 from .layout import Context, Layout, find_layout
 from .memo import remembered
 from .state import state_channels, state_template
@@ -56,7 +58,7 @@ class Request(NamedTuple):
             state,
             series("x", self.dtype),
             series("d", self.dtype),
-            series("forgetting", real_dtype(self.dtype)),
+            jax.tree.map(restarting, series("forgetting", real_dtype(self.dtype))),
             series("sample_weight", real_dtype(self.dtype)),
             context=in_precision(series("context", None), self.dtype),
         )
@@ -88,13 +90,17 @@ def admit(
     optional = {"forgetting": forgetting, "sample_weight": sample_weight, "context": context}
     given = {"x": x, "d": d} | {name: a for name, a in optional.items() if a is not None}
     arrays = {name: as_array(name, a) for name, a in given.items()}
-    layout, dtype, sweeps = _examine(filter, state, arrays, history, axis, features)
+    with labels.in_pandas_terms(given):
+        layout, dtype, sweeps = _examine(filter, state, arrays, history, axis, features)
+    labels.check(given, layout.time_axes)
+    GapWatch(filter, state is not None).follow(arrays, layout)
 
     checks.check_forgetting(filter, arrays.get("forgetting"), dtype)
     if sample_weight is not None:
         checks.check_sample_weight(filter, arrays["sample_weight"], dtype)
     if state is None:
-        checks.warn_if_transposed(layout, arrays["d"], axis)
+        if not hasattr(d, "columns"):  # Frames have had their own warning.
+            checks.warn_if_transposed(layout, arrays["d"], axis)
         for message in sweeps:
             warn(message)
     return Request(filter, state, {name: narrowed(a) for name, a in arrays.items()}, layout, dtype)

@@ -11,10 +11,11 @@ from .._hyperparameters import WEIGHTS, Domain, Hyperparameter, hyperparameter
 from .._math import DType, abs2, adjoint, identity_like, matmul, reciprocal, scale
 from . import givens
 from .factored import inverse_correlation, measure, unit_upper
+from .gaps import Gaps, gaps_field
 from .givens import Energies, Factor
-from .protocol import Output, Scalar, require_square_fits
+from .protocol import Output, Real, Scalar, require_square_fits
 from .recursion import Recursion
-from .row import Row
+from .row import Row, unweighted
 
 
 class KalmanCore(eqx.Module):
@@ -49,6 +50,9 @@ class Kalman(Recursion):
         initial_variance: p₀, or a `PerWeight`. `fit` scales the default to the data.
         transition: A, `[..., size, size]`. Left out, the weights follow a random walk.
         initial_weights: w₀, in the shape of the weights. Left out, they are zero.
+        gaps: `"skip"` treats a missing row as if it were deleted. With `"elapse"` the weights move
+            over it, as in a state-space model, and its `variance` is that of a forecast. If this
+            is left out and data follow a gap, the filter skips and warns.
 
     Example:
         ```python
@@ -61,6 +65,7 @@ class Kalman(Recursion):
     initial_variance: Hyperparameter = hyperparameter(Domain.POSITIVE, 1e6, per_weight=True)
     transition: Hyperparameter = hyperparameter(Domain.FINITE, None, rank=2)
     initial_weights: Hyperparameter = hyperparameter(Domain.FINITE, None, rank=WEIGHTS)
+    gaps: Gaps = gaps_field()
 
     learns: ClassVar[tuple[str, ...]] = ("process_noise", "observation_noise")
     knows_noise: ClassVar[bool] = True
@@ -87,6 +92,11 @@ class Kalman(Recursion):
 
     def forecast(self, core: KalmanCore, row: Row) -> Scalar:
         return matmul(self._moved(core.weights), row.regressor)
+
+    def forecast_variance(self, core: KalmanCore, x: Array, weight: Real) -> Real:
+        """That of a row which is not seen, from the core after time has passed."""
+        spread = (abs2(matmul(x, unit_upper(core.factor))) * reciprocal(core.precisions)).sum()
+        return unweighted(self.observation_noise, weight) + spread
 
     def update(self, core: KalmanCore, row: Row) -> tuple[KalmanCore, Output]:
         noise = self.observation_noise

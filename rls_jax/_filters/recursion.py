@@ -7,14 +7,16 @@ from typing import Any, ClassVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Inexact, Int
 
 from .._hyperparameters import Domain, Hyperparameter, PerWeight, in_precision, is_known
 from .._math import DType, matmul, real_dtype
 from . import precision, steering
+from .gaps import elapses
 from .policy import policy_of, require_policy
 from .protocol import Filter, Flag, Output, Real, Sample, Scalar, require_weighs_rows
-from .row import Regressor, Row, choose, reported, spoil, unweighted
+from .row import Regressor, Row, choose, is_factor, reported, restarting, spoil, unweighted
 from .steering import PolicyState
 
 
@@ -93,9 +95,9 @@ class Recursion(Filter):
         return matmul(core.weights, row.regressor)
 
     def observe(self, core: Any, row: Row) -> tuple[Any, Output]:
-        """`update`, except that a missing row changes nothing."""
+        """`update`, except that a missing row changes nothing, unless time is to pass over it."""
         updated, output = self.update(core, row)
-        return choose(row.seen, updated, core), output
+        return updated if elapses(self) else choose(row.seen, updated, core), output
 
     def init(self, dtype: DType = float) -> State:
         dtype = jax.dtypes.canonicalize_dtype(dtype)
@@ -104,6 +106,8 @@ class Recursion(Filter):
         delayed = self.size - (self.inputs or 1) if self.keeps_line else 0
         policy = None if policy_of(filter) is None else steering.first_state(filter, core, dtype)
         line, gap = jnp.zeros(delayed, dtype), jnp.zeros((), jnp.int32)
+        # Each leaf has a buffer of its own, so that the state can be donated.
+        core, policy = jax.tree.map(lambda a: jnp.copy(a) if is_known(a) else a, (core, policy))
         return State(line, gap, core, policy, self.name, self.weights_shape)
 
     def predict(self, state: State, x: Sample) -> Scalar:
@@ -125,6 +129,7 @@ class Recursion(Filter):
         filter = in_precision(self, state.line.dtype)
         if context is not None:
             require_policy(filter)
+        forgetting = None if forgetting is None else _checked_factor(forgetting, state.line.dtype)
         row, whole, gap = filter.read(state, x, d, forgetting, sample_weight)
         policy = state.policy
         if policy_of(filter) is None or policy is None or forgetting is not None:
@@ -137,6 +142,12 @@ class Recursion(Filter):
             core, output = spoil((core, output), ~Domain.NONNEGATIVE.contains(row.weight))
         line = row.regressor[: state.line.size]
         output = reported(output, whole, row.seen)
+        if elapses(filter):
+            weight = jnp.asarray(1 if sample_weight is None else sample_weight, row.weight.dtype)
+            if state.policy is not None and forgetting is None:
+                weight = steering.weighted(state.policy, weight)
+            unseen = filter.forecast_variance(core, row.regressor, weight)  # type: ignore[attr-defined]
+            output = output._replace(variance=jnp.where(whole & ~row.seen, unseen, output.variance))
         return State(line, gap, core, policy, state.owner, state.weights_shape), output
 
     def read(
@@ -173,6 +184,18 @@ def _check_sample(filter: Recursion, state: State, x: Sample, d: Scalar) -> None
         )
     if (jnp.iscomplexobj(x) or jnp.iscomplexobj(d)) and not jnp.iscomplexobj(state.line):
         raise TypeError("The sample is complex but the state is real. Start with `init(complex)`.")
+
+
+def _checked_factor(forgetting: Any, dtype: DType) -> Any:
+    """One sample's. Under `jit` it is NaN if it is out of range."""
+    if isinstance(forgetting, PerWeight):
+        return PerWeight(_checked_factor(forgetting.values, dtype))
+    if jnp.iscomplexobj(forgetting):
+        raise TypeError("`forgetting` must be real.")
+    if is_known(forgetting) and not is_factor(np.asarray(forgetting)).all():
+        raise ValueError(f"`forgetting` must be in (0, 1], not {forgetting}.")
+    factor = jnp.asarray(forgetting, real_dtype(dtype))
+    return jnp.where(is_factor(factor), restarting(factor), jnp.nan)
 
 
 def _check_weight(filter: Recursion, weight: Any) -> None:

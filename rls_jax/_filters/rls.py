@@ -23,10 +23,11 @@ from .._math import (
     shift,
 )
 from . import givens, guard, precision
+from .gaps import Gaps, elapses, gaps_field
 from .givens import Energies, Factor, Vector
 from .protocol import Flag, Output, Real, Scalar, require_square_fits
 from .recursion import Recursion
-from .row import Row
+from .row import Row, choose, restart_factor, unweighted
 
 PerSignal = Float[Array, "*channels signals"]
 
@@ -110,6 +111,7 @@ class Sound(NamedTuple):
     audible: Bool[Array, "signals"]
     alone: Bool[Array, "signals"]  # Whether a silent one is a column beside others.
     nonzero: Bool[Array, "signals"]
+    elapsed: Any = None  # Whether the row is missing, and time passes over it. That is no silence.
 
 
 class Limits(NamedTuple):
@@ -141,6 +143,8 @@ class RLS(Recursion):
         regularization_floor: Regularization that does not fade: no residual energy falls below
             it. Input weaker than this leaves the weights where they are.
         initial_weights: w₀, in the shape of the weights. Left out, they are zero.
+        gaps: `"skip"` treats a missing row as if it were deleted. With `"elapse"` the filter
+            forgets over it, and gives its `variance` if the regressor is whole.
 
     Example:
         ```python
@@ -152,6 +156,7 @@ class RLS(Recursion):
     regularization: Hyperparameter = hyperparameter(Domain.NONNEGATIVE, None, per_weight=True)
     regularization_floor: Hyperparameter = hyperparameter(Domain.NONNEGATIVE, None)
     initial_weights: Hyperparameter = hyperparameter(Domain.FINITE, None, rank=WEIGHTS)
+    gaps: Gaps = gaps_field()
 
     weighs_rows: ClassVar[bool] = True
 
@@ -200,6 +205,12 @@ class RLS(Recursion):
         # The compiler drops all of this step that the prediction does not need.
         return self.update(core, row)[1].prediction
 
+    def forecast_variance(self, core: RLSCore, x: Vector, weight: Real) -> Real:
+        """That of a row which is not seen, from the core after time has passed."""
+        residuals, _ = givens.eliminate(jnp.triu(core.factor, 1), x)
+        spread = (scale(residuals, reciprocal(core.energies)) * residuals.conj()).real.sum()
+        return unweighted(jnp.ones_like(weight), weight) + spread
+
     def forget(self, core: RLSCore, row: Row) -> tuple[RLSCore, Flag]:
         """The core as the sample meets it, and whether rounding made the guard act."""
         lines = row.regressor.reshape(self.taps or 1, -1)
@@ -208,6 +219,8 @@ class RLS(Recursion):
         newest, total = matmul(picks, abs2(lines))
         forgetting = self.least_by_signal(row.forgetting)
         sound = self.hear(newest, total, lines[0] != 0, forgetting, row.weight[None])
+        if elapses(self):
+            sound = sound._replace(elapsed=~row.seen)
         levels = Levels(core.signal_energy, core.ceiling, core.faded)
         levels, limits, underflowed = self.listen(levels, sound)
         limits = jax.tree.map(lambda a: jnp.tile(a, self.taps or 1), limits)
@@ -273,24 +286,32 @@ class RLS(Recursion):
 
     def listen(self, old: Levels, sound: Sound) -> tuple[Levels, Limits, Bool[Array, "..."]]:
         """Follow each signal's level. Also tells which were too weak for the precision."""
-        forgetting, entering, audible, alone, nonzero = sound
+        forgetting, entering, audible, alone, nonzero, elapsed = sound
         real, unheard = entering.dtype, old.signal_energy == 0
         factor, faded = guard.fade(old.faded, ~audible, forgetting, guard.fade_limit(alone, real))
         past = forgetting * old.signal_energy
         resting = old.signal_energy if self.taps else factor * old.signal_energy
         energy = jnp.where(audible, past + entering, resting)
+        if elapses(self):
+            factor, faded, energy = choose(
+                elapsed, (forgetting, old.faded, past), (factor, faded, energy)
+            )
 
         shares = self.shares(real)
         rounding = shares.rounding * (past + jnp.where(unheard, entering, shares.lead * entering))
         prior, ceiling = jnp.zeros_like(past), old.ceiling
         if self.taps:
-            allowed, excess, ceiling = guard.onset(old.ceiling, energy, audible, self.taps)
+            # After a restart the signal sets in anew, and that sample's factor is not for δ.
+            restarts = forgetting <= restart_factor(real)
+            ceiling = jnp.where(restarts, 0, ceiling)
+            allowed, excess, ceiling = guard.onset(ceiling, energy, audible, self.taps)
             prior = at_least(shares.rising * excess, shares.onset * (excess - allowed))
+            prior *= jnp.where(restarts, 1, forgetting)
         limits = Limits(
             factor=jnp.where(unheard, 0, factor),
             rounding=jnp.where(audible, rounding, 0),
             # Until a signal is heard, its energies are a placeholder.
-            prior=jnp.where(audible, forgetting * prior, unheard.astype(real)),
+            prior=jnp.where(audible, prior, unheard.astype(real)),
         )
         return Levels(energy, ceiling, faded), limits, ~audible & nonzero & (unheard | ~alone)
 

@@ -1,13 +1,13 @@
 """One sample as a recursion sees it, and what is reported of it."""
 
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
-from .._math import reciprocal
+from .._math import DType, reciprocal
 from .protocol import Flag, Output, Real, Scalar
 
 Tree = TypeVar("Tree")
@@ -34,6 +34,21 @@ class Row(NamedTuple):
 
 def choose(condition: Flag, chosen: Tree, otherwise: Tree) -> Tree:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
+
+
+def is_factor(values: Any) -> Any:
+    """For a single sample, zero is one too: it is what λ to the power of a long pause becomes."""
+    return (values >= 0) & (values <= 1)
+
+
+def restart_factor(dtype: DType) -> float:
+    """It stands in for zero: it leaves nothing of the past either, but can be divided by."""
+    return float(jnp.finfo(dtype).eps) ** 3
+
+
+def restarting(factors: Array) -> Array:
+    vanishes = (factors >= 0) & (factors < jnp.finfo(factors.dtype).tiny)
+    return jnp.where(vanishes, restart_factor(factors.dtype), factors)
 
 
 def reported(output: Output, whole: Array, seen: Array) -> Output:

@@ -10,7 +10,7 @@ from .._math import DType, abs2, real_dtype
 from . import guard
 from .lattice_base import LOST_SHARE, Lattice, LatticeCore, Stages
 from .protocol import Output, Real
-from .row import Row, choose
+from .row import Row, choose, restart_factor
 
 
 class TextbookCore(LatticeCore):
@@ -65,6 +65,7 @@ class TextbookLattice(Lattice):
         if self.regularization is None:
             # These recursions cannot lift their energies, so an onset starts them afresh.
             restart = (core.signal_energy == 0) | (guard.DEFAULT_SHARE * excess > regularization)
+            restart |= row.forgetting <= restart_factor(power.dtype)
             renewed = guard.DEFAULT_SHARE * power + LOST_SHARE * past
             regularization = jnp.where(restart, renewed, regularization)
             first = self.fresh(jnp.where(audible, renewed, 1), x.dtype)

@@ -11,8 +11,9 @@ import numpy as np
 import optax
 from jaxtyping import Bool, Float
 
-from .._entrance import checks
+from .._entrance import checks, labels
 from .._entrance.arrays import as_array, narrowed, working_dtype
+from .._entrance.gaps import GapWatch
 from .._entrance.layout import find_layout
 from .._entrance.request import floats_as_arrays
 from .._filters.protocol import Filter
@@ -125,6 +126,8 @@ def fit(
     held_out = (
         None if validation is None else _dataset(start, validation, axis, batch_size, truncation)
     )
+    if data.is_whole:
+        GapWatch(start, resumed=False).follow(data.arrays, data.layout)
     dtype = working_dtype(data.arrays["x"], data.arrays["d"])
     start = with_starting_values(start, learn, data.first, dtype)
     coordinates = coordinates_of(start, learn, data.layout.samples, dtype)
@@ -163,8 +166,10 @@ def _dataset(
     names = "x", "d", "sample_weight", "context"
     if not 2 <= len(given) <= len(names):
         raise ValueError(f"`validation` must be a tuple of two to four of {names}.")
-    pairs = zip(names, given, strict=False)
-    arrays = {name: as_array(name, a) for name, a in pairs if a is not None or name in names[:2]}
+    named = {
+        name: a for name, a in zip(names, given, strict=False) if a is not None or name in "xd"
+    }
+    arrays = {name: as_array(name, a) for name, a in named.items()}
     if "sample_weight" in arrays:
         dtype = working_dtype(arrays["x"], arrays["d"])
         checks.check_sample_weight(filter, arrays["sample_weight"], dtype)
@@ -173,7 +178,9 @@ def _dataset(
             "`fit` is a loop in Python and cannot be traced. To fit each channel apart, give the "
             "hyperparameter their shape; within `jit`, differentiate `log_evidence` yourself."
         )
-    layout = find_layout(filter, arrays, axis)
+    with labels.in_pandas_terms(named):
+        layout = find_layout(filter, arrays, axis)
+    labels.check(named, layout.time_axes)
     if layout.samples == 0 or 0 in layout.channels:
         raise ValueError("There is nothing to fit to: `x` and `d` hold no samples.")
     if batch_size is not None and not layout.channels:

@@ -9,8 +9,6 @@ import dataclasses
 import json
 import operator
 import os
-import zipfile
-import zlib
 from typing import Any
 
 import equinox as eqx
@@ -20,6 +18,7 @@ import numpy as np
 
 from .._files import PathLike, atomic_write
 from .._filters.conventional import ConventionalCore, ConventionalRLS
+from .._filters.gaps import is_unstated
 from .._filters.kalman import Kalman, KalmanCore
 from .._filters.kernel import KernelCore, KernelRLS
 from .._filters.lattice import FeedbackCore, LatticeRLS
@@ -38,7 +37,7 @@ from .._policies.fortescue import FortescueForgetting
 from .._policies.gradient import GradientForgetting
 from .._policies.neural import NeuralForgetting
 from .._policies.recurrent import Memory, RecurrentForgetting
-from . import format1
+from . import container, format1
 
 FORMAT = 2
 # From each earlier format to the next.
@@ -117,8 +116,8 @@ def load(path: PathLike) -> Any:
     """Read what `save` wrote, with every array in the type that it had. No code in a file is run.
 
     Raises:
-        ValueError: If the file is damaged, foreign or of a newer format, or if it holds a float64
-            state or JAX array while JAX's x64 setting is off.
+        ValueError: If the file is damaged, foreign or of a newer format; if it would not fit in
+            memory; or if it holds a float64 state or JAX array while JAX's x64 setting is off.
 
     Example:
         ```python
@@ -142,7 +141,14 @@ def load(path: PathLike) -> Any:
         ) from None
     except MemoryError:
         raise
-    except (ValueError, TypeError, KeyError, AttributeError, IndexError, RecursionError) as error:
+    except (
+        ValueError,
+        TypeError,
+        LookupError,
+        AttributeError,
+        ArithmeticError,
+        RecursionError,
+    ) as error:
         cause = f"{error} is missing" if isinstance(error, KeyError) else str(error).rstrip(".")
         raise ValueError(f"{name} is inconsistent: {cause}.") from error
     return obj
@@ -154,25 +160,12 @@ def _read(path: PathLike, name: str) -> tuple[int, Arrays]:
     with open(path, "rb") as file:
         if not b"PK\x03\x04".startswith(file.read(4)):
             raise foreign
-        file.seek(0)
-        try:
-            with np.load(file, allow_pickle=False) as archive:
-                version = np.asarray(archive.get("rls_jax_format"))
-                known = version.shape == () and version.dtype.kind in "iu" and version >= 1
-                if known and version <= FORMAT:
-                    entries = {key: archive[key] for key in archive if key != "rls_jax_format"}
-                    return int(version), entries
-        except (
-            zipfile.BadZipFile,
-            zlib.error,
-            EOFError,
-            OSError,
-            RuntimeError,
-            ValueError,
-        ) as error:
-            raise ValueError(f"{name} is truncated or damaged.") from error
-    if not known:
+        entries = container.read_entries(file, name, "rls_jax_format")
+    version = np.asarray(entries.pop("rls_jax_format", None))
+    if not (version.shape == () and version.dtype.kind in "iu" and version >= 1):
         raise foreign
+    if version <= FORMAT:
+        return int(version), entries
     raise ValueError(
         f"{name} is in format {version}, and this rls_jax reads up to format {FORMAT}. "
         "Upgrade rls-jax."
@@ -190,6 +183,10 @@ def _encode(obj: Any, arrays: Arrays, where: str) -> Any:
     cls = type(obj)
     if isinstance(obj, np.integer | np.str_):  # Such as `taps`, which must stay hashable.
         return obj.item()
+    if is_unstated(obj):
+        return None
+    if cls is complex:
+        return {"type": "complex", "content": [obj.real, obj.imag]}
     if obj is None or cls in (bool, int, float, str):
         return obj
     if eqx.is_array(obj) and not np.ma.isMaskedArray(obj):
@@ -249,6 +246,8 @@ def _decode(node: Any, arrays: Arrays, version: int) -> Any:
     if kind in ("jax", "numpy"):
         array = _decode_array(content, arrays)
         return jnp.asarray(_unnarrowed(array)) if kind == "jax" else array
+    if kind == "complex":
+        return complex(*map(float, content))
     if kind in ("tuple", "list"):
         items = [_decode(item, arrays, version) for item in content]
         return tuple(items) if kind == "tuple" else items

@@ -130,8 +130,8 @@ def _state(fields: Fields) -> Fields:
 
 
 _UPGRADES: dict[str, Callable[[Fields], Fields]] = {
-    "RLS": _filter,
-    "Kalman": _filter,
+    "RLS": lambda fields: _filter(fields) | {"gaps": None},
+    "Kalman": lambda fields: _filter(fields) | {"gaps": None},
     "LMS": _filter,
     "NLMS": _filter,
     "NeuralForgetting": lambda fields: fields | {"every": 1},

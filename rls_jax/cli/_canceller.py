@@ -13,6 +13,7 @@ from ._pair import Pair
 
 Canceller: TypeAlias = RLS | LatticeRLS
 
+FRAME = 512  # Blocks are made of whole ones, over which the output is kept from being louder.
 _MOST_RLS_TAPS = 32
 # Both are multiples of the reference's power. A small δ suits a clean echo, and a large one noise.
 _REGULARIZATIONS = (0.1, 3.0, 100.0)
@@ -46,10 +47,17 @@ def choose(pair: Pair, taps: int, forgetting: float | None, objective: str) -> C
     if forgetting is not None:
         return f
     if objective == "error":
-        return _least_error("Learning λ", [_changed(f, forgetting=a) for a in factors], pair, span)
+        f = _least_error("Learning λ", [_changed(f, forgetting=a) for a in factors], pair, span)
+        if f.forgetting == factors[0]:
+            note("λ sits at its lower limit: the path changes faster than this filter can follow.")
+        elif f.forgetting == factors[-1]:
+            note("λ sits at its upper limit: the path seems fixed.")
+        return f
     fitted = fit(f, *_excerpt(f, pair))
     if not fitted.converged:
         note(f"This λ may not be the best ({fitted.message}).")
+    elif fitted.at_boundary:
+        note(f"λ sits at its limit ({fitted.message}).")
     return _changed(f, forgetting=float(fitted.filter.forgetting))
 
 
@@ -72,7 +80,7 @@ def residuals(
     f: Canceller, pair: Pair, start: int, stop: int
 ) -> Iterator[Inexact[np.ndarray, "outputs time"]]:
     """What the filter leaves of the mixture, a block at a time."""
-    block = int(np.clip(_WORK / _cost(f, pair), 256, 65536))
+    block = FRAME * int(np.clip(_WORK / _cost(f, pair) / FRAME, 1, 128))
     for out in stream(f, pair.x(start, stop, block), pair.d(start, stop, block)):
         error = np.asarray(out.error)
         if np.any(out.status) or not np.isfinite(error).all():
@@ -104,7 +112,7 @@ def _excerpt(f: Canceller, pair: Pair) -> tuple[np.ndarray, np.ndarray]:
     start, stop = _span(f, pair, "evidence")
     wide = np.result_type(pair.dtype, float)
     x, d = (next(signal(start, stop, stop - start)).astype(wide) for signal in (pair.x, pair.d))
-    # Digital silence is predicted perfectly, which would pass for evidence.
+    # A dead channel is predicted perfectly, which would pass for evidence.
     return x, d[d.any(1)] if d.any() else d
 
 

@@ -7,44 +7,53 @@ from typing import Any
 import click
 import jax
 import numpy as np
-from jaxtyping import Float
 
 from .. import _machine, save
 from .._run import Backend
-from . import _canceller, _demo
-from ._console import describe_forgetting, note, plain_failures, progress
-from ._figures import figure_format, fit_figure, save_figure
-from ._pair import Pair
-from ._writing import check_outputs, signal_writer
+from ..audio import _reverberation, _subbands
+from . import _canceller, _cancelling
+from ._console import plain_failures, progress, report_filter
+from ._pair import Pair, chosen, rate_of
+from ._reading import open_recording
+from ._writing import Form, check_outputs, is_sound, signal_writer
+
+# The figures are imported where they are needed, since matplotlib takes long to import.
 
 _FILE = click.Path(dir_okay=False, readable=False, path_type=Path)
+_FACTOR = click.FloatRange(0, 1, min_open=True)
+_output = click.option(
+    "-o", "--output", type=_FILE, required=True, help="A .wav, .flac or .npy file."
+)
+_rate = click.option(
+    "--rate", type=click.IntRange(min=1), help="The sample rate of .npy files, in Hz."
+)
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "show_default": True})
 @click.version_option(package_name="rls-jax")
 @click.pass_context
 def commands(context: click.Context) -> None:
-    """Adaptive filters for WAV, FLAC and .npy files."""
+    """Adaptive filters for sound files and .npy files."""
     # A recording has too few channels to occupy an accelerator.
     context.with_resource(_machine.preferring_cpu())
 
 
-def _pair_options(objective: str) -> Callable[[Callable], Callable]:
+def _pair_options(objective: str, needs_taps: bool) -> Callable[[Callable], Callable]:
     """What `cancel` and `fit` both take."""
     options = [
         click.argument("reference", type=_FILE),
-        click.argument("mixture", type=_FILE),
+        click.argument("mixture", type=_FILE, required=False),
         click.option(
             "--taps",
             type=click.IntRange(min=1),
-            required=True,
-            help="The length of the path from the reference to the mixture, in samples.",
+            required=needs_taps,
+            help="Filter in the time domain, over a path of this many samples.",
         ),
         click.option(
             "--objective",
             type=click.Choice(["error", "evidence"]),
             default=objective,
-            help="Learn λ by the least squared error, or by the greatest evidence.",
+            help="With --taps, learn λ by the least squared error, or by the greatest evidence.",
         ),
         *(
             click.option(
@@ -77,68 +86,120 @@ def _pair_options(objective: str) -> Callable[[Callable], Callable]:
 @plain_failures()
 def demo(output: Path, backend: Backend) -> None:
     """Learn λ on a clip of speech, and save a figure."""
-    figure_format(output)
+    from . import _demo
+
+    _check_figure(output)
     check_outputs([output], [_demo.CLIP])
     _demo.show(output, backend)
 
 
 @commands.command()
-@_pair_options("error")
-@click.option("-o", "--output", type=_FILE, required=True, help="A .wav, .flac or .npy file.")
+@_pair_options("error", needs_taps=False)
+@_output
+@click.option("--forgetting", type=_FACTOR, help="With --taps, λ. Left out, it is learned.")
 @click.option(
-    "--forgetting",
-    type=click.FloatRange(0, 1, min_open=True),
-    help="λ. Left out, it is learned.",
+    "--tail",
+    type=click.FloatRange(0, min_open=True),
+    default=_subbands.TAIL,
+    help="The length of the echo to model, in milliseconds.",
 )
+@click.option("--delay", type=float, help="How late the echo comes, in ms. Left out, it is found.")
+@_rate
+@click.option("--plot", type=_FILE, help="Save the spectrograms before and after, and λ.")
 @plain_failures()
-def cancel(output: Path, taps: int, forgetting: float | None, objective: str, **files: Any) -> None:
+def cancel(
+    output: Path,
+    plot: Path | None,
+    taps: int | None,
+    forgetting: float | None,
+    objective: str,
+    tail: float,
+    delay: float | None,
+    **files: Any,
+) -> None:
     """Remove an echo or a noise from MIXTURE.
 
     REFERENCE is its source: what the loudspeaker played, or a microphone near the noise. All its
-    channels together are removed from each channel of MIXTURE, and what is left is written.
+    channels together are removed from each channel of MIXTURE, and what is left is written. One
+    file may hold both, the reference first.
+
+    It works in subbands, steered by a trained policy. On a path that never changes, the filter in
+    the time domain that --taps selects removes more.
     """
-    check_outputs([output], [files["reference"], files["mixture"]])
-    pair = Pair(**files)
-    before, after, done = np.zeros((2, len(pair.outputs))), np.zeros((2, len(pair.outputs))), 0
-    # Without x64, files of float64 would lose digits. The others still run in float32.
-    with jax.enable_x64(True), signal_writer(output, pair) as write:
-        f = _canceller.choose(pair, taps, forgetting, objective)
-        _report(f)
-        with progress("Cancelling", pair.samples, " samples") as bar:
-            for error in _canceller.residuals(f, pair, 0, pair.samples):
-                write(error.T)
-                length, middle = error.shape[1], max(pair.samples // 2 - done, 0)
-                before += _energies(next(pair.d(done, done + length, length)), middle)
-                after += _energies(error, middle)
-                done += length
-                bar.update(length)
-    click.echo(f"Reduction: {_reduction(before.sum(1), after.sum(1))}")
-    if len(pair.outputs) > 1:
-        for column, channel in enumerate(pair.outputs):
-            click.echo(f"  channel {channel}: {_reduction(before[:, column], after[:, column])}")
-    if after.sum() >= before.sum():
-        note("Nothing was gained. The reference must lead the mixture, by less than --taps.")
+    source = click.get_current_context().get_parameter_source
+    for name in ("tail", "delay") if taps else ("forgetting", "objective"):
+        if source(name) is not click.core.ParameterSource.DEFAULT:
+            raise click.UsageError(f"--{name} {'cannot go with' if taps else 'needs'} --taps.")
+    check_outputs([output, plot], [files["reference"], files["mixture"]])
+    _check_figure(plot)
+    pair = Pair(**files, as_sound=is_sound(output), lenient=taps is None)
+    if taps:
+        _cancelling.in_time(pair, output, plot, taps, forgetting, objective)
+    else:
+        _cancelling.in_subbands(pair, output, plot, tail, delay)
+
+
+@commands.command()
+@click.argument("recording", type=_FILE)
+@_output
+@click.option(
+    "--channel",
+    "channels",
+    type=click.IntRange(min=0),
+    multiple=True,
+    help="Use only this channel, counted from 0. May be repeated.",
+)
+@click.option(
+    "--taps",
+    type=click.IntRange(min=1),
+    default=_reverberation.TAPS,
+    help="The frames to predict from, 8 ms apart.",
+)
+@click.option(
+    "--forgetting", type=_FACTOR, default=_reverberation.FORGETTING, help="λ for each frame."
+)
+@_rate
+@plain_failures()
+def dereverb(
+    recording: Path, output: Path, channels: tuple[int, ...], rate: int | None, **settings: Any
+) -> None:
+    """Remove the late reverberation from a RECORDING of speech. More microphones remove more."""
+    check_outputs([output], [recording])
+    source = open_recording(recording)
+    if is_sound(output):
+        source.as_sound()
+    signal, rate = source.as_signal(chosen(source, channels)), rate_of(source, rate)
+    if rate is None:
+        raise ValueError(f"{source.name} has no sample rate. Give --rate.")
+    with (
+        signal_writer(output, Form(source, signal.channels, rate, source.dtype)) as write,
+        progress("Dereverberating", signal.samples, " samples") as bar,
+    ):
+        for block in _reverberation.blocks(signal, rate, **settings):
+            write(block.T)
+            bar.update(block.shape[1])
     click.echo(f"Saved {str(output)!r}")
 
 
 @commands.command()
-@_pair_options("evidence")
+@_pair_options("evidence", needs_taps=True)
 @click.option("--save", "saved", type=_FILE, help="Save the filter, for rls_jax.load.")
 @click.option("--plot", type=_FILE, help="Save a figure of the evidence against λ.")
 @plain_failures()
 def fit(saved: Path | None, plot: Path | None, taps: int, objective: str, **files: Any) -> None:
     """Learn λ for predicting MIXTURE from REFERENCE."""
     check_outputs([saved, plot], [files["reference"], files["mixture"]])
-    if plot:
-        figure_format(plot)
+    _check_figure(plot)
     pair = Pair(**files)
     with jax.enable_x64(True):
         f = _canceller.choose(pair, taps, None, objective)
-        _report(f)
+        report_filter(f)
         if saved:
             save(saved, f)
             click.echo(f"Saved {str(saved)!r}")
         if plot:
+            from ._figures import fit_figure, save_figure
+
             learned = float(f.forgetting)
             rates = np.geomspace(max(0.25 / f.size, min(3 * (1 - learned), 0.9)), 1e-6, 20)
             factors = np.unique([*(1 - rates), learned, 1])
@@ -148,21 +209,8 @@ def fit(saved: Path | None, plot: Path | None, taps: int, objective: str, **file
             click.echo(f"Saved {str(plot)!r}")
 
 
-def _report(f: _canceller.Canceller) -> None:
-    click.echo(f"Filter: {f.name}, δ = {f.regularization:.3g}")
-    click.echo(describe_forgetting(float(f.forgetting)))
+def _check_figure(path: Path | None) -> None:
+    if path:
+        from ._figures import figure_format
 
-
-def _energies(block: np.ndarray, middle: int) -> Float[np.ndarray, "2 outputs"]:
-    """Of the whole block, and from `middle` on."""
-    power = abs(block).astype(float) ** 2
-    return np.stack([power.sum(1), power[:, middle:].sum(1)])
-
-
-def _reduction(before: Float[np.ndarray, "2"], after: Float[np.ndarray, "2"]) -> str:
-    with np.errstate(divide="ignore", invalid="ignore"):
-        whole, late = (
-            f"{10 * np.log10(a / b):.1f} dB" if a else "silent"
-            for a, b in zip(before, after, strict=True)
-        )
-    return f"{whole} (second half: {late})"
+        figure_format(path)

@@ -28,6 +28,11 @@ def describe_forgetting(factor: float) -> str:
     return f"λ = {factor:.7g} (a memory of {1 / (1 - factor):,.0f} samples)"
 
 
+def report_filter(f: Any) -> None:
+    click.echo(f"Filter: {f.name}, δ = {f.regularization:.3g}")
+    click.echo(describe_forgetting(float(f.forgetting)))
+
+
 @contextlib.contextmanager
 def plain_failures() -> Iterator[None]:
     """Show no traceback for bad input, and let a signal unwind the stack so that drafts go."""

@@ -13,6 +13,7 @@ from .._files import atomic_write
 
 Signal = Float[np.ndarray, " time"]
 Sweep = Float[np.ndarray, " factors"]
+Spectrogram = Float[np.ndarray, "bins columns"]
 
 _GREY, _ORANGE, _BLUE = "#c3c8cf", "#e8833a", "#1f5fa8"
 
@@ -63,6 +64,29 @@ def demo_figure(
     }
     for key, title in titles.items():
         axes[key].set_title(title, loc="left")
+    return figure
+
+
+def cancel_figure(
+    before: Spectrogram, after: Spectrogram, factors: Spectrogram, samples: int, rate: int | None
+) -> Figure:
+    figure = Figure(figsize=(10, 7), layout="constrained")
+    axes: Any = figure.subplots(3, sharex=True, sharey=True)
+    length, top = (samples / rate, rate / 2000) if rate else (samples, 0.5)
+    shown: dict[str, Any] = {"origin": "lower", "aspect": "auto", "extent": (0, length, 0, top)}
+    peak = before.max(initial=0) or 1.0
+    for ax, power, title in zip(axes, (before, after), ("Microphone", "Cleaned"), strict=False):
+        image = ax.imshow(
+            10 * np.log10(power / peak + 1e-12), vmin=-80, vmax=0, cmap="magma", **shown
+        )
+        ax.set_title(title, loc="left")
+    figure.colorbar(image, ax=axes[:2], label="power, dB")
+    image = axes[2].imshow(-np.log10(np.maximum(1 - factors, 1e-9)), vmin=0, vmax=4, **shown)
+    bar = figure.colorbar(image, ax=axes[2], label="λ")
+    bar.set_ticks([0.3, 1, 2, 3, 4], labels=["0.5", "0.9", "0.99", "0.999", "0.9999"])
+    axes[2].set_title("The forgetting factor", loc="left")
+    axes[2].set_xlabel("time, s" if rate else "sample")
+    figure.supylabel("frequency, kHz" if rate else "cycles per sample", fontsize="medium")
     return figure
 
 

@@ -1,90 +1,23 @@
-"""Audio and .npy files, read a block at a time."""
+"""Opening what the user named: a sound file, a .npy file, or a pipe that carries one."""
 
-import abc
-import os
-import re
-from collections.abc import Iterator
+import shutil
+import sys
+import tokenize
 from pathlib import Path
-from typing import TypeAlias
 
 import numpy as np
-import soundfile
-from jaxtyping import Inexact, Shaped
+from jaxtyping import Shaped
 
-from .._math import DType
+from ._decoding import Audio
+from ._recording import Recording, scratch_file
 
-Block: TypeAlias = Inexact[np.ndarray, "time channels"]
-
-# A program that writes a WAV file to a pipe declares at least this size, not knowing the true one.
-_UNKNOWN_SIZE = 0x7FFF0000
-
-
-class Recording(abc.ABC):
-    """A file of samples, `[time, channels]`."""
-
-    samples: int
-    channels: int
-    dtype: DType  # The narrowest that keeps every digit.
-    rate: int | None = None
-    subtype: str | None = None
-    flat = False  # Whether it has no channel axis.
-
-    def __init__(self, path: Path) -> None:
-        self.path, self.name = path, repr(str(path))
-
-    @abc.abstractmethod
-    def _read(self, start: int, stop: int) -> Shaped[np.ndarray, "time channels"]: ...
-
-    def read(self, start: int, stop: int) -> Block:
-        """These samples, with zeros after the end."""
-        block = np.zeros((stop - start, self.channels), self.dtype)
-        if (end := min(stop, self.samples)) > start:
-            block[: end - start] = self._read(start, end)
-        if not (finite := np.isfinite(block)).all():
-            sample, channel = np.argwhere(~finite)[0]
-            raise ValueError(
-                f"{self.name} holds {block[sample, channel]} at sample {start + sample} of channel "
-                f"{channel}. Every sample must be finite."
-            )
-        return block
-
-    def blocks(self, start: int, stop: int, size: int) -> Iterator[Block]:
-        return (self.read(first, min(first + size, stop)) for first in range(start, stop, size))
-
-
-class Audio(Recording):
-    def __init__(self, path: Path) -> None:
-        super().__init__(path)
-        try:
-            info = soundfile.info(os.fsencode(path))
-        except soundfile.LibsndfileError as error:
-            raise ValueError(
-                f"{self.name} is broken, or not WAV, FLAC or .npy: {error.error_string}"
-            ) from error
-        # libsndfile reads what is left of a WAV file, and mentions the loss only in its log.
-        sizes = re.search(r"^data\s*: (\d+) \(should be (\d+)\)", info.extra_info, re.MULTILINE)
-        if sizes and int(sizes[2]) < int(sizes[1]) < _UNKNOWN_SIZE:
-            raise ValueError(f"{self.name} is truncated: it has {sizes[2]} of {sizes[1]} bytes.")
-        self.samples, self.channels, self.rate = info.frames, info.channels, info.samplerate
-        self.subtype, self.flat = info.subtype, info.channels == 1
-        self.dtype = np.dtype(np.float64 if info.subtype in ("DOUBLE", "PCM_32") else np.float32)
-
-    def _read(self, start: int, stop: int) -> Block:
-        broken = ValueError(f"{self.name} is truncated or broken before sample {stop}.")
-        try:
-            block, _ = soundfile.read(
-                os.fsencode(self.path), stop - start, start, dtype=self.dtype.name, always_2d=True
-            )
-        except soundfile.LibsndfileError as error:
-            raise broken from error
-        if len(block) != stop - start:
-            raise broken
-        return block
+STDIN = Path("-")
 
 
 class NumpyFile(Recording):
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, source: Path) -> None:
         super().__init__(path)
+        self.source, self.offset, self.unit = source, 0.0, 1.0
         array = self._map()
         if array.dtype.kind not in "iufc" or array.ndim not in (1, 2):
             raise ValueError(
@@ -103,21 +36,82 @@ class NumpyFile(Recording):
 
     def _map(self) -> np.ndarray:
         try:
-            return np.lib.format.open_memmap(self.path, mode="r")
-        except (ValueError, EOFError) as error:
+            return np.lib.format.open_memmap(self.source, mode="r")
+        except (
+            ValueError,
+            EOFError,
+            SyntaxError,
+            tokenize.TokenError,
+            OverflowError,
+            TypeError,
+        ) as error:
             raise ValueError(f"{self.name} is truncated, broken or not numbers: {error}") from error
 
     def _read(self, start: int, stop: int) -> Shaped[np.ndarray, "time channels"]:
         # Mapped anew each time, or the pages that were read would stay in this process.
-        return self._map()[start:stop].reshape(stop - start, self.channels)
+        block = self._map()[start:stop].reshape(stop - start, self.channels)
+        return block if self.unit == 1 else (block - self.offset) / self.unit
+
+    def as_sound(self) -> None:
+        stored = self._map().dtype
+        if stored.kind not in "iu":
+            return
+        bits = 8 * stored.itemsize
+        if bits == 64:  # That is NumPy's default, and no converter's. Take the least that fits.
+            largest = max(int(self._map().max()), -1 - int(self._map().min()))
+            bits = next(n for n in (16, 24, 32, 64) if largest < 2 ** (n - (stored.kind == "i")))
+        self.unit = 2.0 ** (bits - 1)
+        self.offset = self.unit if stored.kind == "u" else 0.0
+        self.subtype = f"PCM_{min(max(bits, 16), 32)}"
+
+
+class _Copy:
+    """What came through a pipe, which can be read only once."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = scratch_file(self)
+        with self.path.open("wb") as copy:
+            if path == STDIN:
+                shutil.copyfileobj(sys.stdin.buffer, copy)
+            else:
+                with path.open("rb") as pipe:
+                    shutil.copyfileobj(pipe, copy)
 
 
 def open_recording(path: Path) -> Recording:
-    with path.open("rb") as file:
-        start = file.read(len(np.lib.format.MAGIC_PREFIX))
+    is_pipe = (path == STDIN and not path.exists()) or path.is_fifo() or path.is_socket()
+    copy = _Copy(path) if is_pipe else None
+    source, name = copy.path if copy else path, repr(str(path))
+    with source.open("rb") as file:
+        start = file.read(512)
     if not start:
-        raise ValueError(f"{str(path)!r} is empty.")
-    recording = NumpyFile(path) if start == np.lib.format.MAGIC_PREFIX else Audio(path)
+        raise ValueError(f"{name} is empty.")
+    if start.startswith(np.lib.format.MAGIC_PREFIX):
+        recording: Recording = NumpyFile(path, source)
+    else:
+        _refuse_foreign(name, path.suffix.lower(), start)
+        recording = Audio(path, source)
     if recording.samples == 0 or recording.channels == 0:
-        raise ValueError(f"{recording.name} is empty: it holds no samples.")
+        raise ValueError(f"{name} is empty: it holds no samples.")
+    recording.keeps = copy
     return recording
+
+
+def _refuse_foreign(name: str, suffix: str, start: bytes) -> None:
+    """Say what to convert it to."""
+    if suffix in (".raw", ".pcm"):
+        raise ValueError(
+            f"{name} has no header to say what its samples are. Convert it to WAV, as with "
+            "`ffmpeg -f s16le -ar 16000 -i in.raw out.wav`."
+        )
+    if start[4:8] == b"ftyp" or start.startswith((b"\x1aE\xdf\xa3", b"\xff\xf1", b"\xff\xf9")):
+        raise ValueError(
+            f"{name} is M4A, AAC or a video, which cannot be read. Convert it to WAV or FLAC, as "
+            "with `ffmpeg -i in.m4a out.flac`."
+        )
+    is_text = not any(byte < 9 or 13 < byte < 32 for byte in start) and start[0] != 0xFF
+    if is_text and not start.startswith(b"NIST"):
+        raise ValueError(
+            f"{name} is broken, or text. Convert a table to .npy, as with "
+            "`numpy.save('out.npy', numpy.loadtxt('in.csv', delimiter=','))`."
+        )

@@ -1,19 +1,20 @@
-"""Writing what is left of a mixture, without clipping it or harming an input."""
+"""Writing a signal, without clipping it or harming an input."""
 
 import contextlib
 import os
 import tempfile
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
-from typing import BinaryIO
+from typing import BinaryIO, NamedTuple
 
 import numpy as np
 import soundfile
 
 from .._files import atomic_write
+from .._math import DType
 from ._console import note
-from ._pair import Pair
-from ._reading import Block
+from ._decoding import as_text
+from ._recording import Block, Recording
 
 Writer = Callable[[Block], object]
 
@@ -22,9 +23,22 @@ _WIDTHS = {"PCM_16": 2, "PCM_24": 3, "PCM_32": 4, "FLOAT": 4, "DOUBLE": 8}
 _FLAC_CHANNELS = 8
 
 
-def check_outputs(outputs: Sequence[Path | None], inputs: Sequence[Path]) -> None:
+class Form(NamedTuple):
+    """What an output is to be."""
+
+    like: Recording  # In its length and its bit depth.
+    channels: int
+    rate: int | None
+    dtype: DType
+
+
+def is_sound(path: Path) -> bool:
+    return path.suffix.lower() in (".wav", ".flac")
+
+
+def check_outputs(outputs: Sequence[Path | None], inputs: Sequence[Path | None]) -> None:
     """Refuse, before any work, what could not or must not be written."""
-    taken = dict.fromkeys(inputs, "the input")
+    taken = dict.fromkeys(filter(None, inputs), "the input")
     for output in filter(None, outputs):
         target = Path(os.path.realpath(output))
         for other, role in taken.items():
@@ -39,23 +53,23 @@ def check_outputs(outputs: Sequence[Path | None], inputs: Sequence[Path]) -> Non
 
 
 @contextlib.contextmanager
-def signal_writer(path: Path, pair: Pair) -> Iterator[Writer]:
+def signal_writer(path: Path, form: Form) -> Iterator[Writer]:
     """A function that takes the blocks in turn. The file appears after the last."""
     suffix = path.suffix.lower()
     if suffix not in (".wav", ".flac", ".npy"):
         raise ValueError(f"{str(path)!r} must end in .wav, .flac or .npy.")
-    if suffix != ".npy" and (pair.rate is None or pair.dtype.kind == "c"):
-        cause = "have no sample rate" if pair.rate is None else "are complex"
+    if suffix != ".npy" and (form.rate is None or form.dtype.kind == "c"):
+        cause = "have no sample rate" if form.rate is None else "are complex"
         raise ValueError(f"The inputs {cause}, so the output must be a .npy file.")
-    if suffix == ".flac" and len(pair.outputs) > _FLAC_CHANNELS:
+    if suffix == ".flac" and form.channels > _FLAC_CHANNELS:
         raise ValueError(f"FLAC holds at most {_FLAC_CHANNELS} channels. Write a .wav file.")
 
     with atomic_write(path) as file:
         if suffix == ".npy":
-            shape = (pair.samples,) if pair.mixture.flat else (pair.samples, len(pair.outputs))
-            header = {"descr": pair.dtype.str, "fortran_order": False, "shape": shape}
+            shape = (form.like.samples,) if form.like.flat else (form.like.samples, form.channels)
+            header = {"descr": form.dtype.str, "fortran_order": False, "shape": shape}
             np.lib.format.write_array_header_1_0(file, header)
-            yield lambda block: file.write(block.astype(pair.dtype).tobytes())
+            yield lambda block: file.write(block.astype(form.dtype).tobytes())
             return
 
         # The encoding depends on the peak, which is known only at the end.
@@ -64,19 +78,19 @@ def signal_writer(path: Path, pair: Pair) -> Iterator[Writer]:
 
             def write(block: Block) -> None:
                 nonlocal peak
-                peak = max(peak, float(abs(block).max()))
-                spool.write(block.astype(pair.dtype).tobytes())
+                peak = max(peak, float(abs(block).max(initial=0)))
+                spool.write(block.astype(form.dtype).tobytes())
 
             yield write
             spool.seek(0)
             try:
-                _encode(spool, file, pair, suffix == ".flac", peak)
+                _encode(spool, file, form, suffix == ".flac", peak)
             except soundfile.LibsndfileError as error:
                 raise ValueError(f"Cannot write {str(path)!r}: {error.error_string}") from error
 
 
-def _encode(spool: BinaryIO, file: BinaryIO, pair: Pair, flac: bool, peak: float) -> None:
-    subtype, gain, channels = pair.mixture.subtype or "FLOAT", 1.0, len(pair.outputs)
+def _encode(spool: BinaryIO, file: BinaryIO, form: Form, flac: bool, peak: float) -> None:
+    subtype, gain, channels = form.like.subtype or "FLOAT", 1.0, form.channels
     if subtype not in _WIDTHS:  # 8 bits, or a codec, would bury a quiet residual.
         subtype = "PCM_16"
     if flac and subtype != "PCM_16":
@@ -89,9 +103,9 @@ def _encode(spool: BinaryIO, file: BinaryIO, pair: Pair, flac: bool, peak: float
         else:
             subtype = "DOUBLE" if subtype == "DOUBLE" else "FLOAT"
             note(f"{excess}, so it was written in floating point, which does not clip.")
-    wav = "WAV" if pair.samples * channels * _WIDTHS[subtype] < _WAV_BYTES else "RF64"
+    wav = "WAV" if form.like.samples * channels * _WIDTHS[subtype] < _WAV_BYTES else "RF64"
     with soundfile.SoundFile(
-        os.fsencode(file.name), "w", pair.rate, channels, subtype, format="FLAC" if flac else wav
+        as_text(file.name), "w", form.rate, channels, subtype, format="FLAC" if flac else wav
     ) as audio:
-        while data := spool.read(65536 * channels * pair.dtype.itemsize):
-            audio.write(gain * np.frombuffer(data, pair.dtype).reshape(-1, channels))
+        while data := spool.read(65536 * channels * form.dtype.itemsize):
+            audio.write(gain * np.frombuffer(data, form.dtype).reshape(-1, channels))

@@ -123,11 +123,15 @@ def test_a_bad_factor_under_jit_spoils_its_own_channel_for_good():
     out = run(factors)
     assert out.status.tolist() == [0, rls.Status.BAD_HYPERPARAMETER]
     assert np.isnan(out.error).all(1).tolist() == [False, True]
-    assert rls.run(TAPS, ONES, ONES, state=out.state).status.tolist() == [0, rls.Status.DIVERGED]
+    with pytest.warns(UserWarning, match="diverged in 1 of 2"):
+        assert rls.run(TAPS, ONES, ONES, state=out.state).status.tolist() == [
+            0,
+            rls.Status.DIVERGED,
+        ]
 
 
 def test_a_call_that_passed_does_not_excuse_the_next(monkeypatch):
-    f, x = rls.LMS(taps=2, step_size=np.array([0.1, 0.2])), np.ones(5)
+    f, x = rls.LMS(taps=3, step_size=np.array([0.1, 0.2])), np.ones(5)
     rls.run(f, x, x)
     f.step_size[1] = -1
     with pytest.raises(ValueError, match="`step_size` must be"):

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 import rls_jax as rls
+from experiments.tasks import drifting
 
 from ..oracles import assert_close, regressors, system
-from .tasks import drifting
 
 
 def dense_evidence(rows, d, forgetting, prior):

@@ -10,9 +10,9 @@ import soundfile
 from scipy.optimize import minimize, minimize_scalar
 
 import rls_jax as rls
+from experiments.tasks import drifting
 
 from ..oracles import decibels
-from .tasks import drifting
 
 FILTER = rls.RLS(inputs=4)
 

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 import rls_jax as rls
+from experiments.tasks import drifting, switching
 
 from ..oracles import assert_close, decibels, normal_equations, system
-from .tasks import drifting, switching
 
 NEURAL = rls.NeuralForgetting(jax.random.key(0))
 RECURRENT = rls.RecurrentForgetting(jax.random.key(0), axis_names="bins")
@@ -74,7 +74,7 @@ def test_a_factor_out_of_range_gives_no_plausible_numbers():
 
 @pytest.mark.parametrize("policy", [*SHIPPED[1:], RECURRENT], ids=name)
 def test_does_not_depend_on_scale(policy):
-    x, d = switching(2, 600, seed=0)
+    x, d = switching(2, 600, seed=0)[:2]
     x[1, :50], d[1, :50] = 0, 0
     f = rls.RLS(inputs=8, forgetting=policy)
     scaled = rls.run(f, 2.0**-20 * x.astype(float), 2.0**20 * d.astype(float))
@@ -96,8 +96,10 @@ def test_a_trained_policy_beats_the_best_fixed_factor():
         return jnp.mean(out.error[:, 50:] ** 2)
 
     f = rls.RLS(inputs=8, forgetting=NEURAL)
-    trained = rls.fit(f, *switching(4, 2000, seed=0), loss=loss, truncation=250, steps=60).filter
-    x, d = switching(32, 2000, seed=1)
+    trained = rls.fit(
+        f, *switching(4, 2000, seed=0)[:2], loss=loss, truncation=250, steps=60
+    ).filter
+    x, d = switching(32, 2000, seed=1)[:2]
     sweep = rls.run(rls.RLS(inputs=8, forgetting=np.linspace(0.7, 0.99, 30)[:, None]), x, d)
     best = min(decibels(error[:, 50:]) for error in sweep.error)
     assert decibels(rls.run(trained, x, d).error[:, 50:]) < best - 1.5
@@ -113,7 +115,7 @@ def test_a_users_policy_is_fitted_through_silence():
         def step(self, state, seen):
             return state, 1 / (1 + self.sensitivity**2 * seen.error**2)
 
-    x, d = switching(2, 600, seed=0)
+    x, d = switching(2, 600, seed=0)[:2]
     x[0, 100:300], d[0, 100:300] = 0, 0
     fit = rls.fit(rls.RLS(inputs=8, forgetting=Gentle(0.01)), x, d, steps=10)
     assert fit.filter.forgetting.sensitivity > 0.1

@@ -9,9 +9,9 @@ import optax
 import pytest
 
 import rls_jax as rls
+from experiments.tasks import drifting
 
 from ..oracles import decibels
-from .tasks import drifting
 
 pytestmark = pytest.mark.usefixtures("default_precision")
 

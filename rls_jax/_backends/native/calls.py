@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from ..._filters.gaps import elapses
 from ..problem import Problem, Solution, channels_of, of_leaves, widen
 from . import ffi, library, operands
 
@@ -28,7 +29,15 @@ _SCAN_PASSES = 32
 def _call(mode: int, filter: Any, ahead: int, buffers: list[Array], results: list) -> list[Array]:
     kind, taps, inputs = operands.KERNELS[type(filter)].kind, filter.taps or 0, filter.inputs or 1
     return ffi.call(
-        library.SOLVE, buffers, results, kind=kind, mode=mode, taps=taps, inputs=inputs, ahead=ahead
+        library.SOLVE,
+        buffers,
+        results,
+        kind=kind,
+        mode=mode,
+        taps=taps,
+        inputs=inputs,
+        ahead=ahead,
+        elapse=elapses(filter),
     )
 
 
@@ -93,9 +102,12 @@ def push(problem: Problem, tangents: Derivative, wanted: Sequence[bool], ahead: 
     return [a.reshape(s.shape) for a, s, on in zip(outputs, shapes, wanted, strict=True) if on]
 
 
+def _reverses(filter: Any) -> bool:
+    return operands.KERNELS[type(filter)].reverses and not elapses(filter)
+
+
 def can_pull(problem: Problem, active: Sequence[bool]) -> bool:
-    reverses = operands.KERNELS[type(problem.filter)].reverses
-    return reverses or _dual_passes(problem, active) <= _SCAN_PASSES
+    return _reverses(problem.filter) or _dual_passes(problem, active) <= _SCAN_PASSES
 
 
 def _dual_passes(problem: Problem, active: Sequence[bool]) -> float:
@@ -110,8 +122,7 @@ def pull(
     problem: Problem, cotangents: Derivative, active: Sequence[bool], ahead: int
 ) -> list[Array]:
     """The cotangents of the active leaves, for each channel apart."""
-    reverses = operands.KERNELS[type(problem.filter)].reverses
-    if _dual_passes(problem, active) <= _MOST_DUAL_PASSES or not reverses:
+    if _dual_passes(problem, active) <= _MOST_DUAL_PASSES or not _reverses(problem.filter):
         return [_pull_by_duals(problem, cotangents, i, ahead) for i, on in enumerate(active) if on]
 
     rank = problem.d.ndim - 1

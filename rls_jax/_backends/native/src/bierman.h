@@ -23,7 +23,9 @@ class Bierman {
         steps_(arena.array<N>(kDiagonalPacks)) {}
 
   // Adds a row whose noise has the variance 1 / `weight`. The output's variance is in that unit.
-  RLS_INLINE Output<N> measure(const State<N, L>& state, const Row<N>& row, R weight) const {
+  // Adds xᵀPx* to `spread`, if that is given.
+  RLS_INLINE Output<N> measure(const State<N, L>& state, const Row<N>& row, R weight,
+                               R* spread) const {
     const Array<N> weights = state[kFields.weights];
     const Array<R> precisions = state[kFields.precisions];
     const N prediction = dot<L>(weights, row.x, size_);
@@ -38,6 +40,9 @@ class Bierman {
         const Mask live = within<L>(b, size_);
         const N residual = only(row.seen & live, residuals[i]);
         const R precision = select(live, precisions[b], constant<R>(1));
+        if (spread) {
+          *spread = *spread + L::total(abs2(only(live, residuals[i])) * reciprocal(precision));
+        }
         const N weighted = conj(residual) * (weight * reciprocal(precision));
         const R conversion = reciprocal(L::running(inner(conj(residual), weighted), variance));
         const N step = residual * L::shift(conversion, earlier);

@@ -33,6 +33,7 @@ struct Call {
   Mode mode;
   bool complex;
   bool delays;  // Whether the filter declares taps.
+  bool elapse;  // Whether time passes over a missing row.
   bool per_weight;
   bool packed;  // Whether the triangle of RLS comes without its diagonal and what lies below it.
   Index taps;

@@ -14,6 +14,7 @@ struct Row {
   RealOf<N> weight;  // Zero at a missing row.
   Mask whole;
   Mask seen;
+  Mask passes;  // Whether time does.
 };
 
 template <class N, class L>
@@ -35,7 +36,8 @@ class Feed {
         delayed_(count_of(call, kDelayed)),
         x_(arena.array<N>(packs<L>(capacity * inputs_))),
         forgetting_(arena.array<R>(packs<L>(capacity))),
-        absent_(arena.array<Pack>(packs<L>(capacity))) {}
+        absent_(arena.array<Pack>(packs<L>(capacity))),
+        given_weight_(arena.array<R>(packs<L>(capacity))) {}
 
   // Reads the next samples, and moves the state's delay line past them.
   __attribute__((noinline)) void advance(const Group& group, const State<N, L>& state, Index start,
@@ -59,7 +61,8 @@ class Feed {
       }
     }
     for (Index b = 0; b < packs<L>(count); ++b) {
-      factor.set(b, gaps ? select(seen(b), forgetting_[b], constant<R>(1)) : forgetting_[b]);
+      factor.set(b, gaps && !elapsing() ? select(seen(b), forgetting_[b], constant<R>(1))
+                                        : forgetting_[b]);
     }
     copy<L>(from<L>(window, count * inputs_), state[kCommon.line], delayed_);
     copy<L>(state[kCommon.line], window, delayed_);
@@ -67,14 +70,28 @@ class Feed {
 
   RLS_INLINE Row<N> row(Index t) const {
     const Pack absent = gaps ? L::at(absent_, t) : Pack{};
-    return {from<L>(window, offset(t)), L::at(d, t),           L::at(forgetting_, t),
-            L::at(weight, t),           absent < kNoRegressor, absent == 0};
+    return {from<L>(window, offset(t)),
+            L::at(d, t),
+            L::at(forgetting_, t),
+            L::at(weight, t),
+            absent < kNoRegressor,
+            absent == 0,
+            call_.elapse ? ~Mask{} : absent == 0};
+  }
+
+  // Whether time passes over missing rows of this block.
+  RLS_INLINE bool elapsing() const { return gaps && call_.elapse; }
+
+  // The variance of such a row, from that of its prediction and of its noise at weight 1.
+  RLS_INLINE R forecast_variance(Index t, R spread, R noise) const {
+    const R given = L::at(given_weight_, t);
+    return spread + select(value(given) > 0, noise * reciprocal(given), constant<R>(kInfinity));
   }
 
   // `factor` at one sample, for a pack of signals.
   RLS_INLINE R factor_of_signals(Index t, Index b) const {
     if (!call_.per_weight) return L::at(factor, t);
-    return select(row(t).seen, per_signal_[b], constant<R>(1));
+    return select(row(t).passes, per_signal_[b], constant<R>(1));
   }
 
   // For a pack of samples, in a block that has gaps.
@@ -93,7 +110,7 @@ class Feed {
 
   const Array<N> d;       // Zero at missing rows,
   const Array<R> weight;  // as is this.
-  const Array<R> factor;  // The forgetting factor, but 1 at missing rows.
+  const Array<R> factor;  // The forgetting factor, but 1 where no time passes.
   // The block newest first and then the earlier line, so that regressors need no copy.
   const Array<N> window;
   Index count = 0;
@@ -142,6 +159,7 @@ class Feed {
       infinite |= is_infinite(desired);
       L::put(absent_, t, absent);
       L::put(d, t, only(absent == 0, desired));
+      L::put(given_weight_, t, L::at(weight, t));
       L::put(weight, t, only(absent == 0, L::at(weight, t)));
       gap = select(hole, splat(call_.taps - 1), at_least(gap - 1, Pack{}));
     }
@@ -154,6 +172,7 @@ class Feed {
   const Array<N> x_;
   const Array<R> forgetting_;
   const Array<Pack> absent_;
+  const Array<R> given_weight_;
   Array<R> per_signal_;
 };
 

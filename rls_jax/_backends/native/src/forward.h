@@ -30,12 +30,21 @@ struct Signals {
         posterior_error(arena.array<N>(packs<L>(capacity))),
         variance(arena.array<R>(packs<L>(capacity))) {}
 
+  RLS_INLINE void put(Index t, const Output<N>& output) const {
+    L::put(prediction, t, output.prediction);
+    L::put(posterior_error, t, output.posterior_error);
+    L::put(variance, t, output.variance);
+  }
+
   // From what a recursion gives to what is reported. See `Recursion.step`.
   void finish(const Feed<N, L>& feed, bool weighted) const {
     for (Index b = 0; b < packs<L>(feed.count); ++b) {
       error.set(b, feed.d[b] - prediction[b]);
-      if (weighted) variance.set(b, unweighted(variance[b], feed.weight[b]));
+      const R given = variance[b];
+      if (weighted) variance.set(b, unweighted(given, feed.weight[b]));
       if (feed.gaps) blank(b, feed.whole(b), feed.seen(b));
+      if (feed.elapsing())
+        variance.set(b, select(feed.whole(b) & ~feed.seen(b), given, variance[b]));
     }
   }
 
@@ -76,9 +85,7 @@ RLS_INLINE Mask learn_by_steps(Recursion& recursion, const State<N, L>& state,
   for (Index t = 0; t < feed.count; ++t) {
     const Row<N> row = feed.row(t);
     const Output<N> output = recursion.step(state, row);
-    L::put(signals.prediction, t, output.prediction);
-    L::put(signals.posterior_error, t, output.posterior_error);
-    L::put(signals.variance, t, output.variance);
+    signals.put(t, output);
     guarded += output.guarded & row.seen;
   }
   return guarded;

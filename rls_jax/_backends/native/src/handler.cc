@@ -78,13 +78,14 @@ void launch(const Call& call, const Reader& reader, const Schedule& schedule,
 }
 
 void solve(ffi::ThreadPool pool, Index kind, Index mode, Index taps, Index inputs, Index ahead,
-           ffi::RemainingArgs args, ffi::RemainingRets rets) {
+           Index elapse, ffi::RemainingArgs args, ffi::RemainingRets rets) {
   require(kind >= 0 && kind < kKinds && mode >= 0 && mode < kModes, "unknown filter or mode");
-  require(mode != kCotangent || kind == kRls || kind == kLattice,
+  require(mode != kCotangent || (kind == kRls && !elapse) || kind == kLattice,
           "this filter has no reverse pass");
   const auto call = std::make_unique<Call>();
   call->kind = Kind(kind);
   call->mode = Mode(mode);
+  call->elapse = elapse && (kind == kRls || kind == kKalman);
   call->delays = taps != 0;
   call->taps = taps ? taps : 1;
   call->inputs = inputs;
@@ -169,6 +170,7 @@ XLA_FFI_DEFINE_HANDLER(kSolve, Caught<solve>::call,
                            .Attr<Index>("taps")
                            .Attr<Index>("inputs")
                            .Attr<Index>("ahead")
+                           .Attr<Index>("elapse")
                            .RemainingArgs()
                            .RemainingRets());
 

@@ -20,13 +20,23 @@ class Kalman {
         bierman_(size_, arena) {}
 
   Mask learn(const State<N, L>& state, const Feed<N, L>& feed, const Signals<N, L>& signals) {
-    return learn_by_steps(*this, state, feed, signals);
+    if (!feed.elapsing()) return learn_by_steps(*this, state, feed, signals);
+    for (Index t = 0; t < feed.count; ++t) {
+      const Row<N> row = feed.row(t);
+      R spread{};
+      Output<N> output = step(state, row, &spread);
+      const R forecast = feed.forecast_variance(t, spread, state[kFields.observation_noise]);
+      output.variance = select(row.seen, output.variance, forecast);
+      signals.put(t, output);
+    }
+    return Mask{};
   }
 
-  RLS_INLINE Output<N> step(const State<N, L>& state, const Row<N>& row) const {
+  RLS_INLINE Output<N> step(const State<N, L>& state, const Row<N>& row,
+                            R* spread = nullptr) const {
     const R noise = state[kFields.observation_noise];
-    drift(state, row.seen);
-    Output<N> output = bierman_.measure(state, row, row.weight * reciprocal(noise));
+    drift(state, row.passes);
+    Output<N> output = bierman_.measure(state, row, row.weight * reciprocal(noise), spread);
     output.variance = output.variance * noise;
     return output;
   }
@@ -34,7 +44,7 @@ class Kalman {
  private:
   // P += diag(noise), as one rank-one update of Agee and Turner for each unit vector. All of them
   // pass through a column before any goes on to the next.
-  RLS_INLINE void drift(const State<N, L>& state, Mask seen) const {
+  RLS_INLINE void drift(const State<N, L>& state, Mask passes) const {
     const Array<R> precisions = state[kFields.precisions];
     const Index stride = packs<L>(size_) * kLanes;
     for (Index j = size_ - 1; j >= 0; --j) {
@@ -46,7 +56,7 @@ class Kalman {
       }
       const R noise =
           per_weight_ ? L::at(state[kFields.per_weight], j) : state[kFields.process_noise];
-      shares_.set(j, only(seen, noise));
+      shares_.set(j, only(passes, noise));
       R precision = L::at(precisions, j);
       R variance = reciprocal(precision);
       for (Index i = j; i < size_; ++i) {
@@ -65,7 +75,7 @@ class Kalman {
           entries.set(kPanel * b, add_product(entry, step, rest));
         }
       }
-      L::put(precisions, j, select(seen, precision, L::at(precisions, j)));
+      L::put(precisions, j, select(passes, precision, L::at(precisions, j)));
     }
   }
 

@@ -57,7 +57,7 @@ struct LatticeSample {
   // Whether the energies, of which `least` is the least, take more than a product with `factor`.
   RLS_INLINE bool needs_care(const State<N, L>& state, Pack least, Index taps) const {
     const Pack threshold = larger(value(rounding), value(least_energy(state)));
-    const Mask starting = unheard | (value(excess) > 0) | (reached < Real(taps));
+    const Mask starting = unheard | (value(factor) <= kRestart) | (value(excess) > 0) | (reached < Real(taps));
     return some(starting | (value(factor) * least < threshold));
   }
 
@@ -88,9 +88,11 @@ struct LatticeCare {
     const R last = at_least(factor * L::at(state[kFields.forward_energy], taps - 1), least);
     const Mask outgrown = value(state[kFields.onset_share] * sample.excess) > value(last);
     const Mask abrupt = value(sample.energy) < value(state[kFields.abrupt] * sample.power);
-    restart = sample.unheard | (outgrown & abrupt);
+    told = value(factor) <= kRestart;
+    restart = sample.unheard | told | (outgrown & abrupt);
+    renewal = select(told, constant<R>(1), factor);
     unfaded = state[kFields.onset_share] * sample.power + state[kFields.lost_share] * sample.past;
-    renewed = select(sample.audible, factor * unfaded, constant<R>(1));
+    renewed = select(sample.audible, renewal * unfaded, constant<R>(1));
     rising = state[kFields.rising_share] * sample.excess;
     floor = at_least(sample.rounding, rising);
     rounding = only(~sample.unheard, value(sample.rounding));
@@ -112,7 +114,9 @@ struct LatticeCare {
 
   R least;
   R factor;
+  Mask told;
   Mask restart;
+  R renewal;
   R unfaded;
   R renewed;  // The δ of a fresh start.
   R rising;

@@ -216,9 +216,9 @@ class LatticeReverse {
     sample_bar.excess = only(by_rising, floor_bar) * before[kFields.rising_share];
     sample_bar.rounding = only(~by_rising, floor_bar);
     renewed_bar = only(sample.audible, renewed_bar);
-    sample_bar.factor += renewed_bar * care.unfaded;
-    sample_bar.power = renewed_bar * care.factor * before[kFields.onset_share];
-    sample_bar.past = renewed_bar * care.factor * before[kFields.lost_share];
+    sample_bar.factor += only(~care.told, renewed_bar * care.unfaded);
+    sample_bar.power = renewed_bar * care.renewal * before[kFields.onset_share];
+    sample_bar.past = renewed_bar * care.renewal * before[kFields.lost_share];
   }
 
   RLS_INLINE void reverse_sample(const State<N, L>& before, const Row<N>& row, const Sample& sample,

@@ -23,7 +23,8 @@ struct Sound {
   R weight;
   R power;  // That of the newest sample, or else the mean of the delay line.
   Mask audible;
-  Mask alone;  // Whether a silent one is a column beside others.
+  Mask alone;         // Whether a silent one is a column beside others.
+  Mask elapsed = {};  // Whether the row is missing, and time passes over it. That is no silence.
 };
 
 // What follows from the two. Every operation is lane by lane, so lanes may be times too.
@@ -43,19 +44,24 @@ struct Heard {
       factor = fade(old.faded, ~sound.audible, sound.forgetting, fade_limit(sound, settings));
       next.energy = select(sound.audible, next.energy, delays ? old.energy : factor * old.energy);
       next.faded = select(sound.audible, one, old.faded * factor);
+      factor = select(sound.elapsed, sound.forgetting, factor);
+      next.energy = select(sound.elapsed, factor * old.energy, next.energy);
+      next.faded = select(sound.elapsed, old.faded, next.faded);
     }
 
+    restarts = value(sound.forgetting) <= kRestart;
+    renewal = select(restarts, one, sound.forgetting);
     Onset<R> rise{R{}, R{}, old.ceiling};
     if (delays) {
-      rise = onset(old.ceiling, next.energy, sound.audible, settings[kFields.growth],
-                   settings[kFields.headroom]);
+      rise = onset(only(~restarts, old.ceiling), next.energy, sound.audible,
+                   settings[kFields.growth], settings[kFields.headroom]);
     }
     next.ceiling = rise.ceiling;
     rising = settings[kFields.rising_share] * rise.excess;
     abrupt = settings[kFields.onset_share] * (rise.excess - rise.allowed);
     lead = select(unheard, one, settings[kFields.lead_share]);
     const R energy = fused(lead, entering, sound.forgetting * old.energy);
-    const R prior = sound.forgetting * at_least(rising, abrupt);
+    const R prior = renewal * at_least(rising, abrupt);
     limits = {only(~unheard, factor),
               only(sound.audible, settings[kFields.rounding_share] * energy),
               select(sound.audible, prior, only(unheard, one))};
@@ -67,6 +73,8 @@ struct Heard {
   }
 
   Mask unheard;
+  Mask restarts;
+  R renewal;  // The factor for a δ that sets in.
   R factor;
   R rising;
   R abrupt;
@@ -153,7 +161,7 @@ class Levels {
 
   // Moves the state's levels past the whole block, and notes the limits.
   void listen(const State<N, L>& state, const Feed<N, L>& feed) const {
-    if (L::kWidth > 1 && inputs_ == 1 && !per_weight_) {
+    if (L::kWidth > 1 && inputs_ == 1 && !per_weight_ && !feed.elapsing()) {
       listen_over_time(state, feed);
     } else {
       listen(state, feed, 0, feed.count);
@@ -212,8 +220,12 @@ class Levels {
     // Lanes beyond the last signal count as audible, which is the cheap case.
     const Mask audible = ~trim<L>(~is_audible(feed, t, b), b, inputs_);
     const Mask alone = !delays_ && some(~audible) ? any_audible(feed, t) : Mask{};
-    return {feed.factor_of_signals(t, b), L::at(feed.weight, t),
-            from<L>(powers_, feed.offset(t))[b], audible, alone};
+    return {feed.factor_of_signals(t, b),
+            L::at(feed.weight, t),
+            from<L>(powers_, feed.offset(t))[b],
+            audible,
+            alone,
+            feed.elapsing() ? ~feed.row(t).seen : Mask{}};
   }
 
   const Array<R> weights;

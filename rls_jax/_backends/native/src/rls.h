@@ -64,15 +64,20 @@ class Rls {
         singly(call, levels, arena),
         conversions(arena.array<R>(packs<L>(capacity))),
         size_(size_of(call)),
+        forecasts_(arena.array<R>(packs<L>(capacity))),
         squared_errors_(arena.array<R>(packs<L>(capacity))) {}
 
   Mask learn(const State<N, L>& state, const Feed<N, L>& feed, const Signals<N, L>& signals) const {
     levels.measure(feed);
     levels.listen(state, feed);
     // Across channels both ways give the same bits, and one sample alone would go with idle ones.
-    if (singly.per_weight || (L::kWidth == 1 && feed.count == 1)) {
+    if (singly.per_weight || feed.elapsing() || (L::kWidth == 1 && feed.count == 1)) {
       for (Index t = 0; t < feed.count; ++t) {
-        const Passage<N> passage = singly.learn(state, feed.row(t), t);
+        R spread{};
+        const Passage<N> passage =
+            singly.learn(state, feed.row(t), t, feed.elapsing() ? &spread : nullptr);
+        if (feed.elapsing())
+          L::put(forecasts_, t, feed.forecast_variance(t, spread, constant<R>(1)));
         L::put(signals.prediction, t, passage.prediction);
         L::put(conversions, t, passage.conversion);
       }
@@ -83,7 +88,9 @@ class Rls {
     for (Index b = 0; b < packs<L>(feed.count); ++b) {
       const N error = feed.d[b] - signals.prediction[b];
       signals.posterior_error.set(b, error * conversions[b]);
-      signals.variance.set(b, reciprocal(conversions[b]));
+      const R variance = reciprocal(conversions[b]);
+      signals.variance.set(
+          b, feed.elapsing() ? select(feed.seen(b), variance, forecasts_[b]) : variance);
       squared_errors_.set(b, squared_error(error, conversions[b], feed.weight[b]));
     }
     return add_up(state, feed);
@@ -115,6 +122,7 @@ class Rls {
   }
 
   const Index size_;
+  const Array<R> forecasts_;  // The variances of missing rows.
   const Array<R> squared_errors_;
 };
 

@@ -210,17 +210,16 @@ class RlsReverse {
 
     const Pack prior_bar = only(sound.audible, prior_bars_[b]);
     const Mask abrupt = heard.rising < heard.abrupt;
-    const Pack abrupt_bar =
-        only(abrupt, prior_bar * sound.forgetting) * before[kFields.onset_share];
-    const Pack rising_bar =
-        only(~abrupt, prior_bar * sound.forgetting) * before[kFields.rising_share];
-    Pack forgetting_bar = prior_bar * at_least(heard.rising, heard.abrupt);
+    const Pack abrupt_bar = only(abrupt, prior_bar * heard.renewal) * before[kFields.onset_share];
+    const Pack rising_bar = only(~abrupt, prior_bar * heard.renewal) * before[kFields.rising_share];
+    Pack forgetting_bar = only(~heard.restarts, prior_bar * at_least(heard.rising, heard.abrupt));
     Pack energy_bar = bar[kFields.signal_energy][b];
     if (delays_) {
       Onset<Pack> onset_bar{-abrupt_bar, abrupt_bar + rising_bar, bar[kFields.ceiling][b]};
-      energy_bar += onset_reverse(level.ceiling, heard.next.energy, sound.audible,
-                                  before[kFields.growth], before[kFields.headroom], onset_bar);
-      bar[kFields.ceiling].set(b, only(live, onset_bar.ceiling));
+      energy_bar +=
+          onset_reverse(only(~heard.restarts, level.ceiling), heard.next.energy, sound.audible,
+                        before[kFields.growth], before[kFields.headroom], onset_bar);
+      bar[kFields.ceiling].set(b, only(live & ~heard.restarts, onset_bar.ceiling));
     }
 
     const Pack floor_bar = only(sound.audible, rounding_bars_[b]) * before[kFields.rounding_share];

@@ -104,7 +104,8 @@ inline Schedule make_schedule(const Call& call, Index channels, int lanes, Index
   const Index piece = divide_up(divide_up(span, pieces), lanes) * lanes;
   const double apart = std::min(narrow * divide_up(span, pieces), wide * (piece / lanes));
   // A register of targets costs about as much again as their leader does.
-  const bool plain = call.mode == kRun && !call.per_weight && !call.ahead && !call.packed;
+  const bool plain =
+      call.mode == kRun && !call.per_weight && !call.ahead && !call.packed && !call.elapse;
   if (call.kind == kRls && plain && span > 1 && 2 * narrow < apart) {
     schedule.plan.shared_input = true;
     schedule.span = span;

@@ -1,5 +1,6 @@
-// Samples through the triangle one at a time: for the reverse pass, which needs notes of each, and
-// for a factor for each weight, which tilts the triangle between them.
+// Samples through the triangle one at a time: for the reverse pass, which needs notes of each; for
+// a factor for each weight, which tilts the triangle between them; and for a missing row's
+// variance.
 #pragma once
 
 #include "tilt.h"
@@ -36,15 +37,16 @@ class Singly {
         tilt(call, levels, arena),
         visits(arena.objects<Visit>(call.mode == kCotangent ? size_ : 0)) {}
 
-  __attribute__((noinline)) Passage<N> learn(const State<N, L>& state, const Row<N>& row,
-                                             Index t) const {
+  // Adds xᵀPx* to `spread`, if that is given.
+  __attribute__((noinline)) Passage<N> learn(const State<N, L>& state, const Row<N>& row, Index t,
+                                             R* spread = nullptr) const {
     if (per_weight) tilt.apply(state, t);
-    return pass<true>(state, row, t);
+    return pass<true>(state, row, t, spread);
   }
 
   // The same from a state that has been tilted, which it leaves alone.
   RLS_INLINE Passage<N> take_notes(const State<N, L>& state, const Row<N>& row, Index t) const {
-    return pass<false>(state, row, t);
+    return pass<false>(state, row, t, nullptr);
   }
 
   RLS_INLINE Limits<R> limits(const State<N, L>& state, Index t, Index i, Index signal) const {
@@ -64,7 +66,8 @@ class Singly {
 
  private:
   template <bool Learn>
-  RLS_INLINE Passage<N> pass(const State<N, L>& state, const Row<N>& row, Index t) const {
+  RLS_INLINE Passage<N> pass(const State<N, L>& state, const Row<N>& row, Index t,
+                             R* spread) const {
     const Array<N> sample = sample_;
     const Index end = packs<L>(size_);
     for (Index b = 0; b < end; ++b) sample.set(b, trim<L>(row.x[b], b, size_));
@@ -80,6 +83,7 @@ class Singly {
       Mask rounded;
       const Lifted<R> lifted =
           limit(energy, limits(state, t, i, signal), least_energy(state), ridge, rounded);
+      if (spread) *spread = add_inner(*spread, residual * reciprocal(lifted.energy), residual);
       const Rotation<N> by =
           careful_rotation(residual, row.weight, lifted, energy, passage.conversion);
       N rung = L::at(state[kFields.ladder], i);

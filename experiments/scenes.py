@@ -1,0 +1,96 @@
+"""Simulated calls at 16 kHz: real voices, and made-up rooms, loudspeakers and noise."""
+
+from typing import NamedTuple
+
+import numpy as np
+import soundfile
+from scipy.signal import fftconvolve, lfilter
+
+RATE = 16_000
+
+
+class Scene(NamedTuple):
+    reference: np.ndarray
+    echo: np.ndarray
+    near: np.ndarray
+    noise: np.ndarray
+
+    @property
+    def mixture(self):
+        return self.echo + self.near + self.noise
+
+
+def read_voices(folder):
+    paths = sorted(path for path in folder.rglob("*") if path.suffix in (".flac", ".wav"))
+    voices = [soundfile.read(path) for path in paths]
+    if len(voices) < 20 or any(rate != RATE or a.ndim > 1 for a, rate in voices):
+        raise SystemExit(f"{folder} must hold 20 or more mono recordings at {RATE} Hz.")
+    return [a / a.std() for a, _ in voices]
+
+
+def gain(rng, low, high):
+    return 10 ** (rng.uniform(low, high) / 20)
+
+
+def talk(rng, voices, samples, late):
+    """Someone who may begin late, stop early or pause."""
+    voice = voices[rng.integers(len(voices))]
+    start = 0 if rng.random() < 0.5 else rng.integers(len(voice))
+    signal = np.resize(np.roll(voice, -start), samples)
+    times = np.arange(samples) / samples
+    begin = rng.uniform(0, 0.6) if rng.random() < late else -1
+    pause = rng.uniform(0.2, 1) if rng.random() < late else 2
+    talking = (times > begin) & ~((times > pause) & (times < pause + rng.uniform(0.1, 0.4)))
+    return signal * lfilter([0.01], [1, -0.99], talking)
+
+
+def hum(rng, samples):
+    noise = lfilter([1], [1, -rng.uniform(0, 0.98)], rng.standard_normal(samples))
+    return noise / noise.std()
+
+
+def room(rng, reverberation, length):
+    """A direct path, and reflections that grow denser as they decay."""
+    times = np.arange(length) / RATE
+    dense = rng.random(length) < (times / rng.uniform(0.005, 0.08)) ** 2 + 0.02
+    response = rng.standard_normal(length) * dense * 1000 ** (-times / reverberation)
+    response *= gain(rng, -15, 10) / (np.linalg.norm(response) + 1e-9)
+    response[0] = 1
+    late = rng.integers(64) if rng.random() < 0.85 else rng.integers(400)
+    return np.pad(response / np.linalg.norm(response), (late, 0))
+
+
+def simulate(rng, voices, seconds=8):
+    samples, is_device = int(seconds * RATE), rng.random() < 0.5
+    reference = talk(rng, voices, samples, late=0.35) * (rng.random() > 0.03)
+    reference += hum(rng, samples) * gain(rng, -80, -35) * (rng.random() < 0.6)
+
+    # Half of the scenes are ideal, with a short linear path. The others have a device's faults.
+    played, reverberation, length = reference, rng.uniform(0.1, 0.6), rng.integers(512, 1600)
+    if is_device:
+        reverberation = rng.uniform(0.1, 0.5) if rng.random() < 0.7 else rng.uniform(0.5, 1.2)
+        length = int(reverberation * RATE)
+        if rng.random() < 0.6:
+            limit = rng.uniform(2, 10)
+            played = limit * np.tanh(played / limit) + rng.uniform(0, 0.03) * played**2
+        played = lfilter([1, -1], [1, -rng.uniform(0.85, 0.995)], played)
+    echo = fftconvolve(played, room(rng, reverberation, length))[:samples]
+    if rng.random() < 0.4:
+        other = fftconvolve(played, room(rng, reverberation, length))[:samples]
+        slope = 1 / rng.choice([1, 1, 1, RATE / 2, 4 * RATE])
+        mix = np.clip((np.arange(samples) - rng.uniform(0.25, 0.75) * samples) * slope, 0, 1)
+        echo += mix * (other * gain(rng, -6, 6) - echo)
+    if is_device and rng.random() < 0.5:  # What the estimate of the clocks' drift may leave.
+        fine = fftconvolve(
+            np.kron(echo, [1, 0, 0, 0]), np.sinc(np.arange(-64, 65) / 4) * np.hanning(129), "same"
+        )
+        times = 4 * np.arange(samples) * (1 + rng.normal(0, 2e-5))
+        echo = np.interp(times, np.arange(len(fine)), fine)
+
+    near = talk(rng, voices, samples, late=0.6) * gain(rng, -12, 12)
+    if rng.random() < 0.06:  # A headset.
+        echo = 0 * echo
+    elif rng.random() < 0.25 and echo.std() > 0.1:
+        near = 0 * near
+    noise = hum(rng, samples) * (gain(rng, -60, -25) if is_device else gain(rng, -80, -50))
+    return Scene(reference, echo, near, noise)
