@@ -11,12 +11,21 @@ nav:
       - Choosing a filter: filters.md
       - Choosing and learning λ: forgetting.md
       - Policies: policies.md
+      - Echo and reverberation: audio.md
       - Recipes: recipes.md
       - Data, gaps and saving: data.md
       - Precision and limits: precision.md
       - Scaling out: scaling.md
       - Command line: cli.md
       - Coming from other libraries: migrating.md
+  - Notebooks:
+      - notebooks/1_getting_started.md
+      - notebooks/2_learning_the_forgetting_factor.md
+      - notebooks/3_lattices_and_order.md
+      - notebooks/4_channels_and_sharding.md
+      - notebooks/5_drifting_regression.md
+      - notebooks/6_a_factor_for_each_weight.md
+      - notebooks/7_a_policy_for_echo.md
   - Reference:
       - API: api.md
       - Mathematics: mathematics.md

@@ -171,7 +171,9 @@ class LatticeRLS(Lattice):
         outgrown = onset_share * excess > guard.hold(forward[-1], self.regularization_floor)
         told = factor <= restart_factor(factor.dtype)
         restart = unheard | told | (outgrown & (signal_energy < ABRUPT * power))
-        renewed = jnp.where(audible, jnp.where(told, 1, factor) * (onset_share * power + LOST_SHARE * past), 1)
+        renewed = jnp.where(
+            audible, jnp.where(told, 1, factor) * (onset_share * power + LOST_SHARE * past), 1
+        )
         floor = at_least(rounding, rising_share * excess)
 
         def limit(energies: Array) -> tuple[Array, Array]:

@@ -14,7 +14,7 @@ from . import _stft, _subbands
 from ._alignment import Alignment, align
 from ._levels import Levels
 from ._limiter import Limiter
-from ._policy import load_policy
+from ._policy import EchoPolicy, load_policy
 from ._signals import Samples, Signal, as_signal, check_rate, joined
 
 _BLOCK = 64  # Frames.
@@ -38,7 +38,7 @@ def cancel_echo(
 
     `RLS` runs in each bin of a short-time Fourier transform, and a trained policy sets its λ and
     the weight of each row. The echo's delay, and any drift between the two clocks, are found
-    first. Given those, each output sample depends on at most 80 ms of what follows it. The result
+    first. Given those, each output sample depends on at most 100 ms of what follows it. The result
     does not depend on the level of either signal.
 
     Args:
@@ -68,7 +68,13 @@ class Canceller:
     """Aligns two signals, and then yields the cleaned one in blocks."""
 
     def __init__(
-        self, reference: Signal, mixture: Signal, rate: float, tail: float, delay: float | None
+        self,
+        reference: Signal,
+        mixture: Signal,
+        rate: float,
+        tail: float = _subbands.TAIL,
+        delay: float | None = None,
+        policy: EchoPolicy | None = None,
     ) -> None:
         check_rate(rate)
         if not 0 < tail <= _LONGEST_TAIL:
@@ -77,6 +83,7 @@ class Canceller:
             raise ValueError(f"`delay` must be a number of milliseconds, not {delay}.")
         self.rate, self.hop, self.taps = rate, round(_subbands.HOP * rate), _subbands.taps_for(tail)
         self.reference, (self.mixture, self.unit) = reference.normalized()[0], mixture.normalized()
+        self.policy = policy or load_policy()
         given = None if delay is None else delay * rate / 1000
         self.alignment: Alignment = align(self.reference, self.mixture, rate, given)
 
@@ -96,7 +103,7 @@ class Canceller:
             yield Block(self.unit * limiter(mixture, cleaned), forgetting)
 
     def _filtered(self) -> Iterator[tuple[Array, Array]]:
-        policy, levels, hop = load_policy(), Levels(self.mixture.channels), self.hop
+        policy, levels, hop = self.policy, Levels(self.mixture.channels), self.hop
         share = _subbands.shares(_stft.frequencies(hop, self.rate)).astype(np.float32)
         weights, channels = self.taps * self.reference.channels, (self.mixture.channels, len(share))
         state = _first_state(policy, weights, channels)

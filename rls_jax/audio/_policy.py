@@ -141,6 +141,6 @@ def save_policy(path: Any, policy: EchoPolicy) -> None:
 
 
 @functools.cache
-def load_policy(path: Any = SHIPPED) -> EchoPolicy:
-    arrays, empty = load(path), jax.eval_shape(lambda: EchoPolicy(jax.random.key(0)))
+def load_policy(path: Any = SHIPPED, kind: type[EchoPolicy] = EchoPolicy) -> EchoPolicy:
+    arrays, empty = load(path), jax.eval_shape(lambda: kind(jax.random.key(0)))
     return jax.tree.map_with_path(lambda where, _: arrays[jax.tree_util.keystr(where)], empty)

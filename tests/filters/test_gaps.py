@@ -139,12 +139,7 @@ def test_a_factor_of_zero_restarts(dtype, backend):
 
 @pytest.mark.parametrize(
     "kind",
-    [
-        rls.RLS,
-        rls.LatticeRLS,
-        rls.PosterioriLatticeRLS,
-        rls.NormalizedLatticeRLS
-    ],
+    [rls.RLS, rls.LatticeRLS, rls.PosterioriLatticeRLS, rls.NormalizedLatticeRLS],
 )
 def test_a_delay_line_learns_anew_after_a_factor_of_zero(kind):
     f = kind(taps=8)

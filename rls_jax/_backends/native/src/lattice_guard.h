@@ -57,7 +57,8 @@ struct LatticeSample {
   // Whether the energies, of which `least` is the least, take more than a product with `factor`.
   RLS_INLINE bool needs_care(const State<N, L>& state, Pack least, Index taps) const {
     const Pack threshold = larger(value(rounding), value(least_energy(state)));
-    const Mask starting = unheard | (value(factor) <= kRestart) | (value(excess) > 0) | (reached < Real(taps));
+    const Mask starting =
+        unheard | (value(factor) <= kRestart) | (value(excess) > 0) | (reached < Real(taps));
     return some(starting | (value(factor) * least < threshold));
   }
 

@@ -11,28 +11,17 @@ import numpy as np
 import pytest
 import scipy.signal
 import soundfile
-from click.testing import CliRunner
 
 import rls_jax as rls
 from rls_jax.cli import _canceller, main
-from rls_jax.cli._commands import commands
 from rls_jax.cli._pair import Pair
 
-from .cases import HAS_NATIVE
-from .oracles import decibels
+from ..cases import HAS_NATIVE
+from ..oracles import decibels
+from .running import invoke, number
 
 RATE, SAMPLES = 8000, 4000
 CANCEL = ("cancel", "far end.wav", "my mic.wav", "--taps", 4)
-
-
-def invoke(*arguments, code=0):
-    result = CliRunner().invoke(commands, list(map(str, arguments)), catch_exceptions=False)
-    assert result.exit_code == code, result.output
-    return result
-
-
-def number(label, result):
-    return float(re.search(re.escape(label) + r"(-?[\d.]+)", result.stdout)[1])
 
 
 def white(*shape, seed=0):
@@ -51,8 +40,7 @@ X, NEAR = white(SAMPLES), 0.1 * white(SAMPLES, seed=1)
 
 
 @pytest.fixture(autouse=True)
-def _recordings(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+def _recordings():
     soundfile.write("far end.wav", X, RATE)
     soundfile.write("my mic.wav", echo(X) + NEAR, RATE)
 

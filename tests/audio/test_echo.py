@@ -1,0 +1,111 @@
+import jax
+import numpy as np
+import pytest
+from scipy.signal import resample, resample_poly
+
+from rls_jax.audio import cancel_echo
+
+from ..oracles import decibels
+from .calls import FAR, NEAR, OTHER, RATE, burst, echo, reduction
+
+pytestmark = pytest.mark.usefixtures("default_precision")
+MIXTURE = echo(FAR) + NEAR
+HISS = np.random.default_rng(0).standard_normal((2, len(FAR)))
+
+
+@pytest.fixture
+def plain():
+    return reduction(MIXTURE, cancel_echo(FAR, MIXTURE, RATE), NEAR)
+
+
+def test_double_talk_loses_the_echo_and_keeps_the_voice():
+    cleaned = cancel_echo(FAR, MIXTURE, RATE)
+    assert reduction(MIXTURE, cleaned, NEAR) > 20
+    assert abs(20 * np.log10(cleaned @ NEAR / (NEAR @ NEAR))) < 0.5
+    with jax.enable_x64(True):
+        assert decibels(cancel_echo(FAR, MIXTURE, RATE) - cleaned) < decibels(cleaned) - 60
+
+
+def test_a_changed_path_is_learned_again():
+    mixture = np.where(np.arange(len(FAR)) < 2 * RATE, echo(FAR), -echo(FAR, seed=1))
+    cleaned = cancel_echo(FAR, mixture, RATE)
+    assert reduction(mixture[3 * RATE :], cleaned[3 * RATE :]) > 25
+    assert burst(mixture, cleaned) < 3
+
+
+@pytest.mark.parametrize(
+    "reference", [0 * FAR, 3e-5 * HISS[0], FAR], ids=["silence", "dither", "a headset"]
+)
+def test_a_voice_without_an_echo_is_left_alone(reference):
+    cleaned = cancel_echo(reference, OTHER, RATE)
+    assert decibels(cleaned - OTHER) < decibels(OTHER) - 20
+    assert burst(OTHER, cleaned) < 1
+
+
+def test_a_far_end_that_sets_in_after_dither_makes_no_burst():
+    far = np.concatenate([3e-5 * HISS[0], FAR])
+    near = np.concatenate([OTHER, 1e-4 * HISS[1]])
+    cleaned = cancel_echo(far, echo(far) + near, RATE)
+    assert burst(echo(far) + near, cleaned) < 1
+    assert reduction(echo(far) + near, cleaned, near) > 20
+
+
+@pytest.mark.parametrize("units", [(1e-4, 3.0), (3e4, 3e4), (1e30, 1e-30)])
+def test_levels_do_not_matter(units, plain):
+    cleaned = cancel_echo(units[0] * FAR, units[1] * MIXTURE, RATE) / units[1]
+    assert reduction(MIXTURE, cleaned, NEAR) == pytest.approx(plain, abs=0.1)
+
+
+@pytest.mark.parametrize("rate", [8000, 44100])
+def test_other_rates(rate, plain):
+    far, mixture, near = (resample_poly(a, rate, RATE) for a in (FAR, MIXTURE, NEAR))
+    assert reduction(mixture, cancel_echo(far, mixture, rate), near) > plain - 1
+
+
+@pytest.mark.parametrize("late", [4001, RATE])
+def test_a_delay_is_found(late, plain):
+    mixture, near = (np.pad(a, (late, 0)) for a in (MIXTURE, NEAR))
+    assert reduction(mixture, cancel_echo(FAR, mixture, RATE), near) > plain - 1
+
+
+@pytest.mark.parametrize("ppm", [100, -100])
+def test_clocks_that_differ(ppm, plain):
+    far = resample(np.pad(FAR, (0, 200_000 - len(FAR))), 200_000 + ppm // 5)
+    assert reduction(MIXTURE, cancel_echo(far, MIXTURE, RATE), NEAR) > plain - 3
+
+
+def test_it_is_causal_once_the_delay_is_known():
+    other = [np.where(np.arange(len(a)) < 3 * RATE, a, 0.3 * a[::-1]) for a in (FAR, MIXTURE)]
+    first, second = (cancel_echo(*pair, RATE, delay=0) for pair in ((FAR, MIXTURE), other))
+    known = 3 * RATE - round(0.1 * RATE)
+    np.testing.assert_allclose(first[:known], second[:known], atol=1e-6)
+
+
+def test_two_loudspeakers_and_two_microphones():
+    mixture = np.stack([echo(FAR, seed) + echo(OTHER, seed + 2) for seed in range(2)])
+    cleaned = cancel_echo(np.stack([FAR, OTHER]), np.float32(mixture), RATE)
+    assert (cleaned.shape, cleaned.dtype) == (mixture.shape, np.float32)
+    assert all(reduction(*pair) > 18 for pair in zip(mixture, cleaned, strict=True))
+
+
+@pytest.mark.parametrize("samples", [0, 1, 300])
+def test_next_to_no_samples(samples):
+    cleaned = cancel_echo(FAR[9000:][:samples], np.int16(3e4 * OTHER[9000:][:samples]), RATE)
+    assert cleaned.shape == (samples,)
+    assert np.isfinite(cleaned).all()
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"mixture": np.c_[FAR, FAR]}, "transpose"),
+        ({"reference": FAR * np.nan}, "`reference` has missing"),
+        ({"reference": 1j * FAR}, "real numbers"),
+        ({"rate": 16}, "sample rate"),
+        ({"tail": 0}, "`tail`"),
+        ({"delay": np.nan}, "`delay`"),
+    ],
+)
+def test_bad_arguments(change, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        cancel_echo(**{"reference": FAR, "mixture": FAR, "rate": RATE} | change)
