@@ -36,7 +36,9 @@ def _solve_channel(problem: Problem, unroll: int) -> Solution:
         return after if time is None else choose(time < length, after, carry), signals
 
     times = None if length is None else jnp.arange(problem.samples, dtype=jnp.int32)
-    carry = vary_with((problem.started().state, jnp.zeros((), jnp.int32)), problem)
+    # A first state whose zeros the compiler could see would round otherwise than a carried one.
+    state = jax.lax.optimization_barrier(problem.started().state)
+    carry = vary_with((state, jnp.zeros((), jnp.int32)), problem)
     samples = *problem.series, problem.context, times
     (state, guarded), signals = checkpointed_scan(step, carry, samples, problem.samples, unroll)
     return Solution(state, signals, guarded, any_infinite(problem))
