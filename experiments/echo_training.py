@@ -161,7 +161,7 @@ def main():
     parser.add_argument("voices", type=Path)
     parser.add_argument("-o", "--output", type=Path, required=True)
     parser.add_argument("--rule", choices=RULES, default="policy")
-    parser.add_argument("--steps", type=int, default=1700)
+    parser.add_argument("--steps", type=int, default=2000)
     options = parser.parse_args()
     jax.config.update("jax_num_cpu_devices", CORES)
 

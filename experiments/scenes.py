@@ -87,6 +87,11 @@ def simulate(rng, voices, seconds=8):
         times = 4 * np.arange(samples) * (1 + rng.normal(0, 2e-5))
         echo = np.interp(times, np.arange(len(fine)), fine)
 
+    if rng.random() < 0.15:  # The loudspeaker is off for a while.
+        end = rng.uniform(0.3, 0.7) * samples
+        off = (np.arange(samples) < end) & (np.arange(samples) > end - rng.uniform(0.5, 3) * RATE)
+        echo = np.where(off, 0, echo)
+
     near = talk(rng, voices, samples, late=0.6) * gain(rng, -12, 12)
     if rng.random() < 0.06:  # A headset.
         echo = 0 * echo

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -132,6 +133,8 @@ def _first_state(policy: Any, weights: int, channels: tuple[int, int]) -> Any:
 
 
 @jax.jit
-def _advance(*arguments: Any) -> tuple[Any, Array, Any]:
-    out = _subbands.cancel(*arguments)
-    return out.state, out.posterior_error.mT, out.forgetting
+def _advance(policy: Any, reference: Array, mixture: Array, *rest: Any) -> tuple[Any, Array, Any]:
+    # A muted microphone says nothing about the room, so its frames are missing rows.
+    muted = ~mixture.any(-1, keepdims=True)
+    out = _subbands.cancel(policy, reference, jnp.where(muted, jnp.nan, mixture), *rest)
+    return out.state, jnp.where(muted, 0, out.posterior_error.mT), out.forgetting

@@ -17,7 +17,7 @@ TAPS = 10
 # The newest frame that predicts the present one is this far back. What comes sooner is kept.
 GAP = 3
 # Learned by experiments/dereverberation.py.
-FORGETTING = 0.9999
+FORGETTING = 0.9962
 # Long, since the state that goes from one block to the next is large.
 _BLOCK = 1024
 

@@ -20,10 +20,10 @@ def plain():
 
 def test_double_talk_loses_the_echo_and_keeps_the_voice():
     cleaned = cancel_echo(FAR, MIXTURE, RATE)
-    assert reduction(MIXTURE, cleaned, NEAR) > 20
+    assert reduction(MIXTURE, cleaned, NEAR) > 30
     assert abs(20 * np.log10(cleaned @ NEAR / (NEAR @ NEAR))) < 0.5
     with jax.enable_x64(True):
-        assert decibels(cancel_echo(FAR, MIXTURE, RATE) - cleaned) < decibels(cleaned) - 60
+        np.testing.assert_allclose(cancel_echo(FAR, MIXTURE, RATE), cleaned, atol=1e-5)
 
 
 def test_a_changed_path_is_learned_again():
@@ -31,6 +31,15 @@ def test_a_changed_path_is_learned_again():
     cleaned = cancel_echo(FAR, mixture, RATE)
     assert reduction(mixture[3 * RATE :], cleaned[3 * RATE :]) > 25
     assert burst(mixture, cleaned) < 3
+
+
+@pytest.mark.parametrize("noise", [0, 1e-4], ids=["the microphone", "the loudspeaker"])
+@pytest.mark.parametrize("start", [0, RATE])
+def test_it_works_again_after_muting(start, noise):
+    mixture = echo(FAR)
+    mixture[start : 3 * RATE] = 0
+    mixture += noise * HISS[0]
+    assert reduction(mixture[5 * RATE :], cancel_echo(FAR, mixture, RATE)[5 * RATE :]) > 25
 
 
 @pytest.mark.parametrize(
@@ -57,15 +66,18 @@ def test_levels_do_not_matter(units, plain):
 
 
 @pytest.mark.parametrize("rate", [8000, 44100])
-def test_other_rates(rate, plain):
-    far, mixture, near = (resample_poly(a, rate, RATE) for a in (FAR, MIXTURE, NEAR))
-    assert reduction(mixture, cancel_echo(far, mixture, rate), near) > plain - 1
+def test_other_rates(rate):
+    far, near = (resample_poly(a, rate, RATE) for a in (FAR, NEAR))
+    mixture = echo(far, decay=150 * rate // RATE) + near
+    assert reduction(mixture, cancel_echo(far, mixture, rate), near) > 30
 
 
 @pytest.mark.parametrize("late", [4001, RATE])
-def test_a_delay_is_found(late, plain):
-    mixture, near = (np.pad(a, (late, 0)) for a in (MIXTURE, NEAR))
-    assert reduction(mixture, cancel_echo(FAR, mixture, RATE), near) > plain - 1
+def test_a_delay_is_found(late):
+    # Padding both gives the same frames, on which the result depends by a decibel or so.
+    aligned, mixture, near = (np.pad(a, (late, 0)) for a in (FAR, MIXTURE, NEAR))
+    plain, found = (reduction(mixture, cancel_echo(a, mixture, RATE), near) for a in (aligned, FAR))
+    assert found > plain - 1
 
 
 @pytest.mark.parametrize("ppm", [100, -100])

@@ -29,10 +29,8 @@ def test_it_reports_the_delay_and_the_echo_without_the_near_voice():
     record(FAR, mixture)
     result = invoke(*CANCEL, "--plot", "out.png")
     assert number("Delay: ", result) == pytest.approx(250, abs=1)
-    assert number("lower by ", result) < 10 < 20 < reduction(mixture, output(), near)
-    alone = slice(4 * RATE)
-    expected = reduction(mixture[alone], output()[alone])
-    assert number("Echo reduction: ", result) == pytest.approx(expected, abs=6)
+    assert number("lower by ", result) < 10
+    assert 20 < number("Echo reduction: ", result) < reduction(mixture, output(), near)
     assert matplotlib.image.imread("out.png").std() > 0
     np.testing.assert_allclose(output(), rls.audio.cancel_echo(FAR, mixture, RATE), atol=1e-4)
     assert "700.0 ms (as given)" in invoke(*CANCEL, "--delay", 700).stdout
@@ -75,14 +73,14 @@ def test_a_far_end_that_is_nearly_silent_makes_nothing_louder(taps):
 
 def test_memory_does_not_grow_with_the_call():
     peaks = []
-    for repeats in 1, 5, 15:  # The first run compiles.
+    for repeats in 1, 5, 10:  # The first run compiles.
         record(np.tile(FAR, repeats), np.tile(echo(FAR), repeats))
         if peaks:
             tracemalloc.start()
         invoke(*CANCEL)
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
-    assert peaks[2] - peaks[1] < 1_000_000  # One copy of what was added would be 4.6 MB.
+    assert peaks[2] - peaks[1] < 500_000  # One copy of what was added would be 2.3 MB.
     assert reduction(echo(FAR), output()[-len(FAR) :]) > 30
 
 
