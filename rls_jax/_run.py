@@ -16,6 +16,7 @@ from ._backends.problem import Problem
 from ._entrance import checks
 from ._entrance.layout import Layout
 from ._entrance.request import Request, admit
+from ._filters.policy import policy_of
 from ._filters.protocol import Filter
 from ._filters.row import spoil
 from ._hyperparameters import Domain, declarations, is_known
@@ -104,9 +105,11 @@ def _complain(request: Request, status: Any, offset: int) -> None:
         checks.refuse_infinities(request.filter, request.arrays, request.layout, offset)
     if count := int(((status & int(Status.DIVERGED)) != 0).sum()):
         where = f" in {count} of {status.size} channels" if status.size > 1 else ""
-        remedy = (
-            "a smaller `step_size`" if hasattr(request.filter, "step_size") else "other settings"
-        )
+        remedy = "other settings"
+        if hasattr(request.filter, "step_size"):
+            remedy = "a smaller `step_size`"
+        elif policy_of(request.filter) is not None:
+            remedy = "a policy whose answers stay in range"
         warn(
             f"{request.filter.name} diverged{where}, and its results end in NaN or infinity. Try "
             f"{remedy}, or data of a size nearer to 1."

@@ -104,7 +104,7 @@ NOISES = {"process_noise": 1e-3, "observation_noise": 0.05, "initial_variance": 
 CASES = [
     Case(rls.RLS(taps=3, inputs=2, **FORGETTING), weighted_least_squares, FAST),
     Case(rls.LatticeRLS(taps=5, **FORGETTING), lattice_least_squares, FAST, deletes_rows=False),
-    Case(rls.Kalman(taps=3, **NOISES), random_walk_posterior, FAST, "process_noise"),
+    Case(rls.Kalman(taps=3, gaps="skip", **NOISES), random_walk_posterior, FAST, "process_noise"),
     Case(rls.LMS(inputs=3, step_size=0.05), gradient_steps, FAST, "step_size"),
     Case(rls.NLMS(taps=5, regularization=0.1), gradient_steps, FAST, "step_size"),
     Case(rls.ConventionalRLS(taps=3, inputs=2, **FORGETTING), weighted_least_squares),

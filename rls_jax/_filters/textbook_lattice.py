@@ -62,10 +62,14 @@ class TextbookLattice(Lattice):
         signal_energy = jnp.where(audible, past + power, core.signal_energy)
         # At the pace of a longer line, the ordinary start of white noise would cause restarts.
         _, excess, ceiling = guard.onset(core.ceiling, signal_energy, audible, self.size, 1)
+        kept = row.forgetting * core.residual_energy
         if self.regularization is None:
             # These recursions cannot lift their energies, so an onset starts them afresh.
             restart = (core.signal_energy == 0) | (guard.DEFAULT_SHARE * excess > regularization)
-            restart |= row.forgetting <= restart_factor(power.dtype)
+            # So does a factor of zero, which must then leave the new δ alone.
+            forgets_all = row.forgetting <= restart_factor(power.dtype)
+            restart |= forgets_all
+            row = row._replace(forgetting=jnp.where(forgets_all, 1, row.forgetting))
             renewed = guard.DEFAULT_SHARE * power + LOST_SHARE * past
             regularization = jnp.where(restart, renewed, regularization)
             first = self.fresh(jnp.where(audible, renewed, 1), x.dtype)
@@ -80,7 +84,7 @@ class TextbookLattice(Lattice):
         cost = (output.error.conj() * output.posterior_error).real
         return TextbookCore(
             variables=choose(paused, core.variables, variables),
-            residual_energy=jnp.where(paused, 1, row.forgetting) * core.residual_energy + cost,
+            residual_energy=jnp.where(paused, core.residual_energy, kept) + cost,
             signal_energy=signal_energy,
             ceiling=ceiling,
             regularization=jnp.where(audible, row.forgetting, 1) * regularization,

@@ -31,8 +31,16 @@ def default_optimizer(steps: int, is_network: bool) -> optax.GradientTransformat
     return optax.chain(optax.normalize_by_update_norm(eps=1e-20), adam) if is_network else adam
 
 
+def first_memory(optimizer: Any, free: Free) -> tuple[Any, Free | None]:
+    """The optimizer's state, and the second set of parameters that `optax.lookahead` needs."""
+    if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
+        raise TypeError(f"`optimizer` must be such as `optax.adam(0.1)`, not {optimizer!r}.")
+    inner = optimizer.init(free)
+    return inner, free if isinstance(inner, optax.LookaheadState) else None
+
+
 @eqx.filter_jit
-def _update(
+def update(
     objective: Objective,
     optimizer: Any,
     free: Free,
@@ -42,16 +50,20 @@ def _update(
     gradient: Free,
 ) -> tuple[Free, Any]:
     """Apart from the gradient, so that another optimizer does not compile the filter again."""
+    inner, slow = memory
+    parameters = free if slow is None else optax.LookaheadParams(free, slow)
     with jax.numpy_dtype_promotion("standard"):  # optax mixes integers and floats.
-        changes, memory = optax.with_extra_args_support(optimizer).update(
+        changes, inner = optax.with_extra_args_support(optimizer).update(
             gradient,
-            memory,
-            free,
+            inner,
+            parameters,
             value=value * objective.scale.astype(value.dtype),
             grad=gradient,
             value_fn=lambda a: objective(a, batch)[0],
         )
-    return objective.coordinates.project(optax.apply_updates(free, changes)), memory
+    moved: Any = optax.apply_updates(parameters, changes)
+    free, slow = (moved, None) if slow is None else moved
+    return objective.coordinates.project(free), (inner, slow)
 
 
 def _scaled(objective: Objective, value: float = 1.0) -> Objective:
@@ -76,7 +88,7 @@ def minimize(
     objective = _scaled(dataclasses.replace(objective, groups=()))
     if objective.loss is not None:
         objective = _scaled(objective, float(differentiate(objective, free, data.first)[1].values))
-    memory, best, least = optimizer.init(free), free, np.inf
+    memory, best, least = first_memory(optimizer, free), free, np.inf
     trace: list[float] = []
     scores = [] if validation is None else [score(objective, free, validation)]
 
@@ -97,7 +109,7 @@ def minimize(
             # The values of different pieces cannot be compared, so there the latest counts as best.
             if validation is None and (value <= least or not data.is_whole):
                 best, least = free, value
-            free, memory = _update(
+            free, memory = update(
                 objective, optimizer, free, memory, batch, evaluation.values, gradient
             )
             trace.append(value)

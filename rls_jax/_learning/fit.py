@@ -87,10 +87,10 @@ def fit(
         loss: Any function of the `Result`, to be minimized. Left out, the evidence is maximized.
         learn: The names of the hyperparameters. For a policy, `"forgetting"` means all its arrays.
             Left out, it is the two noises of `Kalman`, a `step_size`, or else `"forgetting"`.
-        optimizer: One from optax whose parameters are plain arrays, so not `lookahead`. It works on
-            logarithms of positive values and of the rate of forgetting. Left out, it is L-BFGS
-            between coarse searches; or Adam, for a policy and with `batch_size`, `truncation` or
-            `validation`.
+        optimizer: One from optax. It is given the value and the objective if it asks for them as
+            line searches do, but no Hessian. It works on logarithms of positive values and of the
+            rate of forgetting. Left out, it is L-BFGS between coarse searches; or Adam, for a
+            policy and with `batch_size`, `truncation` or `validation`.
         steps: The most steps to take. L-BFGS tries several starts for several values, each so long.
         batch_size: Each step sees this many entries of the first channel axis.
         truncation: Each step sees this many samples. The state is carried, its gradient is not.

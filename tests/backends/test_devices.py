@@ -16,7 +16,7 @@ from jax.sharding import PartitionSpec as P
 
 import rls_jax as rls
 from rls_jax._learning import descent
-from rls_jax._learning.objective import Batch, Objective
+from rls_jax._learning.objective import Batch, Objective, differentiate
 from rls_jax._learning.parameters import coordinates_of
 
 from ..cases import CASES, NATIVE
@@ -184,13 +184,15 @@ def test_lowers_for_accelerators(filter, learn, samples):
     filter = jax.tree.map(lambda a: np.asarray(a, np.float32) if eqx.is_array(a) else a, filter)
     x, d = system(filter, samples, np.float32, (2,))
     coordinates = coordinates_of(filter, [learn], samples, np.float32)
-    objective = Objective(filter, None, coordinates, (2,), -1, "auto")
+    objective = Objective(filter, None, coordinates, (2,), -1, "auto", scale=np.float32(1))
     optimizer, free = optax.adam(0.1), coordinates.free(filter)
 
     def everything(free, x, d):
         """The filter, its gradient for the data, and a step of `fit`."""
         gradient = jax.grad(lambda x: rls.run(filter, x, d).weights.sum())(x)
-        step = descent.update(objective, optimizer, free, optimizer.init(free), Batch(x, d))
+        slope, found = differentiate(objective, free, Batch(x, d))
+        memory = descent.first_memory(optimizer, free)
+        step = descent.update(objective, optimizer, free, memory, Batch(x, d), found.values, slope)
         return rls.run(filter, x, d).error, gradient, step[0]
 
     assert_portable(everything, free, x, d)

@@ -32,8 +32,8 @@ AWKWARD = [
     (rls.LatticeRLS(taps=67, forgetting=0.999, regularization=5.0), 1, np.float32),
     (rls.LatticeRLS(taps=21, regularization_floor=2.0), 1, np.complex128),
     (rls.LatticeRLS(taps=9, regularization=1.0), 35, np.complex64),
-    (rls.Kalman(taps=9, inputs=2, initial_variance=1.0), 1, np.complex128),
-    (rls.Kalman(inputs=5, initial_variance=1.0), 19, np.float32),
+    (rls.Kalman(taps=9, inputs=2, initial_variance=1.0, gaps="skip"), 1, np.complex128),
+    (rls.Kalman(inputs=5, initial_variance=1.0, gaps="skip"), 19, np.float32),
     (rls.LMS(taps=35), 1, np.complex64),
     (rls.NLMS(taps=6, inputs=3), 21, np.float64),
 ]
@@ -260,7 +260,7 @@ def test_kernels_check_every_shape_themselves(damage, message):
     results.append(jax.ShapeDtypeStruct((2, 2), jnp.int32))
     call = {
         "buffers": [*operands.inputs(problem), jnp.full((1, 1), 10, jnp.int32)],
-        "attributes": {"kind": 0, "mode": 0, "taps": 4, "inputs": 1},
+        "attributes": {"kind": 0, "mode": 0, "taps": 4, "inputs": 1, "ahead": 0, "elapse": 0},
     }
     damage(call)
     attributes = {name: np.int64(value) for name, value in call["attributes"].items()}
@@ -274,7 +274,6 @@ def test_kernels_check_every_shape_themselves(damage, message):
     ("filter", "reason"),
     [
         (rls.ConventionalRLS(taps=2), "no kernel for ConventionalRLS"),
-        (rls.RLS(taps=2, forgetting=rls.GradientForgetting()), "policy"),
         (rls.Kalman(taps=2, transition=np.eye(2)), "transition"),
     ],
 )

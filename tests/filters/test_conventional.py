@@ -28,6 +28,7 @@ def test_lasts_on_white_input_but_not_on_silence():
     f = rls.ConventionalRLS(taps=4, forgetting=0.95)
     x, d = system(f, 5000, np.complex64, channels=(2,))
     x[1, 100:] = 0
-    out = rls.run(f, x, d)
+    with pytest.warns(UserWarning, match="diverged in 1 of 2 channels"):
+        out = rls.run(f, x, d)
     assert decibels(out.error[0, -1000:]) < -19
     assert out.status.tolist() == [rls.Status.OK, rls.Status.DIVERGED]

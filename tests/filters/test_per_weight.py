@@ -35,7 +35,7 @@ def test_equals_the_covariance_form(kind, backend):
         model = np.diag([2, 1 / 3] * 3), lambda p: p / np.sqrt(np.outer(values, values)), 1
     else:
         noises = {"process_noise": rls.PerWeight(1 - VALUES), "observation_noise": 0.3}
-        f = rls.Kalman(taps=3, inputs=2, initial_variance=prior, **noises)
+        f = rls.Kalman(taps=3, inputs=2, initial_variance=prior, gaps="skip", **noises)
         model = np.diag([0.5, 3.0] * 3), lambda p: p + np.diag(1 - values), 0.3
     x, d = system(f, 60, np.complex128, (9,))
     d[:, 20] = np.nan

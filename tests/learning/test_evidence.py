@@ -48,7 +48,8 @@ def test_counts_only_the_rows_seen():
 
 def test_a_diverged_channel_has_no_evidence():
     x, d = system(rls.LMS(taps=4), 2000)
-    evidence = rls.log_evidence(rls.LMS(taps=4, step_size=[0.01, 5]), x, d)
+    with pytest.warns(UserWarning, match="diverged in 1 of 2 channels"):
+        evidence = rls.log_evidence(rls.LMS(taps=4, step_size=[0.01, 5]), x, d)
     np.testing.assert_array_equal(np.isnan(evidence), [False, True])
 
 

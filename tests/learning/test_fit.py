@@ -115,7 +115,11 @@ def test_any_hyperparameter_reaches_the_optimum(start, learn, truth):
     assert -rls.log_evidence(fit.filter, x, d) == pytest.approx(expected, abs=0.01)
 
 
-@pytest.mark.parametrize("optimizer", [optax.adam(0.1), optax.lbfgs()], ids=["adam", "lbfgs"])
+@pytest.mark.parametrize(
+    "optimizer",
+    [optax.adam(0.1), optax.lbfgs(), optax.lookahead(optax.adam(0.2), 5, 0.5)],
+    ids=["adam", "lbfgs", "lookahead"],
+)
 def test_any_optimizer(optimizer):
     x, d = drifting(3e-3)
     fit = rls.fit(rls.RLS(inputs=4, forgetting=1), x, d, optimizer=optimizer)

@@ -67,7 +67,8 @@ def test_a_constant_policy_is_a_fixed_factor(kind):
 
 def test_a_factor_out_of_range_gives_no_plausible_numbers():
     x, d = system(rls.RLS(taps=3), 50)
-    out = rls.run(rls.RLS(taps=3, forgetting=Startle(0.0, low=1.5)), x, d)
+    with pytest.warns(UserWarning, match="policy whose answers stay in range"):
+        out = rls.run(rls.RLS(taps=3, forgetting=Startle(0.0, low=1.5)), x, d)
     assert out.status != 0
     assert np.isnan(out.prediction[1:]).all()
 

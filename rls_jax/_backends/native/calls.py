@@ -65,7 +65,8 @@ def _live_inputs(problem: Problem, active: Sequence[bool], buffers: list[Array])
     # A scalar λ comes as a series, and is all that a policy's loop has derivatives for.
     settings = sum(jax.tree.leaves(flags.filter)) > (getattr(flags.filter, "forgetting", 0) is True)
     given = *series, initial, settings
-    return [*given, *map(is_inexact, buffers[len(given) :])]
+    live = [*given, *map(is_inexact, buffers[len(given) :])]
+    return [on and buffer.shape[-1] > 0 for on, buffer in zip(live, buffers, strict=True)]
 
 
 def run(problem: Problem, ahead: int) -> Solution:

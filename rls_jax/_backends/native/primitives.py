@@ -95,7 +95,7 @@ def _needing_all(forward: Any, results: list[Array]) -> list[Array]:
     XLA would not see that they are one and the same, and would run it twice.
     """
     never = jax.lax.optimization_barrier(jnp.zeros((), bool))
-    leaves = [leaf for leaf in jax.tree.leaves(forward) if leaf.size]
+    leaves = [a for a in jax.tree.leaves(forward) if a.size and a.dtype != jax.dtypes.float0]
     never &= jnp.stack([leaf[(0,) * leaf.ndim].real.astype(bool) for leaf in leaves]).any()
     return [jnp.where(never, jnp.zeros_like(a), a) for a in results]
 
