@@ -3,6 +3,8 @@
 libsndfile reads what is left of a truncated file, and stops at a stale length, both in silence.
 """
 
+import math
+import re
 from typing import BinaryIO, Literal, NamedTuple
 
 
@@ -27,6 +29,7 @@ _CONTAINERS = {
 # A program that writes to a pipe declares at least this size, not knowing the true one.
 _UNKNOWN_SIZE = {4: 0x7F000000, 8: 2**60}
 _RF64_SIZE_AT = 28
+_SPHERE_HEADER = 1024
 
 
 class Extent(NamedTuple):
@@ -49,6 +52,8 @@ def extent(file: BinaryIO) -> Extent | None:
             max(end - start, 0) if known is None else min(known, end - start),
             (8, b"\xff" * 4),
         )
+    if magic == b"NIST":
+        return _sphere_extent(file.read(_SPHERE_HEADER), end)
     if (kind := _CONTAINERS.get(magic)) is None:
         return None
 
@@ -69,6 +74,13 @@ def extent(file: BinaryIO) -> Extent | None:
     return Extent(
         declared if is_known else None, present, (field, size.to_bytes(width, kind.order))
     )
+
+
+def _sphere_extent(header: bytes, end: int) -> Extent | None:
+    sizes = re.findall(rb"(?:sample_count|sample_n_bytes|channel_count) -\w+ (\d+)", header)
+    if len(sizes) != 3 or b"shorten" in header:
+        return None
+    return Extent(math.prod(map(int, sizes)), end - _SPHERE_HEADER, (0, b""))
 
 
 def _after(kind: Container, place: int) -> int:
