@@ -20,6 +20,8 @@ from ._signals import Samples, Signal, as_signal, check_rate, joined
 
 _BLOCK = 64  # Frames.
 _LONGEST_TAIL = 2000
+# Compiling takes longer than a short call does. XLA's older emitters halve it, while it has them.
+_QUICKLY = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
 
 
 class Block(NamedTuple):
@@ -132,7 +134,7 @@ def _first_state(policy: Any, weights: int, channels: tuple[int, int]) -> Any:
     return initial_state(_subbands.make_filter(policy, weights), channels, np.complex64)
 
 
-@jax.jit
+@functools.partial(jax.jit, compiler_options=_QUICKLY)
 def _advance(policy: Any, reference: Array, mixture: Array, *rest: Any) -> tuple[Any, Array, Any]:
     # A muted microphone says nothing about the room, so its frames are missing rows.
     muted = ~mixture.any(-1, keepdims=True)

@@ -3,7 +3,7 @@
 import importlib.util
 import sys
 
-_EXTRA = ("click", "soundfile", "tqdm", "matplotlib")
+_EXTRA = ("click", "scipy", "soundfile", "tqdm", "matplotlib")
 
 
 def main() -> None:

@@ -59,7 +59,9 @@ def test_an_mp3_without_a_length_is_read_to_its_end():
 
 
 @pytest.mark.parametrize("channels", [1, 64])
-@pytest.mark.parametrize("format", ["WAV", "WAVEX", "RF64", "W64", "AIFF", "CAF", "AU", "NIST", "OGG"])
+@pytest.mark.parametrize(
+    "format", ["WAV", "WAVEX", "RF64", "W64", "AIFF", "CAF", "AU", "NIST", "OGG"]
+)
 def test_a_truncated_file_is_refused(format, channels):
     subtype = None if format in ("NIST", "OGG") else "FLOAT"
     soundfile.write("a", np.tile(X[:2000, None], channels), RATE, subtype, format=format)

@@ -71,6 +71,15 @@ def test_a_far_end_that_is_nearly_silent_makes_nothing_louder(taps):
     assert burst(OTHER, output()) < 1
 
 
+@pytest.mark.parametrize("taps", [(), ("--taps", 64)])
+def test_an_echo_that_stops_at_once_leaves_no_burst(taps):
+    far, hiss = 0.2 * np.random.default_rng(0).standard_normal((2, 2 * RATE))
+    mixture = far * (np.arange(2 * RATE) < 40 * 512 + 300) + 0.04 * hiss
+    record(far, mixture)
+    invoke(*CANCEL, *taps)
+    assert burst(mixture, output()) < 3
+
+
 def test_memory_does_not_grow_with_the_call():
     peaks = []
     for repeats in 1, 5, 10:  # The first run compiles.
