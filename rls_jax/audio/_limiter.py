@@ -4,11 +4,13 @@ import numpy as np
 from jaxtyping import Float, Inexact
 
 Samples = Inexact[np.ndarray, "channels time"]
+Products = Float[np.ndarray, "3 ..."]  # Mixture by mixture, mixture by echo, and echo by echo.
 
 # A voice and an echo may cancel each other for a moment, so one frame may gain this much power.
 _MOMENTARY = 1.6
 # A part of a frame may also gain this share of the energy of the frame that it borders on.
 _NEIGHBOUR, _SLICES = 0.4, 32
+_ONSET = 100.0  # In energy, from one frame to the next.
 # Over about sixteen frames, nothing may be gained.
 _KEPT = 1 - 1 / 16
 
@@ -17,7 +19,7 @@ class Limiter:
     """Subtracts only as much of an estimated echo as does no harm. That is nearly always all."""
 
     def __init__(self, channels: int, frame: int) -> None:
-        self.frame = frame
+        self.frame, self.slice = frame, max(frame // _SLICES, 1)
         self.sums, self.last = np.zeros((2, channels)), np.ones(channels)
 
     def __call__(self, mixture: Samples, cleaned: Samples) -> Samples:
@@ -27,28 +29,31 @@ class Limiter:
         echo = mixture - cleaned
         pairs = (mixture, mixture), (mixture, echo), (echo, echo)
         slices = np.stack([self._by_slices(a, b) for a, b in pairs])
-        own, common, power = slices.sum(-1)
-        # Where a sound sets in or stops within a frame, its quiet part needs a limit of its own.
-        around = _NEIGHBOUR * np.pad(own, [(0, 0), (1, 1)], "edge")[..., None]
-        starts = _largest_share(*slices.cumsum(-1), around[:, :-2])
-        ends = _largest_share(*slices[..., ::-1].cumsum(-1), around[:, 2:])
-        whole = _largest_share(own, common, power, 0), self._lasting(common, power)
-        shares = np.min([starts.min(-1), ends.min(-1), *whole], 0)
-        if shares.min() == 1 and self.last.min() == 1:
+        totals = slices.sum(-1)
+        shares = np.minimum(_largest_share(totals, 0), self._lasting(*totals[1:]))
+        around = np.pad(totals[0], [(0, 0), (1, 1)], "edge")[..., None]
+        # Where a sound sets in or stops within a frame, the quiet part needs a limit of its own.
+        starts = _limit_starts(slices, around[:, :-2])
+        ends = _limit_starts(slices[..., ::-1], around[:, 2:])[..., ::-1]
+        before, self.last = np.column_stack([self.last, shares[:, :-1]]), shares[:, -1]
+        if min(a.min() for a in (shares, before, starts, ends)) == 1:
             return cleaned
 
-        # A share that jumped would click. So it rises slowly, though it must fall at once.
-        share = np.repeat(shares, self.frame, 1)[:, : mixture.shape[1]]
-        before = np.column_stack([self.last, shares[:, :-1]])
-        ramp = np.minimum(np.arange(mixture.shape[1]) % self.frame / self.frame * 2, 1)[None]
-        start = np.repeat(np.minimum(before, shares), self.frame, 1)[:, : mixture.shape[1]]
-        self.last, share = shares[:, -1], start + ramp * (share - start)
+        # A share that jumped would click. So it rises slowly, unless an onset hides that.
+        is_onset = totals[0] > _ONSET * around[:, :-2, 0]
+        first = np.where(is_onset, shares, np.minimum(before, shares))[..., None]
+        places = np.arange(self.frame)
+        ramped = first + np.minimum(2 * places / self.frame, 1)[None, None] * (
+            shares[..., None] - first
+        )
+        share = np.minimum(ramped, np.minimum(starts, ends)[..., places // self.slice])
+        share = share.reshape(len(echo), -1)[:, : echo.shape[1]]
         return np.where(share == 1, cleaned, mixture - share * echo).astype(cleaned.dtype)
 
     def _by_slices(self, a: Samples, b: Samples) -> Float[np.ndarray, "channels frames slices"]:
         products = (a.astype(np.result_type(a.dtype, float)) * b.conj()).real
         padded = np.pad(products, [(0, 0), (0, -a.shape[1] % self.frame)])
-        edges = np.arange(0, self.frame, max(self.frame // _SLICES, 1))
+        edges = np.arange(0, self.frame, self.slice)
         return np.add.reduceat(padded.reshape(len(a), -1, self.frame), edges, -1)
 
     def _lasting(
@@ -63,10 +68,15 @@ class Limiter:
         return shares
 
 
-def _largest_share(
-    own: np.ndarray, common: np.ndarray, power: np.ndarray, slack: np.ndarray | float
-) -> np.ndarray:
-    """The s for which |mixture − s·echo|² reaches its limit, from the products of the two."""
+def _limit_starts(slices: Products, neighbour: np.ndarray) -> np.ndarray:
+    """For each slice, the share that all the starts of its frame which hold it allow."""
+    shares = _largest_share(slices.cumsum(-1), _NEIGHBOUR * neighbour)
+    return np.minimum.accumulate(shares[..., ::-1], -1)[..., ::-1]
+
+
+def _largest_share(products: Products, slack: np.ndarray | float) -> np.ndarray:
+    """The s for which |mixture − s·echo|² reaches its limit."""
+    own, common, power = products
     return _ratio(common + np.sqrt(common**2 + ((_MOMENTARY - 1) * own + slack) * power), power)
 
 

@@ -80,6 +80,13 @@ def test_a_delay_is_found(late):
     assert found > plain - 1
 
 
+def test_a_recording_that_starts_amid_a_word_loses_nothing_to_silence_before_it():
+    far, mixture, near = (a[RATE:] for a in (FAR, echo(FAR), NEAR))
+    for late in 4000, 4200:
+        padded = [np.pad(a, (late, 0)) for a in (far, mixture + near, near)]
+        assert reduction(padded[1], cancel_echo(*padded[:2], RATE), padded[2]) > 25
+
+
 @pytest.mark.parametrize("ppm", [100, -100])
 def test_clocks_that_differ(ppm, plain):
     far = resample(np.pad(FAR, (0, 200_000 - len(FAR))), 200_000 + ppm // 5)
