@@ -19,7 +19,7 @@ def squared_error(out):
 
 def by_grid(make, x, d, points):
     grid = 1 - np.geomspace(1e-4, 0.3, points)
-    errors = rls.run(make(grid), x, d).error
+    errors = rls.run(make(grid[:, None]), x, d).error[:, 0]
     return grid[np.argmin(np.mean(np.asarray(errors[:, START:]) ** 2, 1))]
 
 
