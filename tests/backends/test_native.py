@@ -129,6 +129,7 @@ def test_gradient_equals_the_scans_while_the_guard_acts(kind):
 @pytest.mark.parametrize(
     ("kind", "dtype"), [(rls.RLS, np.complex128), (rls.LatticeRLS, np.float64)]
 )
+@pytest.mark.slow
 def test_second_derivatives_in_both_modes(kind, dtype):
     x, d = system(kind(taps=2), 8, dtype)
 

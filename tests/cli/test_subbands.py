@@ -80,6 +80,7 @@ def test_an_echo_that_stops_at_once_leaves_no_burst(taps):
     assert burst(mixture, output()) < 3
 
 
+@pytest.mark.slow
 def test_memory_does_not_grow_with_the_call():
     peaks = []
     for repeats in 1, 5, 10:  # The first run compiles.

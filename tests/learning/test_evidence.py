@@ -53,6 +53,7 @@ def test_a_diverged_channel_has_no_evidence():
     np.testing.assert_array_equal(np.isnan(evidence), [False, True])
 
 
+@pytest.mark.slow
 def test_the_interval_covers_the_true_factor():
     channels, samples, truth = 400, 1500, rls.RLS(inputs=3, forgetting=0.98, regularization=3.0)
     rng = np.random.default_rng(0)

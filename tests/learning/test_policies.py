@@ -92,6 +92,7 @@ def test_online_adaptation_finds_the_best_factor():
 
 
 @pytest.mark.usefixtures("default_precision")
+@pytest.mark.slow
 def test_a_trained_policy_beats_the_best_fixed_factor():
     def loss(out):
         return jnp.mean(out.error[:, 50:] ** 2)

@@ -126,6 +126,7 @@ def test_finds_which_weight_drifts():
     assert errors[0] < errors[1] - 1
 
 
+@pytest.mark.slow
 def test_fits_a_policy_that_reads_a_context():
     rng = np.random.default_rng(0)
     x, d = drifting(np.full(4, 1e-3), samples=300)
