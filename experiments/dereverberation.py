@@ -64,13 +64,9 @@ def simulate(rng, voices):
 def gain(forgetting, spectra, target, power=None):
     """How much nearer to the target the output is than the input, in dB."""
     f = rls.RLS(taps=wpe.TAPS, inputs=MICROPHONES, forgetting=forgetting, regularization=1.0)
-    past, present, target = (
-        spectra[:, EARLIER - wpe.GAP : -wpe.GAP],
-        spectra[:, EARLIER:],
-        target[:, EARLIER:],
-    )
+    present, target = spectra[:, EARLIER:], target[:, EARLIER:]
     power = wpe.power_of(spectra, EARLIER) if power is None else power
-    cleaned = wpe.predict(f, past, present, power).error.transpose(1, 2, 0)
+    cleaned = wpe.predict(f, spectra, power).error.transpose(1, 2, 0)
     before, after = (
         (a.real**2 + a.imag**2).sum((0, 1)) for a in (present - target, cleaned - target)
     )

@@ -12,10 +12,10 @@ import numpy as np
 
 from . import _machine, _memory
 from ._backends.problem import Signals
-from ._entrance import checks, labels
+from ._entrance import checks
 from ._entrance.arrays import as_array
 from ._entrance.gaps import GapWatch
-from ._entrance.layout import Context, find_layout
+from ._entrance.layout import Context, labelled_layout
 from ._entrance.request import Request, admit
 from ._entrance.state import state_template
 from ._filters.protocol import Filter
@@ -96,9 +96,7 @@ def _sliced(filter: Filter, given: Block, block: int, axis: int) -> tuple[Iterat
     arrays = {
         name: a if isinstance(a, np.ndarray) else as_array(name, a) for name, a in given.items()
     }
-    with labels.in_pandas_terms(given):
-        layout = find_layout(filter, arrays, axis)
-    labels.check(given, layout.time_axes)
+    layout = labelled_layout(filter, given, arrays, axis)
     blocks = (
         {name: layout.during(name, a, slice(start, start + block)) for name, a in arrays.items()}
         for start in range(0, layout.samples, block)

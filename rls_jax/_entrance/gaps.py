@@ -33,7 +33,7 @@ class GapWatch:
         interrupted = np.logical_or.accumulate(missing & begun, -1) | self.interrupted[..., None]
         self.begun, self.interrupted = begun[..., -1], interrupted[..., -1]
         if (interrupted & ~missing).any():
-            self.watching, self.filter = False, self.quiet_filter()
+            self.watching = False
             warn(
                 "Data follow missing rows, over which this Kalman filter lets no time pass. Give "
                 'it `gaps="elapse"` for a time update at each, as a state-space model has, or '

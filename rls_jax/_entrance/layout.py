@@ -9,6 +9,7 @@ import numpy as np
 from .._filters.policy import axis_names_of
 from .._filters.protocol import Filter
 from .._hyperparameters import declarations, per_weight_fields
+from . import labels
 from .arrays import Data
 from .labels import ShapeError
 
@@ -116,6 +117,16 @@ def like_weights(filter: Filter) -> list[str]:
 
 def per_weight_remedy(name: str) -> str:
     return f"For a value for each weight, pass `{name}=rls.PerWeight(values)`."
+
+
+def labelled_layout(
+    filter: Filter, given: dict[str, Any], arrays: dict[str, Data], axis: int
+) -> Layout:
+    """`find_layout`, with what the labels of the arguments as they were `given` add to it."""
+    with labels.in_pandas_terms(given):
+        layout = find_layout(filter, arrays, axis)
+    labels.check(given, layout.time_axes)
+    return layout
 
 
 def _time_axis(name: str, shape: tuple[int, ...], axis: int) -> int:

@@ -11,7 +11,7 @@ from .._math import DType, abs2, at_least, real_dtype, reciprocal, running_sum, 
 from . import guard
 from .lattice_base import LOST_SHARE, Lattice, LatticeCore, PerStage, Stages
 from .protocol import Flag, Output, Scalar
-from .row import Row, restart_factor
+from .row import Row, forgets_all
 
 # An onset is abrupt while the signal's energy is less than that of this many samples like its last.
 # A restart loses that past, which biases a lattice that never forgets: at 10, by 3 to 9 dB.
@@ -169,7 +169,7 @@ class LatticeRLS(Lattice):
         # forgetting. So it starts afresh wherever that loses little: at an abrupt onset.
         onset_share, rising_share = self.onset_shares
         outgrown = onset_share * excess > guard.hold(forward[-1], self.regularization_floor)
-        told = factor <= restart_factor(factor.dtype)
+        told = forgets_all(factor)
         restart = unheard | told | (outgrown & (signal_energy < ABRUPT * power))
         renewed = jnp.where(
             audible, jnp.where(told, 1, factor) * (onset_share * power + LOST_SHARE * past), 1

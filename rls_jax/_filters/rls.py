@@ -27,7 +27,7 @@ from .gaps import Gaps, elapses, gaps_field
 from .givens import Energies, Factor, Vector
 from .protocol import Flag, Output, Real, Scalar, require_square_fits
 from .recursion import Recursion
-from .row import Row, choose, restart_factor, unweighted
+from .row import Row, choose, forgets_all, unweighted
 
 PerSignal = Float[Array, "*channels signals"]
 
@@ -302,7 +302,7 @@ class RLS(Recursion):
         prior, ceiling = jnp.zeros_like(past), old.ceiling
         if self.taps:
             # After a restart the signal sets in anew, and that sample's factor is not for δ.
-            restarts = forgetting <= restart_factor(real)
+            restarts = forgets_all(forgetting)
             ceiling = jnp.where(restarts, 0, ceiling)
             allowed, excess, ceiling = guard.onset(ceiling, energy, audible, self.taps)
             prior = at_least(shares.rising * excess, shares.onset * (excess - allowed))

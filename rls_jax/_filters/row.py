@@ -41,14 +41,18 @@ def is_factor(values: Any) -> Any:
     return (values >= 0) & (values <= 1)
 
 
-def restart_factor(dtype: DType) -> float:
+def _restart_factor(dtype: DType) -> float:
     """It stands in for zero: it leaves nothing of the past either, but can be divided by."""
     return float(jnp.finfo(dtype).eps) ** 3
 
 
+def forgets_all(factors: Array) -> Array:
+    return factors <= _restart_factor(factors.dtype)
+
+
 def restarting(factors: Array) -> Array:
     vanishes = (factors >= 0) & (factors < jnp.finfo(factors.dtype).tiny)
-    return jnp.where(vanishes, restart_factor(factors.dtype), factors)
+    return jnp.where(vanishes, _restart_factor(factors.dtype), factors)
 
 
 def reported(output: Output, whole: Array, seen: Array) -> Output:

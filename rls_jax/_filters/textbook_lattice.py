@@ -10,7 +10,7 @@ from .._math import DType, abs2, real_dtype
 from . import guard
 from .lattice_base import LOST_SHARE, Lattice, LatticeCore, Stages
 from .protocol import Output, Real
-from .row import Row, choose, restart_factor
+from .row import Row, choose, forgets_all
 
 
 class TextbookCore(LatticeCore):
@@ -67,9 +67,9 @@ class TextbookLattice(Lattice):
             # These recursions cannot lift their energies, so an onset starts them afresh.
             restart = (core.signal_energy == 0) | (guard.DEFAULT_SHARE * excess > regularization)
             # So does a factor of zero, which must then leave the new δ alone.
-            forgets_all = row.forgetting <= restart_factor(power.dtype)
-            restart |= forgets_all
-            row = row._replace(forgetting=jnp.where(forgets_all, 1, row.forgetting))
+            told = forgets_all(row.forgetting)
+            restart |= told
+            row = row._replace(forgetting=jnp.where(told, 1, row.forgetting))
             renewed = guard.DEFAULT_SHARE * power + LOST_SHARE * past
             regularization = jnp.where(restart, renewed, regularization)
             first = self.fresh(jnp.where(audible, renewed, 1), x.dtype)

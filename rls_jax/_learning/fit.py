@@ -11,10 +11,10 @@ import numpy as np
 import optax
 from jaxtyping import Bool, Float
 
-from .._entrance import checks, labels
+from .._entrance import checks
 from .._entrance.arrays import as_array, narrowed, working_dtype
 from .._entrance.gaps import GapWatch
-from .._entrance.layout import find_layout
+from .._entrance.layout import labelled_layout
 from .._entrance.request import floats_as_arrays
 from .._filters.protocol import Filter
 from .._hyperparameters import check_count, check_ranges, declarations
@@ -166,9 +166,8 @@ def _dataset(
     names = "x", "d", "sample_weight", "context"
     if not 2 <= len(given) <= len(names):
         raise ValueError(f"`validation` must be a tuple of two to four of {names}.")
-    named = {
-        name: a for name, a in zip(names, given, strict=False) if a is not None or name in "xd"
-    }
+    pairs = zip(names, given, strict=False)
+    named = {name: a for name, a in pairs if a is not None or name in names[:2]}
     arrays = {name: as_array(name, a) for name, a in named.items()}
     if "sample_weight" in arrays:
         dtype = working_dtype(arrays["x"], arrays["d"])
@@ -178,9 +177,7 @@ def _dataset(
             "`fit` is a loop in Python and cannot be traced. To fit each channel apart, give the "
             "hyperparameter their shape; within `jit`, differentiate `log_evidence` yourself."
         )
-    with labels.in_pandas_terms(named):
-        layout = find_layout(filter, arrays, axis)
-    labels.check(named, layout.time_axes)
+    layout = labelled_layout(filter, named, arrays, axis)
     if layout.samples == 0 or 0 in layout.channels:
         raise ValueError("There is nothing to fit to: `x` and `d` hold no samples.")
     if batch_size is not None and not layout.channels:

@@ -68,9 +68,7 @@ def blocks(signal: Signal, rate: float, taps: int, forgetting: float) -> Iterato
 
 @jax.jit
 def _advance(filter: RLS, spectra: Spectra, state: Any) -> tuple[Any, Spectra]:
-    earlier = GAP + (filter.taps or 1) - 1
-    past, present = spectra[:, earlier - GAP : -GAP], spectra[:, earlier:]
-    out = predict(filter, past, present, power_of(spectra, earlier), state)
+    out = predict(filter, spectra, power_of(spectra, GAP + (filter.taps or 1) - 1), state)
     return out.state, out.error.transpose(1, 2, 0)
 
 
@@ -84,12 +82,12 @@ def power_of(spectra: Spectra, earlier: int) -> Float[Array, "frames-earlier bin
 
 
 def predict(
-    filter: RLS,
-    past: Spectra,
-    present: Spectra,
-    power: Float[Array, "frames bins"],
-    state: Any = None,
+    filter: RLS, spectra: Spectra, power: Float[Array, "frames bins"], state: Any = None
 ) -> Result:
-    """The channels are bins and microphones. Those of a bin share x, and so its factorization."""
+    """Predicts the last frames, which `power` is for, from those at least `GAP` before them.
+
+    The channels are bins and microphones. Those of a bin share x, and so its factorization.
+    """
+    past, present = spectra[:, -len(power) - GAP : -GAP], spectra[:, -len(power) :]
     x, weight = past.transpose(2, 1, 0)[:, None], jnp.reciprocal(power.T[:, None])
     return run(filter, x, present.transpose(2, 0, 1), sample_weight=weight, state=state)

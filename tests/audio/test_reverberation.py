@@ -23,7 +23,7 @@ def test_it_equals_nara_wpe_given_the_same_power():
         )
         theirs.append(left)
     f = rls.RLS(taps=taps, inputs=microphones, forgetting=0.99, regularization=1.0)
-    ours = _reverberation.predict(f, spectra[:, 6 - gap : -gap], spectra[:, 6:], power)
+    ours = _reverberation.predict(f, spectra, power)
     assert_close(ours.error.transpose(2, 0, 1), np.array(theirs))
 
 
