@@ -48,6 +48,7 @@ def test_a_pages_examples_run_as_one_program(page, tmp_path):
 @pytest.mark.parametrize(
     "name", [name for name, value in PUBLIC.items() if examples(value.__doc__)]
 )
+@pytest.mark.slow
 def test_a_docstrings_example_runs(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     x, noise = np.random.default_rng(0).standard_normal((2, 1000))

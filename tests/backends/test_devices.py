@@ -181,6 +181,7 @@ PORTABLE += [(POLICY, "forgetting", 64), (FILTER, "forgetting", 8192)]  # Long e
 @pytest.mark.parametrize(
     ("filter", "learn", "samples"), PORTABLE, ids=lambda a: getattr(a, "name", a)
 )
+@pytest.mark.slow
 def test_lowers_for_accelerators(filter, learn, samples):
     filter = jax.tree.map(lambda a: np.asarray(a, np.float32) if eqx.is_array(a) else a, filter)
     x, d = system(filter, samples, np.float32, (2,))

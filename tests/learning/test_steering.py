@@ -109,6 +109,7 @@ def test_an_answer_sums_up_k_samples_and_holds_for_the_next_k(backend):
 
 @needs_native
 @pytest.mark.parametrize("every", [1, 4])
+@pytest.mark.slow
 def test_the_loop_around_the_kernel_equals_step(every):
     x, d, weights, context = scene()
 
