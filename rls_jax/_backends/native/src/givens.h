@@ -15,10 +15,12 @@ namespace {
 template <class N>
 constexpr int kTogether = kRegisters / 4 / kParts<N> < 4 ? kRegisters / 4 / kParts<N> : 4;
 
-// Whether rows go in pairs. That halves the stores, of which Zen 4 makes one in two cycles, but
-// takes registers for twice the rotations.
+// The rows that they cross together, so that the samples are stored once for all of those. Zen 3
+// and Zen 4 store one of their widest registers in two cycles. With 32 registers the rotations of
+// two rows fit in them. With 16 they must come from memory, which pays only from four rows on.
+// Complex and dual numbers have enough arithmetic for each store as it is.
 template <class N>
-constexpr bool kPaired = kRegisters / kParts<N> >= 32;
+constexpr int kDeep = kParts<N> > 1 ? 1 : (kRegisters < 32 && kLanes >= 4 ? 4 : 2);
 
 // A rotation is steep if the row retains no more than this share of its energy.
 constexpr Real kSteep = 0.5;
@@ -114,42 +116,44 @@ RLS_INLINE void climb_carefully(const Rotation<N>& by, N initial, N& rung, Passa
 }
 
 // A row of the triangle, with the rotations of the samples that cross it together.
-template <class N>
+template <class N, class Rotations = Rotation<N>[kTogether<N>]>
 struct Crossing {
   Array<N> row;
-  Rotation<N> by[kTogether<N>];
+  Rotations by;
 };
 
-// `Packs` packs of one row or of two. The samples' own lie side by side, pack by pack.
-template <int Packs, class N, class... Crossings>
-RLS_INLINE void turn_tile(const Array<N> samples, Index first, const Crossings&... crossings) {
-  const Crossing<N>* const rows[] = {&crossings...};
-  constexpr int kRows = sizeof...(crossings);
-  N coefficients[kRows][Packs];
-  RLS_UNROLL for (int i = 0; i < kRows; ++i) {
-    RLS_UNROLL for (int b = 0; b < Packs; ++b) coefficients[i][b] = rows[i]->row[first + b];
+// `Packs` packs of `Depth` such rows. The samples' own lie side by side, pack by pack.
+template <int Depth, int Packs, class N, class Rotations>
+RLS_INLINE void turn_tile(const Array<N> samples, Index first, const Crossing<N, Rotations>* rows) {
+  N coefficients[Depth][Packs];
+  RLS_UNROLL for (int i = 0; i < Depth; ++i) {
+    RLS_UNROLL for (int b = 0; b < Packs; ++b) coefficients[i][b] = rows[i].row[first + b];
   }
   RLS_UNROLL for (int k = 0; k < kTogether<N>; ++k) {
-    RLS_UNROLL for (int b = 0; b < Packs; ++b) {
-      N sample = samples[(first + b) * kTogether<N> + k];
-      RLS_UNROLL for (int i = 0; i < kRows; ++i) turn(rows[i]->by[k], coefficients[i][b], sample);
-      samples.set((first + b) * kTogether<N> + k, sample);
+    const Index place = first * kTogether<N> + k;
+    N rests[Packs];
+    RLS_UNROLL for (int b = 0; b < Packs; ++b) rests[b] = samples[place + b * kTogether<N>];
+    RLS_UNROLL for (int i = 0; i < Depth; ++i) {
+      const Rotation<N> by = rows[i].by[k];
+      RLS_UNROLL for (int b = 0; b < Packs; ++b) turn(by, coefficients[i][b], rests[b]);
     }
+    RLS_UNROLL for (int b = 0; b < Packs; ++b) samples.set(place + b * kTogether<N>, rests[b]);
   }
-  RLS_UNROLL for (int i = 0; i < kRows; ++i) {
-    RLS_UNROLL for (int b = 0; b < Packs; ++b) rows[i]->row.set(first + b, coefficients[i][b]);
+  RLS_UNROLL for (int i = 0; i < Depth; ++i) {
+    RLS_UNROLL for (int b = 0; b < Packs; ++b) rows[i].row.set(first + b, coefficients[i][b]);
   }
 }
 
 // The same for packs [begin, end).
-template <class N, class... Crossings>
+template <int Depth, class N, class Rotations>
 RLS_INLINE void sweep(const Array<N> samples, Index begin, Index end,
-                      const Crossings&... crossings) {
-  // A coefficient's multiply-adds are one chain, of four cycles each. So four go side by side.
-  constexpr int kPacks = 4 / kParts<N> / sizeof...(crossings);
+                      const Crossing<N, Rotations>* rows) {
+  // A coefficient's multiply-adds are one chain, of four cycles each. So at least four go side by
+  // side, and at least two share each rotation that is loaded.
+  constexpr int kPacks = Depth > 1 ? 2 : 4 / kParts<N>;
   Index b = begin;
-  for (; b + kPacks <= end; b += kPacks) turn_tile<kPacks>(samples, b, crossings...);
-  for (; b < end; ++b) turn_tile<1>(samples, b, crossings...);
+  for (; b + kPacks <= end; b += kPacks) turn_tile<Depth, kPacks>(samples, b, rows);
+  for (; b < end; ++b) turn_tile<Depth, 1>(samples, b, rows);
 }
 
 // The same for the k-th of them alone.

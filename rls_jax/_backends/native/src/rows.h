@@ -57,22 +57,22 @@ class Rows {
     };
 
     while (i < size_) {
-      Crossing<N> upper;
-      if (!enter(upper)) {
-        finish_carefully();
-      } else if constexpr (!kPaired<N>) {
-        sweep(samples_, i, size_, upper);
-      } else if (i < size_) {
-        // The lower row needs only its own column from the upper one.
-        turn_tile<1>(samples_, i, upper);
-        Crossing<N> lower;
-        if (enter(lower)) {
-          sweep(samples_, i, size_, upper, lower);
-        } else {
-          sweep(samples_, i, size_, upper);
-          finish_carefully();
-        }
-      }
+      Crossing<N> rows[kDeep<N>];
+      descend(rows, i, enter, finish_carefully);
+    }
+  }
+
+  // Enters rows, each of which moves i on, until there are enough for a sweep or one needs care.
+  template <int Above = 0, class Enter, class Finish>
+  RLS_INLINE void descend(Crossing<N>* rows, const Index& i, Enter enter, Finish finish) const {
+    if constexpr (Above == kDeep<N>) {
+      sweep<Above>(samples_, i, size_, rows);
+    } else if (i < size_) {
+      // A row needs only its own column from those above it.
+      if constexpr (Above > 0) turn_tile<Above, 1>(samples_, i, rows);
+      if (enter(rows[Above])) return descend<Above + 1>(rows, i, enter, finish);
+      if constexpr (Above > 0) sweep<Above>(samples_, i, size_, rows);
+      finish();
     }
   }
 

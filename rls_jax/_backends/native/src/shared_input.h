@@ -142,7 +142,7 @@ class SharedInput {
           });
         } else {
           climb_band([&](Index lane, int g, N& rung)
-                         RLS_LAMBDA { climb(record.plain(band, lane, t), rung, passages[g]); });
+                         RLS_LAMBDA { climb(record.plain(band, lane, t)[0], rung, passages[g]); });
         }
       }
       RLS_UNROLL for (int g = 0; g < kBundle; ++g) {

@@ -6,7 +6,7 @@
 // the band then follow its recorded rotations, a pack of them at a time.
 #pragma once
 
-#include "levels.h"
+#include "record.h"
 
 namespace rls {
 namespace {
@@ -16,69 +16,6 @@ template <class T>
 RLS_INLINE T push(const T& entering, const T& a) {
   return each([](Pack p, Pack q) RLS_LAMBDA { return slide(p, q); }, entering, a);
 }
-
-// The rotations of a band, as its wavefront made them.
-template <class N>
-class Record {
-  using R = RealOf<N>;
-  using L = AcrossTaps;
-  static constexpr int kWord = sizeof(std::uint64_t);
-  // The steps in which a band meets the samples that go together. More only make it more careful.
-  static constexpr int kSpan = kLanes + kTogether<N> > kWord ? kLanes + kTogether<N> - 1 : kWord;
-
- public:
-  Record(Index bands, Index steps, Arena& arena)
-      : steps_(steps),
-        residuals_(arena.array<N>(bands * steps)),
-        gains_(arena.array<N>(bands * steps)),
-        retained_(arena.array<R>(bands * steps)),
-        keeps_(arena.array<R>(bands * steps)),
-        careful_(arena.objects<bool>(bands * steps + kWord)) {}
-
-  RLS_INLINE void write(Index band, Index step, const Rotation<N>& by, bool careful) const {
-    const Index place = band * steps_ + step;
-    residuals_.set(place, by.residual);
-    gains_.set(place, by.step);
-    careful_[place] = careful;
-    if (!careful) return;
-    retained_.set(place, by.retained);
-    keeps_.set(place, by.keep);
-  }
-
-  // Whether any row of a band needs care for the samples from t on that go together.
-  RLS_INLINE bool needs_care(Index band, Index t) const {
-    // By words, of which the last may overlap. A call to memchr would spill every register.
-    std::uint64_t found = 0;
-    RLS_UNROLL for (int i = 0; i < kSpan; i += kWord) {
-      std::uint64_t word;
-      std::memcpy(&word, careful_ + band * steps_ + t + lesser(i, kSpan - kWord), kWord);
-      found |= word;
-    }
-    return found;
-  }
-
-  RLS_INLINE Rotation<N> plain(Index band, Index lane, Index t) const {
-    const Index i = (band * steps_ + t + lane) * kLanes + lane;
-    return {L::at(residuals_, i), L::at(gains_, i), constant<R>(1), constant<R>(1)};
-  }
-
-  RLS_INLINE Rotation<N> careful(Index band, Index lane, Index t) const {
-    const Index place = band * steps_ + t + lane;
-    Rotation<N> by = plain(band, lane, t);
-    if (!careful_[place]) return by;
-    by.retained = L::at(retained_, place * kLanes + lane);
-    by.keep = L::at(keeps_, place * kLanes + lane);
-    return by;
-  }
-
- private:
-  const Index steps_;
-  const Array<N> residuals_;
-  const Array<N> gains_;
-  const Array<R> retained_;
-  const Array<R> keeps_;
-  bool* const careful_;
-};
 
 template <class N>
 class Wavefront {
@@ -315,31 +252,27 @@ class Wavefront {
   __attribute__((noinline)) void follow_band(const State<N, L>& state, Index band,
                                              Index count) const {
     const Index page = followed_ ? band : 0;
+    Array<N> rows[kLanes];
+    for (Index lane = 0; lane < kLanes; ++lane) {
+      rows[lane] = row_of<L>(state[kFields.factor], band * kLanes + lane, size_);
+    }
     for (Index t = 0; t < count; t += kAbreast) {
       const Array<N> samples = sample(t, 0);
-      const auto row = [&](Index lane) RLS_LAMBDA {
-        return row_of<L>(state[kFields.factor], band * kLanes + lane, size_);
-      };
-      const auto crossing = [&](Index lane) RLS_LAMBDA {
-        Crossing<N> plain;
-        plain.row = row(lane);
-        RLS_UNROLL for (int k = 0; k < kAbreast; ++k) plain.by[k] = record.plain(page, lane, t + k);
-        return plain;
-      };
       if (record.needs_care(page, t)) {
         for (Index lane = 0; lane < kLanes; ++lane) {
           for (int k = 0; k < kAbreast; ++k) {
             const Rotation<N> by = record.careful(page, lane, t + k);
-            sweep_carefully(by, k, row(lane), samples, band + 1, bands_);
+            sweep_carefully(by, k, rows[lane], samples, band + 1, bands_);
           }
         }
-      } else if constexpr (kPaired<N>) {
-        for (Index lane = 0; lane < kLanes; lane += 2) {
-          sweep(samples, band + 1, bands_, crossing(lane), crossing(lane + 1));
-        }
       } else {
-        for (Index lane = 0; lane < kLanes; ++lane)
-          sweep(samples, band + 1, bands_, crossing(lane));
+        for (Index lane = 0; lane < kLanes; lane += kDeep<N>) {
+          Crossing<N, Replay<N>> crossings[kDeep<N>];
+          RLS_UNROLL for (int i = 0; i < kDeep<N>; ++i) {
+            crossings[i] = {rows[lane + i], record.plain(page, lane + i, t)};
+          }
+          sweep<kDeep<N>>(samples, band + 1, bands_, crossings);
+        }
       }
     }
   }
