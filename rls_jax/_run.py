@@ -85,8 +85,8 @@ def execute(
     checked = is_known((request.filter, *map(request.arrays.get, ("forgetting", "sample_weight"))))
     count = None if length is None else np.asarray(length, np.int32)
     leaves, structure = jax.tree.flatten((request.filter, request.state, request.arrays, count))
-    traced = [leaf if isinstance(leaf, _ARRAYS) else None for leaf in leaves]
-    fixed = tuple(None if isinstance(leaf, _ARRAYS) else leaf for leaf in leaves)
+    fixed = tuple([None if isinstance(leaf, _ARRAYS) else leaf for leaf in leaves])
+    traced = [a if b is None else None for a, b in zip(leaves, fixed, strict=True)]
     samples, channels, time_axes, features = request.layout
     layout = samples, channels, tuple(time_axes.items()), features
     options = axis, backend, history and int(history), checked
@@ -94,8 +94,8 @@ def execute(
 
     status = result.status
     if not isinstance(status, jax.core.Tracer):
-        status = np.asarray(status) if status.is_fully_addressable else status
-        if status.any():
+        xp = np if status.is_fully_addressable else jnp
+        if xp.count_nonzero(status := xp.asarray(status)):
             _complain(request, status, offset)
     return result
 

@@ -24,25 +24,30 @@ def check_filter(filter: Any) -> None:
         raise TypeError(f"The first argument must be a filter like `RLS(taps=8)`, not {filter!r}.")
 
 
-def check_forgetting(filter: Filter, forgetting: Data | None, dtype: DType) -> None:
-    """Check the per-sample factors, and warn of any factor that this precision takes for 1."""
-    if forgetting is None:
-        forgetting = getattr(filter, "forgetting", None)
-        forgetting = forgetting.values if isinstance(forgetting, PerWeight) else forgetting
-    elif not (isinstance(filter, Recursion) and hasattr(filter, "forgetting")):
+def check_forgetting(filter: Filter, forgetting: Data, dtype: DType) -> None:
+    """Of factors for each sample."""
+    if not (isinstance(filter, Recursion) and hasattr(filter, "forgetting")):
         raise ValueError(f"{filter.name} has no forgetting factor for `forgetting` to replace.")
-    elif jnp.iscomplexobj(forgetting):
+    if jnp.iscomplexobj(forgetting):
         raise TypeError("`forgetting` must be real.")
+    for message in check_factors(forgetting, dtype):
+        warn(message)
+
+
+def check_factors(forgetting: Any, dtype: DType) -> list[str]:
+    """Returns a warning if this precision takes any of them for 1."""
+    forgetting = forgetting.values if isinstance(forgetting, PerWeight) else forgetting
     if not (isinstance(forgetting, Data) and is_known(forgetting)):
-        return
+        return []
     values = np.asarray(forgetting)
-    if values.ndim == 0 and 0 < values.item() < 1 - 1e-7:  # The usual case, told apart quickly.
-        return
     if not (good := is_factor(values)).all():
         index = tuple(np.argwhere(~good)[0].tolist())
         raise ValueError(f"`forgetting` must be in (0, 1], but it is {values[index]} at {index}.")
-    if (lost := values[(values < 1) & (values.astype(real_dtype(dtype)) == 1)]).size:
-        warn(f"forgetting={lost[0]} rounds to 1 in float32: nothing is forgotten. {USE_FLOAT64}")
+    lost = values[(values < 1) & (values.astype(real_dtype(dtype)) == 1)]
+    return [
+        f"forgetting={factor} rounds to 1 in float32: nothing is forgotten. {USE_FLOAT64}"
+        for factor in lost[:1]
+    ]
 
 
 def check_sample_weight(filter: Filter, weight: Data, dtype: DType) -> None:

@@ -90,19 +90,21 @@ def admit(
     optional = {"forgetting": forgetting, "sample_weight": sample_weight, "context": context}
     given = {"x": x, "d": d} | {name: a for name, a in optional.items() if a is not None}
     arrays = {name: as_array(name, a) for name, a in given.items()}
-    with labels.in_pandas_terms(given):
-        layout, dtype, sweeps = _examine(filter, state, arrays, history, axis, features)
+    try:
+        layout, dtype, doubts = _examine(filter, state, arrays, history, axis, features)
+    except labels.ShapeError as error:
+        raise error.in_terms_of(given) from None
     labels.check(given, layout.time_axes)
     GapWatch(filter, state is not None).follow(arrays, layout)
 
-    checks.check_forgetting(filter, arrays.get("forgetting"), dtype)
+    if forgetting is not None:
+        checks.check_forgetting(filter, arrays["forgetting"], dtype)
     if sample_weight is not None:
         checks.check_sample_weight(filter, arrays["sample_weight"], dtype)
-    if state is None:
-        if not hasattr(d, "columns"):  # Frames have had their own warning.
-            checks.warn_if_transposed(layout, arrays["d"], axis)
-        for message in sweeps:
-            warn(message)
+    if state is None and not hasattr(d, "columns"):  # Frames have had their own warning.
+        checks.warn_if_transposed(layout, arrays["d"], axis)
+    for message in doubts:
+        warn(message)
     return Request(filter, state, {name: narrowed(a) for name, a in arrays.items()}, layout, dtype)
 
 
@@ -115,7 +117,7 @@ def _examine(
     axis: int,
     features: bool | None,
 ) -> tuple[Layout, DType, list[str]]:
-    """The checks that read no values but the filter's."""
+    """The checks that read no values but the filter's. Returns what to warn of, too."""
     check_ranges(filter)
     dtype = working_dtype(arrays["x"], arrays["d"], *_arrays_in(state), *_complex_leaves(filter))
     checks.check_precision(filter, dtype)
@@ -123,7 +125,10 @@ def _examine(
     layout = find_layout(filter, arrays, axis, state_channels(filter, state, template), features)
     checks.check_not_narrowed(state)
     checks.check_memory(filter, template, layout, dtype, history)
-    return layout, dtype, checks.find_sweeps(filter, arrays, layout)
+    doubts = checks.find_sweeps(filter, arrays, layout) if state is None else []
+    if "forgetting" not in arrays:
+        doubts += checks.check_factors(getattr(filter, "forgetting", None), dtype)
+    return layout, dtype, doubts
 
 
 def floats_as_arrays(filter: Filter) -> Filter:

@@ -93,8 +93,12 @@ def test_data_that_look_transposed_warn_on_a_fresh_start_only():
 
 @pytest.mark.usefixtures("default_precision")
 def test_what_float32_loses_is_said():
+    state = None
+    for _ in range(3):  # The last call's checks are remembered.
+        with pytest.warns(UserWarning, match="rounds to 1"):
+            state = rls.run(rls.RLS(taps=4, forgetting=1 - 1e-9), ONES, ONES, state=state).state
     with pytest.warns(UserWarning, match="rounds to 1"):
-        rls.run(rls.RLS(taps=4, forgetting=1 - 1e-9), ONES, ONES)
+        rls.run(TAPS, ONES, ONES, forgetting=np.full(len(ONES), 1 - 1e-9))
     with pytest.raises(ValueError, match="`regularization` is beyond the range of float32"):
         rls.run(rls.RLS(taps=np.int64(4), regularization=1e49), ONES, ONES)
     with pytest.raises(ValueError, match="too large for float32, at sample 0"):
