@@ -64,9 +64,10 @@ class NeuralForgetting(ForgettingPolicy):
         relative, level, count = surprise(power, seen.variance, level, count)
         recent += (relative - recent) / jnp.asarray(self._SPANS, recent.dtype)
 
-        others = jnp.stack([doubt(seen.variance), 2 * (1 - seen.forgetting)])
-        features = jnp.concatenate([jnp.log(recent + 1) - 2, others])
-        hidden = jnp.tanh(matmul(self.hidden_weights, features) + self.hidden_bias)
+        # Joined into one vector, the features' logarithms would not be vectorized on a CPU.
+        spans, (doubting, keeping) = self.hidden_weights[:, :-2], self.hidden_weights.T[-2:]
+        others = doubting * doubt(seen.variance) + keeping * (2 * (1 - seen.forgetting))
+        hidden = jnp.tanh(matmul(spans, jnp.log(recent + 1) - 2) + others + self.hidden_bias)
         correction = 4 * matmul(self.output_weights, hidden) + self.output_bias
         kept = jax.nn.sigmoid(correction - 2 * jnp.log(recent[0] + 1))
         return (recent, level, count), 1 - (1 - 1e-4) * (1 - kept)
