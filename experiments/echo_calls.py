@@ -12,8 +12,9 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+import scores
 import soundfile
-from common import decibels, print_table
+from common import print_table
 from echo_training import RULES
 from scenes import RATE
 from scipy.signal import resample
@@ -45,20 +46,7 @@ def clean(call, policy=None):
 
 
 def reduction(call, cleaned):
-    near = 0 if call.near is None else call.near
-    return decibels(call.mixture - near) - decibels(cleaned - near)
-
-
-def burst(call, cleaned):
-    """The worst gain over 100 ms, among those within 30 dB of the microphone's loudest."""
-    window = np.ones(RATE // 10)
-    before, after = (np.convolve(a**2, window, "valid") for a in (call.mixture, cleaned))
-    loud = before > 1e-3 * before.max()
-    return 10 * np.log10((after[loud] / before[loud]).max())
-
-
-def voice_lost(call, cleaned):
-    return -20 * np.log10(cleaned @ call.near / (call.near @ call.near))
+    return scores.reduction(call.mixture, cleaned, 0 if call.near is None else call.near)
 
 
 def compare(calls, policies):
@@ -68,9 +56,10 @@ def compare(calls, policies):
         + [f"{reduction(call, c[name]):.1f}" for c in cleaned]
         for name, call in calls.items()
     ]
-    known = {name: call for name, call in calls.items() if call.near is not None}
-    for label, measure, some in ("burst", burst, calls), ("loss of near voice", voice_lost, known):
-        worst = (max(measure(call, c[name]) for name, call in some.items()) for c in cleaned)
+    known = [name for name, call in calls.items() if call.near is not None]
+    bursts = (max(scores.burst(calls[name].mixture, c[name]) for name in calls) for c in cleaned)
+    losses = (max(scores.voice_lost(c[name], calls[name].near) for name in known) for c in cleaned)
+    for label, worst in ("burst", bursts), ("loss of near voice", losses):
         rows.append([f"worst {label}", *(f"{value:.2f}" for value in worst)])
     print_table(["reduction, dB", *policies], rows)
 

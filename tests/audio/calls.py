@@ -6,8 +6,6 @@ import numpy as np
 import soundfile
 from scipy.signal import fftconvolve, resample_poly
 
-from ..oracles import decibels
-
 RATE = 16_000
 _CLIP = soundfile.read(importlib.resources.files("rls_jax") / "data/arctic_a0007.wav")[0]
 FAR = 0.5 * np.concatenate([_CLIP, resample_poly(_CLIP, 4, 5)])
@@ -20,14 +18,3 @@ def echo(x, seed=0, decay=150):
     room *= np.exp(-np.arange(len(room)) / decay)
     room[0] = 0.7
     return fftconvolve(x, room)[: len(x)]
-
-
-def reduction(mixture, cleaned, near=0):
-    return decibels(mixture - near) - decibels(cleaned - near)
-
-
-def burst(mixture, cleaned, size=RATE // 10):
-    """The greatest gain in dB, over the stretches within 30 dB of the loudest."""
-    before, after = (fftconvolve(np.float64(a) ** 2, np.ones(size)) for a in (mixture, cleaned))
-    loud = before > 1e-3 * before.max()
-    return 10 * np.log10((after[loud] / before[loud]).max())

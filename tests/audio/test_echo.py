@@ -3,10 +3,11 @@ import numpy as np
 import pytest
 from scipy.signal import resample, resample_poly
 
+from experiments.scores import burst, reduction, voice_lost
 from rls_jax.audio import cancel_echo
 
 from ..oracles import decibels
-from .calls import FAR, NEAR, OTHER, RATE, burst, echo, reduction
+from .calls import FAR, NEAR, OTHER, RATE, echo
 
 pytestmark = pytest.mark.usefixtures("default_precision")
 MIXTURE = echo(FAR) + NEAR
@@ -21,7 +22,7 @@ def plain():
 def test_double_talk_loses_the_echo_and_keeps_the_voice():
     cleaned = cancel_echo(FAR, MIXTURE, RATE)
     assert reduction(MIXTURE, cleaned, NEAR) > 30
-    assert abs(20 * np.log10(cleaned @ NEAR / (NEAR @ NEAR))) < 0.5
+    assert abs(voice_lost(cleaned, NEAR)) < 0.5
     with jax.enable_x64(True):
         np.testing.assert_allclose(cancel_echo(FAR, MIXTURE, RATE), cleaned, atol=1e-5)
 

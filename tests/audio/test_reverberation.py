@@ -4,10 +4,11 @@ from nara_wpe.wpe import online_wpe_step
 from scipy.signal import fftconvolve
 
 import rls_jax as rls
+from experiments.scores import burst
 from rls_jax.audio import _reverberation, dereverberate
 
 from ..oracles import assert_close, decibels, draw
-from .calls import FAR, RATE, burst
+from .calls import FAR, RATE
 
 
 def test_it_equals_nara_wpe_given_the_same_power():

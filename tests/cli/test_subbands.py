@@ -7,8 +7,9 @@ import soundfile
 from scipy.signal import resample_poly
 
 import rls_jax as rls
+from experiments.scores import burst, reduction
 
-from ..audio.calls import FAR, NEAR, OTHER, RATE, burst, echo, reduction
+from ..audio.calls import FAR, NEAR, OTHER, RATE, echo
 from .running import invoke, number
 
 pytestmark = pytest.mark.usefixtures("default_precision")
