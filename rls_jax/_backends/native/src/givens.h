@@ -17,10 +17,11 @@ constexpr int kTogether = kRegisters / 4 / kParts<N> < 4 ? kRegisters / 4 / kPar
 
 // The rows that they cross together, so that the samples are stored once for all of those. Zen 3
 // and Zen 4 store one of their widest registers in two cycles. With 32 registers the rotations of
-// two rows fit in them. With 16 they must come from memory, which pays only from four rows on.
-// Complex and dual numbers have enough arithmetic for each store as it is.
+// two rows fit in them. With AVX2 they must come from memory, which pays only from four rows on.
+// Narrower registers, and complex and dual numbers, have enough arithmetic for each store.
+constexpr int kDeepest = kRegisters >= 32 ? 2 : (RLS_BYTES == 32 ? 4 : 1);
 template <class N>
-constexpr int kDeep = kParts<N> > 1 ? 1 : (kRegisters < 32 && kLanes >= 4 ? 4 : 2);
+constexpr int kDeep = kParts<N> == 1 ? kDeepest : 1;
 
 // A rotation is steep if the row retains no more than this share of its energy.
 constexpr Real kSteep = 0.5;

@@ -19,6 +19,18 @@ class Rows {
 
   void cross(const State<N, L>& state, const Feed<N, L>& feed, const Levels<N, L>& levels,
              const Array<N>& predictions, const Array<R>& conversions) const {
+    if constexpr (kDeep<N> > 2) {
+      // Rows this short save fewer stores than it takes to put their rotations in memory.
+      if (size_ <= 2 * kDeep<N>) return cross_by<1>(state, feed, levels, predictions, conversions);
+    }
+    cross_by<kDeep<N>>(state, feed, levels, predictions, conversions);
+  }
+
+ private:
+  template <int Depth>
+  __attribute__((noinline)) void cross_by(const State<N, L>& state, const Feed<N, L>& feed,
+                                          const Levels<N, L>& levels, const Array<N>& predictions,
+                                          const Array<R>& conversions) const {
     for (Index t = 0; t < feed.count; t += kAbreast) {
       Passage<N> passages[kAbreast];
       RLS_UNROLL for (int k = 0; k < kAbreast; ++k) {
@@ -27,7 +39,7 @@ class Rows {
         for (Index j = 0; j < size_; ++j) samples_.set(j * kAbreast + k, row.x[j]);
         passages[k] = {row.d, N{}, constant<R>(1)};
       }
-      cross_together(state, levels, t, passages);
+      cross_together<Depth>(state, levels, t, passages);
       RLS_UNROLL for (int k = 0; k < kAbreast; ++k) {
         if (t + k >= feed.count) break;
         predictions.set(t + k, passages[k].prediction);
@@ -36,7 +48,7 @@ class Rows {
     }
   }
 
- private:
+  template <int Depth>
   RLS_INLINE void cross_together(const State<N, L>& state, const Levels<N, L>& levels, Index t,
                                  Passage<N> (&passages)[kAbreast]) const {
     Index i = 0;
@@ -57,20 +69,20 @@ class Rows {
     };
 
     while (i < size_) {
-      Crossing<N> rows[kDeep<N>];
-      descend(rows, i, enter, finish_carefully);
+      Crossing<N> rows[Depth];
+      descend<Depth>(rows, i, enter, finish_carefully);
     }
   }
 
   // Enters rows, each of which moves i on, until there are enough for a sweep or one needs care.
-  template <int Above = 0, class Enter, class Finish>
+  template <int Depth, int Above = 0, class Enter, class Finish>
   RLS_INLINE void descend(Crossing<N>* rows, const Index& i, Enter enter, Finish finish) const {
-    if constexpr (Above == kDeep<N>) {
+    if constexpr (Above == Depth) {
       sweep<Above>(samples_, i, size_, rows);
     } else if (i < size_) {
       // A row needs only its own column from those above it.
       if constexpr (Above > 0) turn_tile<Above, 1>(samples_, i, rows);
-      if (enter(rows[Above])) return descend<Above + 1>(rows, i, enter, finish);
+      if (enter(rows[Above])) return descend<Depth, Above + 1>(rows, i, enter, finish);
       if constexpr (Above > 0) sweep<Above>(samples_, i, size_, rows);
       finish();
     }
