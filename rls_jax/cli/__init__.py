@@ -1,5 +1,6 @@
 """The command line, `rls-jax`."""
 
+import gc
 import importlib.util
 import sys
 
@@ -12,4 +13,5 @@ def main() -> None:
         sys.exit(f"Error: rls-jax needs {', '.join(missing)}: pip install 'rls-jax[cli]'")
     from ._commands import commands
 
+    gc.freeze()  # Collections need not search all that JAX has imported, which saves 0.3 s.
     commands(prog_name="rls-jax")
