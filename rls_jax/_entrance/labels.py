@@ -1,6 +1,8 @@
 """What is said of frames and series, whose labels the library otherwise ignores."""
 
+import contextlib
 import itertools
+from collections.abc import Iterator
 from typing import Any
 
 from .._warnings import warn
@@ -13,15 +15,20 @@ class ShapeError(ValueError):
         super().__init__(f"{cause} {remedy}".rstrip())
         self.cause, self.name, self.in_pandas = cause, name, in_pandas
 
-    def in_terms_of(self, given: dict[str, Any]) -> ValueError:
-        if self.in_pandas and _index(given.get(self.name)) is not None:
-            return ValueError(f"{self.cause} {self.in_pandas}")
-        return self
-
 
 def _index(value: Any) -> Any:
     index = getattr(value, "index", None)
     return index if hasattr(index, "equals") else None
+
+
+@contextlib.contextmanager
+def in_pandas_terms(given: dict[str, Any]) -> Iterator[None]:
+    try:
+        yield
+    except ShapeError as error:
+        if not error.in_pandas or _index(given.get(error.name)) is None:
+            raise
+        raise ValueError(f"{error.cause} {error.in_pandas}") from None
 
 
 def check(given: dict[str, Any], time_axes: dict[str, int]) -> None:

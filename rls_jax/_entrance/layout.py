@@ -123,10 +123,8 @@ def labelled_layout(
     filter: Filter, given: dict[str, Any], arrays: dict[str, Data], axis: int
 ) -> Layout:
     """`find_layout`, with what the labels of the arguments as they were `given` add to it."""
-    try:
+    with labels.in_pandas_terms(given):
         layout = find_layout(filter, arrays, axis)
-    except labels.ShapeError as error:
-        raise error.in_terms_of(given) from None
     labels.check(given, layout.time_axes)
     return layout
 

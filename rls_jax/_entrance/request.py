@@ -90,10 +90,8 @@ def admit(
     optional = {"forgetting": forgetting, "sample_weight": sample_weight, "context": context}
     given = {"x": x, "d": d} | {name: a for name, a in optional.items() if a is not None}
     arrays = {name: as_array(name, a) for name, a in given.items()}
-    try:
+    with labels.in_pandas_terms(given):
         layout, dtype, doubts = _examine(filter, state, arrays, history, axis, features)
-    except labels.ShapeError as error:
-        raise error.in_terms_of(given) from None
     labels.check(given, layout.time_axes)
     GapWatch(filter, state is not None).follow(arrays, layout)
 
