@@ -14,6 +14,7 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import numpy as np
 import scipy.signal
+import scores
 import soundfile
 from common import decibels, print_table, save_figure
 
@@ -55,7 +56,7 @@ def main():
     late, power = slice(len(x) // 2, None), np.mean(x**2)
 
     def reduction(error):
-        return decibels(d[late]) - decibels(error[late])
+        return scores.reduction(d[late], error[late])
 
     figure, (above, below) = plt.subplots(2, figsize=(9, 6.5), layout="constrained")
     curve = {"window": RATE // 20, "sample_rate": RATE, "ax": above}
