@@ -2,6 +2,7 @@ cmake_minimum_required(VERSION 3.20)
 project(rls_jax LANGUAGES NONE)
 
 option(RLS_REQUIRE_KERNELS "Fail, instead of leaving the kernels out, if they cannot be built" OFF)
+option(RLS_HOST_ONLY "Build only for the widest instruction set of this machine" OFF)
 option(RLS_SANITIZE "Build the kernels with AddressSanitizer" OFF)
 set(XLA_INCLUDE_DIR "" CACHE PATH "Where xla/ffi/api/ffi.h is; by default, in jaxlib")
 
@@ -51,6 +52,10 @@ set_target_properties(kernels PROPERTIES PREFIX "lib" SUFFIX ".so")
 
 # One copy of the recursions for each instruction set and precision; the handler picks at run time.
 function(add_instruction_set name bytes)
+  if(only_set AND NOT name STREQUAL only_set)
+    return()
+  endif()
+  target_compile_definitions(kernels PRIVATE RLS_WITH_${name})
   foreach(real float double)
     add_library(${name}_${real} OBJECT ${source}/solve.cc)
     target_compile_definitions(${name}_${real} PRIVATE
@@ -60,8 +65,19 @@ function(add_instruction_set name bytes)
   endforeach()
 endfunction()
 
+include(CheckCXXSourceRuns)
 include(CheckCXXSymbolExists)
 check_cxx_symbol_exists(__x86_64__ "cstddef" is_x86_64)
+if(is_x86_64 AND RLS_HOST_ONLY)
+  set(only_set baseline)
+  foreach(name avx2 avx512)
+    check_cxx_source_runs("#include \"${CMAKE_SOURCE_DIR}/${source}/processor.h\"
+      int main() { return !rls::has_${name}(); }" host_has_${name})
+    if(host_has_${name})
+      set(only_set ${name})
+    endif()
+  endforeach()
+endif()
 if(is_x86_64)
   # jaxlib itself needs AVX. With SSE2 alone, GCC 12 crashes on blends of 64-bit lanes.
   set(baseline_options -msse4.2)

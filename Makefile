@@ -1,7 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
-BUILD_INPUTS = pyproject.toml CMakeLists.txt $(wildcard rls_jax/_backends/native/src/*)
+SOURCES = $(shell find rls_jax/_backends/native/src -type f)
 
 INCLUDED_IN_test = cli
 INCLUDED_IN_experiments = cli
@@ -18,7 +18,7 @@ test: $(VENV)/.with-test
 lint: $(VENV)/.with-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	$(BIN)/clang-format --dry-run --Werror rls_jax/_backends/native/src/*
+	$(BIN)/clang-format --dry-run --Werror $(SOURCES)
 	$(BIN)/mypy
 
 benchmark: $(VENV)/.with-experiments
@@ -27,10 +27,15 @@ benchmark: $(VENV)/.with-experiments
 docs: $(VENV)/.with-docs
 	$(BIN)/mkdocs build --strict
 
-$(BIN)/python:
+# The build's tools stay in the environment. With pip's isolation their path would change at each
+# call, and every object would be compiled again.
+$(VENV)/.tools:
 	$(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install -q scikit-build-core cmake ninja jaxlib
+	touch $@
 
-# Installs the project, editable, with one extra.
-$(VENV)/.with-%: $(BUILD_INPUTS) | $(BIN)/python
-	$(BIN)/python -m pip install -q -e ".[$*]" --config-settings=build-dir=$(VENV)/kernels
+# Installs the project, editable, with one extra, and with kernels for this machine alone.
+$(VENV)/.with-%: pyproject.toml CMakeLists.txt $(SOURCES) | $(VENV)/.tools
+	$(BIN)/python -m pip install -q -e ".[$*]" --no-build-isolation \
+		-C build-dir=$(VENV)/kernels -C cmake.define.RLS_HOST_ONLY=ON
 	touch $@ $(addprefix $(VENV)/.with-,$(INCLUDED_IN_$*))

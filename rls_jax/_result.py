@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
-from ._filters import precision
+from ._filters import limiter, precision
 from ._hyperparameters import is_known
 from ._math import scale
 from ._warnings import warn
@@ -46,6 +46,7 @@ class Result(eqx.Module):
 
     Attributes:
         prediction: A priori: made before d(t) was seen. NaN where the regressor is not whole.
+            It is wᵀx, unless that is mostly noise and the filter has `taps` and no δ.
         error: d − prediction. NaN at missing rows, as are the next two.
         posterior_error: The error after the update.
         variance: The predicted variance of `error`. For the RLS family it is in units of the noise
@@ -73,6 +74,8 @@ class Result(eqx.Module):
     time_axis: int = eqx.field(static=True)
     row_weight: Float[Array, "*channels_and_time"] | None = None
     _lapsed: Bool[Array, "*channels"] | None = eqx.field(default=None, repr=False)
+    _exact_error: Inexact[Array, "*channels_and_time"] | None = eqx.field(default=None, repr=False)
+    _limited: bool = eqx.field(default=False, static=True, repr=False)
 
     def __getattribute__(self, name: str) -> Any:
         value = super().__getattribute__(name)
@@ -83,14 +86,14 @@ class Result(eqx.Module):
     @property
     def weights(self) -> Inexact[Array, "*channels_and_weights"]:
         """The final weights, newest sample first. Most filters compute them when they are read."""
-        self._warn_if_unheard()
+        self._warn_if_unexcited()
         return self.state.weights
 
     @property
     def covariance(self) -> Inexact[Array, "*channels size size"]:
         """The covariance of the flattened weights: σ̂²P for `RLS`, and P for `Kalman`."""
         covariance = self._read("covariance", _UNCERTAIN)
-        self._warn_if_unheard()
+        self._warn_if_unexcited()
         self.state.warn_if_doubtful("covariance")
         return covariance
 
@@ -107,8 +110,11 @@ class Result(eqx.Module):
 
     @property
     def recursive_residuals(self) -> Inexact[Array, "*channels_and_time"]:
-        """`error / sqrt(variance)`: independent and of equal variance if the model holds."""
-        return _divided_by_root(self.error, self.variance)
+        """(d − wᵀx) / √`variance`: independent and of equal variance if the model holds."""
+        error = self._exact_error
+        if error is None:
+            error = limiter.exact_error(self) if self._limited else self.error
+        return _divided_by_root(error, self.variance)
 
     @property
     def standardized_residuals(self) -> Inexact[Array, "*channels_and_time"]:
@@ -134,7 +140,7 @@ class Result(eqx.Module):
         """A lattice's least weighted squared error with 0, 1, …, `taps` weights."""
         return self._read("residual_energies", _LATTICES)
 
-    def _warn_if_unheard(self) -> None:
+    def _warn_if_unexcited(self) -> None:
         """Of a signal that is not zero, but that the filter has taken for silence throughout."""
         core: Any = getattr(self.state, "core", None)
         if not (precision.has(core, "signal_energy") and is_known(self)):
@@ -142,9 +148,9 @@ class Result(eqx.Module):
         guarded = np.asarray(self.guarded) > 0
         if not guarded.any():
             return
-        unheard = np.asarray(core.signal_energy).reshape(*guarded.shape, -1) == 0
+        unexcited = np.asarray(core.signal_energy).reshape(*guarded.shape, -1) == 0
         # Both an empty column and a dependent one make the guard act. The state warns of that.
-        if (unheard.any(-1) & guarded).any() and not precision.count_doubtful(core):
+        if (unexcited.any(-1) & guarded).any() and not precision.count_doubtful(core):
             dtype = self.variance.dtype
             warn(
                 "The weights may be wrong: an input is zero, or so small that its square is lost "
@@ -154,11 +160,13 @@ class Result(eqx.Module):
     def _warn_of_history(self) -> None:
         if not (hasattr(self.state, "warn_if_doubtful") and is_known(self)):
             return
-        self._warn_if_unheard()
+        self._warn_if_unexcited()
         if self.state.warn_if_doubtful("history") or self._lapsed is None:
             return
         if count := int(np.sum(np.asarray(self._lapsed))):
-            precision.warn_of_doubt("history", count, self.guarded.size, self.error.dtype)
+            precision.warn_of_doubt(
+                "history", count, self.guarded.size, self.error.dtype, self.state.core
+            )
 
     def _require(self, name: str, owners: str) -> None:
         if not hasattr(type(getattr(self.state, "core", None)), name):
@@ -173,5 +181,6 @@ class Result(eqx.Module):
 def _divided_by_root(error: Array, variance: Array) -> Array:
     """NaN where either is, but without passing that on to the gradients of other samples."""
     known = ~(jnp.isnan(error) | jnp.isnan(variance))
-    quotient = scale(jnp.where(known, error, 0), jax.lax.rsqrt(jnp.where(known, variance, 1)))
+    finite = known & ~jnp.isposinf(variance)
+    quotient = scale(jnp.where(finite, error, 0), jax.lax.rsqrt(jnp.where(finite, variance, 1)))
     return jnp.where(known, quotient, jnp.nan)

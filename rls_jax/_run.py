@@ -16,6 +16,7 @@ from ._backends.problem import Problem
 from ._entrance import checks
 from ._entrance.layout import Layout
 from ._entrance.request import Request, admit
+from ._filters import limiter
 from ._filters.policy import policy_of
 from ._filters.protocol import Filter
 from ._filters.row import spoil
@@ -137,8 +138,8 @@ def _execute(
     signals, *rest, lapsed = explicit_axes.by_shards(solve, problem)
     time_axis = min(axis, rank) - rank - 1 if axis >= 0 else max(axis, -rank - 1)
     signals = jax.tree.map(lambda a: jnp.moveaxis(a, rank, rank + 1 + time_axis), signals)
-    fields: list[Any] = [*signals[:-1], *rest, time_axis, signals.row_weight, lapsed]
-    return Result(*fields)
+    fields: list[Any] = [*signals[:-2], *rest, time_axis, signals.row_weight, lapsed]
+    return Result(*fields, signals.exact_error, limiter.applies(problem.filter))
 
 
 def _solve(problem: Problem, backend: str, history: int | None, checked: bool) -> tuple:
@@ -148,6 +149,9 @@ def _solve(problem: Problem, backend: str, history: int | None, checked: bool) -
     else:
         solution, kept = choice.solve(problem, backend), History()
     state, signals = solution.state, solution.signals
+    weighted = problem.sample_weight is not None
+    if limiter.applies(problem.filter) and weighted and signals.exact_error is None:
+        signals = signals._replace(exact_error=limiter.exact_error(signals, problem.sample_weight))
     diverged = _any_bad(jax.tree.leaves(state), Domain.FINITE, problem.d.ndim - 1)
     status = _bit(Status.INFINITE_INPUT, solution.infinite != 0) | _bit(Status.DIVERGED, diverged)
     if not checked:

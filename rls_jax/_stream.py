@@ -162,5 +162,6 @@ def _trimmed(out: Result, length: int) -> Result:
             np.asarray(signal).take(range(length), out.error.ndim + out.time_axis)
         )
 
-    signals = {name: getattr(out, name) for name in Signals._fields}
+    names = *Signals._fields[:-1], "_exact_error"
+    signals = {name: getattr(out, name) for name in names}
     return dataclasses.replace(out, **jax.tree.map(trim, signals))

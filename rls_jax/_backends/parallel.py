@@ -15,9 +15,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
-from jaxtyping import Array, ArrayLike, Bool, Float, Inexact
+from jaxtyping import Array, ArrayLike, Float, Inexact
 
-from .._filters import guard
+from .._filters import guard, limiter
 from .._filters.gaps import elapses
 from .._filters.givens import Energies, Factor, Vector
 from .._filters.policy import policy_of
@@ -112,20 +112,11 @@ def _solve(problem: Problem, inner: Solver, count: int) -> Solution:
     def joined(signal: Array) -> Array:
         return signal.reshape(*channels, count * signal.shape[-1])[..., : problem.samples]
 
-    whole = Solution(
-        widen(each_channel(_final_state, problem, solution.state.core, survey), channels),
+    return Solution(
+        widen(each_channel(_final_state, problem, starts, solution.state.core, survey), channels),
         jax.tree.map(joined, solution.signals),
         solution.guarded.sum(-1, dtype=jnp.int32),
         solution.infinite.max(-1),
-    )
-    if problem.filter.taps is None or problem.filter.regularization is not None:
-        return whole
-    # An onset renews the default δ, which no summary can foresee. Mostly that has been forgotten
-    # by the end of its chunk.
-    return jax.lax.cond(
-        each_channel(_chunks_meet, starts, solution.state.core).all(),
-        lambda: vary_with(whole, problem),
-        lambda: vary_with(inner(problem), problem),
     )
 
 
@@ -172,22 +163,33 @@ def _starting_cores(problem: Problem, ends: RLSCore, survey: chunks.Survey) -> R
 
     parts = jax.lax.fori_loop(0, (len(decay) - 1).bit_length(), double, parts)
     parts = jax.vmap(functools.partial(_floored, problem.filter))(parts)
-    # Away from onsets a ceiling rests at its highest. A regression has none.
-    ceiling = (guard.headroom(taps) if taps else 0) * parts.signal_energy
-    zeros = jnp.zeros_like(ends.degrees)
+    # The limiter needs an estimate of the noise, for which the chunks' own fits will do.
+    noise = jax.lax.stop_gradient(limiter.noise_of(ends))
+    fades = jax.lax.stop_gradient(jnp.exp(-survey.decay[:-1]))
     later = RLSCore(
         ladder=parts.ladder,
         factor=parts.factor,
         energies=parts.energies,
         ridge=parts.ridge,
         signal_energy=parts.signal_energy,
-        ceiling=ceiling.at[0].set(ends.ceiling[0]),
+        ceiling=(guard.HEADROOM * parts.signal_energy).at[0].set(ends.ceiling[0]),
         faded=survey.faded[1:],
-        residual_energy=zeros,
-        degrees=zeros,
+        residual_energy=_faded_sums(noise.residual_energy, fades),
+        degrees=jnp.zeros_like(ends.degrees),
         rows=jnp.minimum(first.rows + chunks.before(survey.rows)[1:], first.ladder.size),
+        redundancy=_faded_sums(noise.redundancy, fades),
+        peak=jax.lax.cummax(noise.peak),
     )
     return _prepend(first, later)
+
+
+def _faded_sums(terms: Float[Array, " chunks"], fades: Float[Array, " chunks"]) -> Array:
+    """The sum at the end of each chunk, which fades what came before it."""
+
+    def join(old: tuple[Array, Array], new: tuple[Array, Array]) -> tuple[Array, Array]:
+        return new[1] * old[0] + new[0], new[1] * old[1]
+
+    return jax.lax.associative_scan(join, (terms, fades))[0]
 
 
 def _prepend(first: RLSCore, later: RLSCore) -> RLSCore:
@@ -218,7 +220,8 @@ def _floored(filter: RLS, part: Summary) -> Summary:
     The guard does that a little at a time. All at once, its way would make the error burst.
     """
     dtype, real = part.ladder.dtype, part.energies.dtype
-    floors = filter.shares(real).rounding * jnp.tile(part.signal_energy, filter.taps or 1)
+    share = guard.FLOOR_SHARE * filter.rounding(real).share
+    floors = share * jnp.tile(part.signal_energy, filter.taps or 1)
     lack = jax.lax.stop_gradient(jnp.where(part.energies < floors / 2, floors, 0))
     prior = jnp.column_stack([identity_like(part.factor), filter.first_weights(dtype)])
     rows = jnp.vstack([_rows(part, 1), scale(prior, jnp.sqrt(lack)[:, None])])
@@ -242,21 +245,16 @@ def _triangulated(rows: Inexact[Array, "count size+1"]) -> tuple[Vector, Factor,
     )
 
 
-def _chunks_meet(starts: RLSCore, ends: RLSCore) -> Bool[Array, ""]:
-    """Whether each chunk has ended where the next one began, as far as rounding can tell."""
-    eps = float(jnp.finfo(ends.energies.dtype).eps)
-    taps = ends.energies.shape[-1] // ends.signal_energy.shape[-1]
-    floors = eps * jnp.tile(ends.signal_energy[:-1], (1, taps))
-    slack = eps**0.5 * starts.energies[1:] + 10 * floors
-    return ~(abs(ends.energies[:-1] - starts.energies[1:]) > slack).any()
+def _final_state(problem: Problem, starts: RLSCore, ends: RLSCore, survey: chunks.Survey) -> State:
+    kept, fades = jnp.exp(-chunks.before(survey.decay[::-1])[::-1]), jnp.exp(-survey.decay)
 
+    def total(name: str) -> Array:
+        # What a later chunk started from was an estimate, or zero.
+        estimates = getattr(starts, name).at[0].set(0)
+        return (kept * at_least(getattr(ends, name) - fades * estimates, 0)).sum()
 
-def _final_state(problem: Problem, ends: RLSCore, survey: chunks.Survey) -> State:
-    kept = jnp.exp(-chunks.before(survey.decay[::-1])[::-1])
-    core = dataclasses.replace(
-        jax.tree.map(lambda a: a[-1], ends),
-        residual_energy=(kept * ends.residual_energy).sum(),
-        degrees=(kept * ends.degrees).sum(),
-    )
+    sums = {name: total(name) for name in ("residual_energy", "degrees", "redundancy")}
+    sums["redundancy"] = jax.lax.stop_gradient(sums["redundancy"])
+    core = dataclasses.replace(jax.tree.map(lambda a: a[-1], ends), **sums)
     line, gap = chunks.last_line(problem)
     return dataclasses.replace(problem.state, core=core, line=line, gap=gap)

@@ -58,7 +58,7 @@ def _tuning(size: int, samples: int, on_cpu: bool, channels: tuple[int, ...]) ->
 def _solve_if_alike(problem: Problem, tuning: Callable, common: tuple[int, ...]) -> Solution:
     """Share if the targets start from the same factorization and miss the same rows."""
     core = problem.state.core
-    own = {"ladder": core.ladder, "residual_energy": core.residual_energy}
+    own = {name: getattr(core, name) for name in skewed.PER_TARGET}
     state = dataclasses.replace(problem.state, core=dataclasses.replace(core, **dict.fromkeys(own)))
     axes = tuple(axis for axis, n in enumerate(common) if n == 1)
 

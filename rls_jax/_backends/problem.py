@@ -65,6 +65,8 @@ class Signals(NamedTuple):
     variance: Float[Array, "*channels time"]
     forgetting: Float[Array, "*channels_time_and_weights"] | None = None
     row_weight: Float[Array, "*channels time"] | None = None
+    # d − wᵀx, where the limiter may act and the other signals do not tell it.
+    exact_error: Series | None = None
 
     @classmethod
     def of(cls, output: Any) -> "Signals":

@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from .._filters import limiter
 from .._filters.policy import axis_names_of
 from .._filters.row import choose
 from .problem import Problem, Signals, Solution, map_channels, vary_with
@@ -30,9 +31,12 @@ def _solve_channel(problem: Problem, unroll: int) -> Solution:
         given = () if forgetting is None else (forgetting,)
         optional = {"sample_weight": weight, "context": context}
         keywords = {name: value for name, value in optional.items() if value is not None}
-        updated, output = filter.step(state, x if filter.inputs else x[0], d, *given, **keywords)
+        x = x if filter.inputs else x[0]
+        updated, output = filter.step(state, x, d, *given, **keywords)
         after = updated, guarded + jnp.asarray(output.guarded, jnp.int32)
         signals = Signals.of(output)
+        if limiter.applies(filter) and signals.forgetting is not None:
+            signals = signals._replace(exact_error=d - limiter.unlimited(filter).predict(state, x))
         return after if time is None else choose(time < length, after, carry), signals
 
     times = None if length is None else jnp.arange(problem.samples, dtype=jnp.int32)

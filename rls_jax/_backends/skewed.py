@@ -17,9 +17,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact
 
+from .._filters import guard
 from .._filters.gaps import elapses
+from .._filters.guard import Level, Limits
 from .._filters.protocol import Output
-from .._filters.rls import RLS, ChunkedRLS, Levels, Limits, RLSCore
+from .._filters.rls import RLS, ChunkedRLS, RLSCore
 from .._filters.row import Row, reported, unweighted
 from .._math import abs2, reciprocal, scale
 from . import chunks, scan, systolic
@@ -27,7 +29,9 @@ from .problem import Problem, Signals, Solution, map_channels, vary_with, widen
 
 # A block has some tens of operations of its own, which should not count beside its steps.
 _SHORTEST_BLOCK = 128
-_SUMS = "residual_energy", "degrees", "rows"
+_SUMS = "residual_energy", "degrees", "rows", "redundancy", "peak"
+# The fields of the state that depend on d.
+PER_TARGET = "ladder", "residual_energy", "redundancy", "peak"
 
 
 class Tuning(NamedTuple):
@@ -46,11 +50,12 @@ class Samples(NamedTuple):
     weight: Float[Array, "time 1 *common"]
     underflowed: Bool[Array, "time 1 *common"]
     d: Inexact[Array, "time 1 *channels"]
+    fallback: Inexact[Array, "time 1 *channels"] | None  # The initial weights' prediction.
 
 
 class Carry(NamedTuple):
     line: Inexact[Array, "delays inputs *common"]  # Oldest first, and with its NaN.
-    levels: Levels
+    level: Level
     underway: Samples  # The last `size`.
     rows: systolic.Rows
     wave: systolic.Wave
@@ -77,7 +82,7 @@ def solve_sharing(
     common: tuple[int, ...],
     gaps: Bool[Array, "*common time"] | None,
 ) -> Solution:
-    """`common` has the channel axes of the gaps in d, and of all the state but ladder and cost."""
+    """`common` has the channel axes of the gaps in d, and of all the state but `PER_TARGET`."""
     rank, size, samples = len(common), problem.filter.size, problem.samples
     # Under `shard_map`, the gradient of a shared λ is then summed over the devices once.
     problem = vary_with(problem, problem)
@@ -114,7 +119,7 @@ def _blocks(steps: int, unroll: int) -> tuple[int, int]:
 
 
 def _advance(problem: Problem, tuning: Tuning, carry: Carry, block: tuple) -> tuple[Carry, tuple]:
-    """One block. The predictions and variances that it returns lag by `size` samples."""
+    """One block. The signals that it returns lag by `size` samples."""
     rank, size = problem.d.ndim - 1, problem.filter.size
     filter = jax.tree.map(
         lambda a: a[None], dataclasses.replace(problem.filter, initial_weights=None)
@@ -124,47 +129,56 @@ def _advance(problem: Problem, tuning: Tuning, carry: Carry, block: tuple) -> tu
         initial = initial.reshape(*initial.shape[:rank], size).astype(problem.d.dtype)
         initial = jnp.moveaxis(initial, -1, 0)
 
-    def listen(levels: Levels, sample: tuple) -> tuple[Levels, tuple]:
-        levels, limits, underflowed = filter.listen(levels, sample)
-        return levels, (limits, underflowed.any(0, keepdims=True))
+    rule = filter.rounding(carry.rows.energies.dtype)
+
+    def track(level: Level, sample: guard.InputPower) -> tuple[Level, tuple]:
+        level, limits, underflowed = guard.track_level(level, sample, rule, bool(filter.taps))
+        return level, (limits, underflowed.any(0, keepdims=True))
 
     def cross(array: tuple, sample: tuple) -> tuple[tuple, tuple]:
         (rows, wave), (supply, x) = array, sample
         rows, wave, left = systolic.step(filter, rows, wave, supply, x, initial)
         return (rows, wave), left
 
-    def add_up(totals: tuple, sample: tuple) -> tuple[tuple, None]:
-        (sums, guarded), (row, prediction, variance, rounded, underflowed) = totals, sample
+    def add_up(totals: tuple, sample: tuple) -> tuple[tuple, Any]:
+        (sums, guarded), (row, sums_of_rows, rounded, underflowed) = totals, sample
         acted = (rounded & (sums.rows >= size)) | underflowed
-        sums, _ = filter.conclude(sums, row, prediction, variance, acted)
-        return (sums, guarded + acted.astype(jnp.int32)), None
+        sums, output = filter.conclude(sums, row, *sums_of_rows, acted)
+        limited = output.prediction if filter.limits_prediction else None
+        return (sums, guarded + acted.astype(jnp.int32)), limited
 
     line, lines, whole, forgetting, weight, d = _read(problem, carry, block)
-    power = abs2(lines)
-    sound = jax.vmap(filter.hear)(power[:, 0], power.sum(1), lines[:, 0] != 0, forgetting, weight)
-    levels, (limits, underflowed) = jax.lax.scan(
-        listen, carry.levels, sound, unroll=tuning.light_unroll
+    regressors = lines.reshape(len(lines), size, *lines.shape[3:])
+    power, measure = abs2(lines), functools.partial(guard.input_power, taps=filter.taps)
+    powers = jax.vmap(measure)(power[:, 0], power.sum(1), lines[:, 0] != 0, forgetting, weight)
+    level, (limits, underflowed) = jax.lax.scan(
+        track, carry.level, powers, unroll=tuning.light_unroll
     )
+    fallback = None if initial is None else (regressors * initial[None]).sum(1, keepdims=True)
     samples = jax.tree.map(
         lambda old, new: jnp.concatenate([old, jnp.broadcast_to(new, (len(new), *old.shape[1:]))]),
         carry.underway,
-        Samples(limits, forgetting, weight, underflowed, d),
+        Samples(limits, forgetting, weight, underflowed, d, fallback),
     )
 
     supply = systolic.Supply(samples.limits, samples.weight, samples.d)
     supply = jax.tree.map(lambda a: _skew(a[:-1], size), supply)
-    regressors = lines.reshape(len(lines), size, *lines.shape[3:])
-    (rows, wave), (conversion, rounded, prediction) = jax.lax.scan(
+    (rows, wave), (conversion, rounded, prediction, spread) = jax.lax.scan(
         cross, (carry.rows, carry.wave), (supply, regressors), unroll=tuning.unroll
     )
 
     leaving, variance = jax.tree.map(lambda a: a[:-size, 0], samples), reciprocal(conversion)
     row = Row(None, leaving.d, None, leaving.forgetting, leaving.weight)  # type: ignore[arg-type]
-    ends = row, prediction, variance, rounded, leaving.underflowed
-    totals, _ = jax.lax.scan(add_up, (carry.sums, carry.guarded), ends, unroll=tuning.light_unroll)
+    fallback = jnp.zeros_like(prediction) if initial is None else leaving.fallback
+    ends = row, (prediction, fallback, variance, spread), rounded, leaving.underflowed
+    totals, limited = jax.lax.scan(
+        add_up, (carry.sums, carry.guarded), ends, unroll=tuning.light_unroll
+    )
     underway = jax.tree.map(lambda a: a[-size:], samples)
-    outputs = tuple(jnp.moveaxis(a, 0, -1) for a in (whole, prediction, variance))
-    return Carry(line, levels, underway, rows, wave, *totals), outputs
+    posterior_error = scale(leaving.d - prediction, conversion)
+    signals = whole, prediction if limited is None else limited, posterior_error, variance
+    outputs = tuple(jnp.moveaxis(a, 0, -1) for a in signals)
+    return Carry(line, level, underway, rows, wave, *totals), outputs
 
 
 def _read(problem: Problem, carry: Carry, block: tuple) -> tuple:
@@ -212,7 +226,7 @@ def _channels_last(tree: Any, rank: int) -> Any:
 def _start(problem: Problem, common: tuple[int, ...], bands: int) -> Carry:
     filter, channels, rank = problem.filter, problem.channels, len(common)
     size, signals, core = filter.size, filter.inputs or 1, problem.state.core
-    own = widen({"ladder": core.ladder, "residual_energy": core.residual_energy}, channels)
+    own = widen({name: getattr(core, name) for name in PER_TARGET}, channels)
     shared = {name: value for name, value in vars(core).items() if name not in own}
     fields: dict[str, Any] = widen(shared | {"line": problem.state.line}, common) | own
     fields = _channels_last(fields, rank)
@@ -221,13 +235,14 @@ def _start(problem: Problem, common: tuple[int, ...], bands: int) -> Carry:
     rows = systolic.Rows(factor, fields["energies"], fields["ridge"], fields["ladder"])
     ones = jnp.ones((size, signals, *common), rows.energies.dtype)
     one, nothing = ones[:, :1], jnp.zeros_like(rows.ladder)[:, None]
+    fallback = None if filter.initial_weights is None else nothing
     sums: dict[str, Any] = {name: fields[name] if name in _SUMS else None for name in vars(core)}
     return Carry(
         fields["line"].reshape(size // signals - 1, signals, *common)[::-1],
-        Levels(*(fields[name] for name in Levels._fields)),
-        Samples(Limits(ones, 0 * ones, 0 * ones), one, 0 * one, one < 0, nothing),
+        Level(*(fields[name] for name in Level._fields)),
+        Samples(Limits(ones, 0 * ones, 0 * ones), one, 0 * one, one < 0, nothing, fallback),
         rows,
-        systolic.idle(rows),
+        systolic.idle(rows, filter.limits_prediction),
         RLSCore(**sums),
         jnp.zeros(common, jnp.int32),
     )
@@ -236,17 +251,19 @@ def _start(problem: Problem, common: tuple[int, ...], bands: int) -> Carry:
 def _state(problem: Problem, carry: Carry) -> Any:
     rank = problem.d.ndim - 1
     rows = carry.rows._replace(factor=systolic.join(carry.rows.factor))  # type: ignore[arg-type]
-    fields = rows._asdict() | carry.levels._asdict()
+    fields = rows._asdict() | carry.level._asdict()
     fields = jax.tree.map(lambda a: jnp.moveaxis(a, range(-rank, 0), range(rank)), fields)
     core = dataclasses.replace(carry.sums, **fields | {"factor": jnp.triu(fields["factor"], 1)})
     line, gap = map_channels(chunks.last_line, problem, rank)
     return dataclasses.replace(problem.state, core=core, line=line, gap=gap)
 
 
-def _signals(problem: Problem, whole: Array, prediction: Array, variance: Array) -> Signals:
+def _signals(
+    problem: Problem, whole: Array, prediction: Array, posterior_error: Array, variance: Array
+) -> Signals:
     seen = whole & ~jnp.isnan(problem.d)
     error = jnp.where(seen, problem.d, 0) - prediction
-    output = Output(prediction, error, scale(error, reciprocal(variance)), variance)
+    output = Output(prediction, error, posterior_error, variance)
     if problem.sample_weight is not None:
         output = output._replace(variance=unweighted(variance, problem.sample_weight))
     return Signals(*reported(output, whole, seen)[:4])

@@ -16,7 +16,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact
 
 from .._filters import givens, guard
-from .._filters.rls import RLS, Limits
+from .._filters.guard import Limits
+from .._filters.rls import RLS
 from .._math import leading_diagonal, scale
 
 # Bands of rows, each without the columns to the left of its first row.
@@ -37,6 +38,7 @@ class Wave(NamedTuple):
     conversion: Float[Array, "size *common"]
     rounded: Bool[Array, "size *common"]
     prediction: Inexact[Array, "size *channels"]
+    spread: Float[Array, "size *common"] | None  # xᵀPx*, if the limiter needs it.
 
 
 class Supply(NamedTuple):
@@ -57,20 +59,26 @@ def join(bands: Bands) -> Inexact[Array, "size size *common"]:
     return jnp.concatenate([jnp.pad(a, [(0, 0), (size - a.shape[1], 0), *others]) for a in bands])
 
 
-def idle(rows: Rows) -> Wave:
+def idle(rows: Rows, limited: bool) -> Wave:
     x = [jnp.zeros_like(band) for band in rows.factor]
-    return Wave(x, jnp.ones_like(rows.ridge), rows.ridge < 0, jnp.zeros_like(rows.ladder))
+    spread = jnp.zeros_like(rows.ridge) if limited else None
+    return Wave(x, jnp.ones_like(rows.ridge), rows.ridge < 0, jnp.zeros_like(rows.ladder), spread)
 
 
 def step(
     filter: RLS, rows: Rows, wave: Wave, supply: Supply, x: Array, initial: Array | None
-) -> tuple[Rows, Wave, tuple[Array, Array, Array]]:
+) -> tuple[Rows, Wave, tuple]:
     """Each row takes its share of its sample, and the regressor x enters for the next step.
 
-    Also returns what leaves the last row: `conversion`, `rounded` and `prediction`.
+    Also returns what leaves the last row: the fields of a `Wave` after x.
     """
-    energies, keep, ridge, rounded = filter.limit(rows.energies, rows.ridge, supply.limits)
+    energies, keep, ridge, rounded = guard.limit(
+        rows.energies, rows.ridge, supply.limits, filter.regularization_floor
+    )
     residual = jnp.concatenate([leading_diagonal(band) for band in wave.x])
+    spread = wave.spread
+    if spread is not None:
+        spread += jax.lax.stop_gradient(givens.spreads(residual, energies))
     by, energies = givens.rotations(residual, energies, supply.weight * wave.conversion)
     rung = guard.shrink(rows.ladder, keep, 0 if initial is None else initial)
     ladder, _ = givens.rotate(rung, supply.d - wave.prediction, by)
@@ -85,8 +93,10 @@ def step(
         shifted.append(jnp.concatenate([x[None], rest[:-1]]))
         x, first = rest[-1, len(rest) :], first + len(rest)
 
-    left = wave.conversion * by.retained, wave.rounded | rounded, wave.prediction + residual * rung
-    wave = Wave(shifted, *map(_push, (1, False, 0), left))
+    prediction = wave.prediction + residual * rung
+    left = wave.conversion * by.retained, wave.rounded | rounded, prediction, spread
+    entering = 1, False, 0, None if spread is None else 0
+    wave = Wave(shifted, *jax.tree.map(_push, entering, left))
     return Rows(factor, energies, ridge, ladder), wave, jax.tree.map(lambda a: a[-1], left)
 
 

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, Inexact
 
 from .._hyperparameters import Domain, Hyperparameter, hyperparameter
 from .._math import DType, abs2, matmul, real_dtype, reciprocal, scale
-from . import guard
+from . import guard, onsets
 from .protocol import Output, Scalar, require_square_fits
 from .recursion import Recursion
 from .row import Row
@@ -19,6 +19,7 @@ class ConventionalCore(eqx.Module):
     weights: Inexact[Array, "*channels size"]
     inverse_correlation: Inexact[Array, "*channels size size"]
     signal_energy: Float[Array, "*channels signals"]  # Of each whole delay line.
+    hit_rate: Float[Array, "*channels signals"]
 
 
 class ConventionalRLS(Recursion):
@@ -58,6 +59,7 @@ class ConventionalRLS(Recursion):
             weights=jnp.zeros(self.size, dtype),
             inverse_correlation=scale(jnp.eye(self.size, dtype=dtype), first),
             signal_energy=jnp.zeros(self.inputs or 1, real),
+            hit_rate=jnp.zeros(self.inputs or 1, real),
         )
 
     def update(self, core: ConventionalCore, row: Row) -> tuple[ConventionalCore, Output]:
@@ -75,7 +77,12 @@ class ConventionalRLS(Recursion):
 
         variance = denominator / forgetting
         output = Output(prediction, error, error / variance, variance.real)
-        return ConventionalCore(core.weights + gain * error, inverse, core.signal_energy), output
+        parts = (core.weights * x).reshape(self.taps or 1, -1).sum(0)
+        hit_rate = onsets.track_hits(
+            core.hit_rate, error + parts, error, (parts != 0) & (row.weight > 0)
+        )
+        weights = core.weights + gain * error
+        return ConventionalCore(weights, inverse, core.signal_energy, hit_rate), output
 
     def forecast(self, core: ConventionalCore, row: Row) -> Scalar:
         return matmul(self._admit_new_signals(core, row).weights, row.regressor)
@@ -88,11 +95,14 @@ class ConventionalRLS(Recursion):
         energy = jnp.where(audible, row.forgetting * core.signal_energy + power, core.signal_energy)
         if self.regularization is not None:
             return dataclasses.replace(core, signal_energy=energy)
-        # With the eps that `RLS` takes for a regression, no digit would survive the subtraction.
-        share = guard.DEFAULT_SHARE if self.taps else float(jnp.finfo(dtype).eps) ** 0.5
+        # With a δ as small as that of `RLS`, no digit would survive the subtraction.
+        share = onsets.DEFAULT_SHARE if self.taps else float(jnp.finfo(dtype).eps) ** 0.5
         new = audible & (share * power > core.signal_energy)
         first = jnp.where(new, reciprocal(share * jnp.where(new, power, 1)), 0)
-        new, first = jnp.tile(new, taps), jnp.tile(first, taps)
+        poor = new & ~onsets.is_trusted(core.hit_rate)
+        new, poor, first = (jnp.tile(a, taps) for a in (new, poor, first))
         kept = jnp.where(new[:, None] | new[None], 0, core.inverse_correlation)
-        weights = jnp.where(new, 0, core.weights)
-        return ConventionalCore(weights, kept + jnp.diag(first).astype(dtype), energy)
+        weights = jnp.where(poor, 0, core.weights)
+        return ConventionalCore(
+            weights, kept + jnp.diag(first).astype(dtype), energy, core.hit_rate
+        )

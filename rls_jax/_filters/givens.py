@@ -56,6 +56,11 @@ def variances(residuals: Vector, energies: Energies, weight: Float[Array, ""]) -
     return 1 + running_sum((weighted * residuals).real)
 
 
+def spreads(residuals: Vector, energies: Energies) -> Energies:
+    """The terms of xᵀPx*."""
+    return (scale(residuals, reciprocal(energies)) * residuals.conj()).real
+
+
 def rotate(coefficients: Array, entering: Array, by: Rotations) -> tuple[Array, Array]:
     """The rows' new coefficients for a column, and what they leave of its sample."""
     rest = entering - by.residual * coefficients

@@ -1,37 +1,75 @@
 """What keeps a filter sound where its data stop determining the weights.
 
-A residual energy decays as λᵗ in any direction that the input does not excite, and is tiny in all
-of them after quiet input. Three rules answer that, and each looks at x alone:
+A residual energy decays as λᵗ in any direction that the input does not excite. Two rules answer
+that, and each looks at x alone:
 
-- Rounding: an energy below a small share of its signal's is noise, and is lifted to that floor.
+- Rounding: an energy that fades down to ε times its signal's is held there, and keeps its
+  coefficients. One that never rose above that is noise. It is lifted to a floor, and its
+  coefficients shrink as they would under a prior.
 - Silence: while a signal is zero, its past fades only so far.
-- Onsets: when a signal outgrows its past, the default δ is renewed at the new level.
 
-Lifting an energy shrinks its coefficients, as a prior would. Left alone, they would be declared
-certain, whatever noise they had been fitted to.
+Both levels for rounding count as constants in a derivative. src/guard.h has the same constants.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .._math import DType, at_least, at_most, reciprocal, scale
+from .row import choose, forgets_all
 
 # One silence fades the past by no more than this, or the error would burst when the input returns.
 SILENT_FADE = 1e-3
-# The default δ of a delay line, as a share of the power with which a signal sets in.
-DEFAULT_SHARE = 0.1
-# The same while it goes on rising. More would bias the weights, less would let a fade-in burst.
-RISING_SHARE = 0.005
-# A signal's energy may jump by this factor without an onset. At 2, speech has them all the time.
-HEADROOM = 20.0
-# Beyond that, it may grow by this many nepers in the time that it takes to cross the delay line.
-GROWTH = 1.5
-# A shorter line counts as this long, or the ringing before an FIR filter's main lobe would pass.
-_SHORTEST = 16
+# The floor, as a share of the level at which energies are held. From its root on, they are held.
+FLOOR_SHARE = 1 / 16
+# One sample raises its signal's energy by no more than this factor, so that the floor for the
+# other rows ignores a spike or a heavy row.
+HEADROOM = 16.0
 
 Values = Float[Array, "*signals"]
+Flags = Bool[Array, "*signals"]
+
+
+class Level(NamedTuple):
+    """What the state knows of each signal."""
+
+    signal_energy: Values  # Zero until the signal has been nonzero, unless δ is given.
+    ceiling: Values  # The most that this may be after the next sample. Zero at the start.
+    faded: Values  # How far the present silence has faded the past.
+
+
+class InputPower(NamedTuple):
+    """What one sample brings of each."""
+
+    forgetting: Values
+    weight: Values
+    power: Values
+    audible: Flags
+    alone: Flags  # Whether a silent one is a column beside others.
+    nonzero: Flags
+    elapsed: Any = None  # Whether the row is missing, and time passes over it. That is no silence.
+
+
+class Limits(NamedTuple):
+    """What one sample does to the energies that belong to each signal."""
+
+    factor: Values
+    hold: Values
+    floor: Values
+
+
+class Rounding(NamedTuple):
+    """The rule's two settings."""
+
+    share: Any  # Of a signal's energy, at which an energy is held.
+    growth: Any  # The factor by which a ceiling rises in one row.
+
+
+def rounding(size: int, dtype: DType) -> Rounding:
+    """A lift drops what a row holds on the later columns. So the floor rises slowly at first."""
+    return Rounding(float(jnp.finfo(dtype).eps), 1 + 2 / size)
 
 
 def quietest(dtype: DType) -> float:
@@ -46,13 +84,66 @@ def first_energy(regularization: Array | None, dtype: DType) -> Float[Array, ""]
     return at_least(regularization, quietest(dtype))
 
 
+def input_power(
+    newest: Array, total: Array, nonzero: Array, forgetting: Array, weight: Array, taps: int | None
+) -> InputPower:
+    """From the powers of each signal's newest sample and of its line. Signals come first."""
+    audible = weight * total >= quietest(total.dtype)
+    # The line's mean covers a sample that entered while rows were missing.
+    power = at_least(newest, total * (1 / (taps or 1)))
+    alone = audible.any(0, keepdims=True) & (taps is None)
+    return InputPower(forgetting, weight, power, audible, alone, nonzero & (weight > 0))
+
+
+def track_level(
+    old: Level, sample: InputPower, rule: Rounding, delays: bool
+) -> tuple[Level, Limits, Flags]:
+    """Follow each signal's level. Also tells which were too weak for the precision."""
+    audible, real, unexcited = sample.audible, sample.power.dtype, old.signal_energy == 0
+    factor, faded = fade(old.faded, ~audible, sample.forgetting, fade_limit(sample.alone, real))
+    if sample.elapsed is not None:
+        factor, faded = choose(sample.elapsed, (sample.forgetting, old.faded), (factor, faded))
+    energy, ceiling, hold, floor = _rounding_levels(
+        *jax.lax.stop_gradient((old, sample, factor)), rule, delays
+    )
+    limits = Limits(
+        factor=jnp.where(unexcited, 0, factor),
+        hold=jnp.where(audible & ~unexcited, hold, 0),
+        # Until a signal is excited, its energies are a placeholder.
+        floor=jnp.where(audible, floor, unexcited.astype(real)),
+    )
+    underflowed = ~audible & sample.nonzero & (unexcited | ~sample.alone)
+    return Level(energy, ceiling, faded), limits, underflowed
+
+
+def _rounding_levels(
+    old: Level, sample: InputPower, factor: Values, rule: Rounding, delays: bool
+) -> tuple[Values, ...]:
+    """The next signal energy and ceiling, and the hold and floor for an audible sample."""
+    eps, tiny = (float(getattr(jnp.finfo(factor.dtype), name)) for name in ("eps", "tiny"))
+    entering = sample.weight * sample.power
+    # The first floor is ε^1.75 of the first power: above its rounding noise, yet no bias.
+    first = at_least(eps**0.75 / FLOOR_SHARE * at_most(entering, sample.power), tiny)
+    starts = sample.audible & ((old.ceiling == 0) | forgets_all(sample.forgetting))
+    past, ceiling = choose(
+        starts, (first, first), (sample.forgetting * old.signal_energy, old.ceiling)
+    )
+    fades = not delays if sample.elapsed is None else sample.elapsed | (not delays)
+    resting = jnp.where(fades, factor, 1) * old.signal_energy
+    energy = jnp.where(sample.audible, at_most(past + entering, ceiling), resting)
+    ceiling = at_most(jnp.where(sample.weight > 0, rule.growth, 1) * ceiling, HEADROOM * energy)
+    hold = rule.share * past
+    # The present sample counts only as much as keeps its variance finite.
+    return energy, ceiling, hold, at_least(FLOOR_SHARE * hold, eps**5 * entering)
+
+
 def fade_limit(alone: Bool[Array, "..."], dtype: DType) -> Float[Array, "..."]:
     """A column that is zero beside others is ordinary data, and fades until it is lost in them."""
     return jnp.where(alone, jnp.finfo(dtype).eps, SILENT_FADE).astype(dtype)
 
 
 def fade(
-    faded: Values, silent: Bool[Array, "*signals"], forgetting: Array, limit: ArrayLike
+    faded: Values, silent: Flags, forgetting: Array, limit: ArrayLike
 ) -> tuple[Values, Values]:
     """The factor to forget by, and how far the present silence has then faded the past."""
     held = at_least(forgetting, at_most(reciprocal(faded) * limit, 1))
@@ -60,34 +151,22 @@ def fade(
     return factor, jnp.where(silent, faded * factor, 1)
 
 
-def growth(taps: int, shortest: int = _SHORTEST) -> float:
-    """The factor by which a ceiling may rise in one sample."""
-    return 1 + GROWTH / max(taps, shortest)
+def limit(
+    energies: Array, ridge: Array, limits: Limits, regularization_floor: Array | None
+) -> tuple[Array, Array, Array, Bool[Array, "..."]]:
+    """The faded energies, what their coefficients keep, their ridge, and if they were noise."""
+    faded = hold(limits.factor * energies, regularization_floor)
+    energies, keep = lift(held(energies, limits, regularization_floor), limits.floor)
+    rounded = faded < limits.hold
+    ridge = limits.factor * ridge + jnp.where(rounded, energies - faded, 0)
+    return energies, keep, jax.lax.stop_gradient(ridge), rounded
 
 
-class Onset(NamedTuple):
-    allowed: Values  # The energy that the signal might have reached without one.
-    excess: Values  # What it has beyond that. Mostly zero; at its first sample, all of its power.
-    ceiling: Values  # The next one.
-
-
-def headroom(taps: int) -> float:
-    """More for a long filter, which takes longer to recover from an onset that it did not need."""
-    return HEADROOM * max(1, taps / 32)
-
-
-def onset(
-    ceiling: Values,
-    energy: Values,
-    audible: Bool[Array, "*signals"],
-    taps: int,
-    shortest: int = _SHORTEST,
-) -> Onset:
-    """Compare a signal's energy, this sample included, with a ceiling that follows it slowly."""
-    allowed = growth(taps, shortest) * ceiling
-    excess = jnp.where(audible, at_least(energy - allowed, 0), 0)
-    following = at_most(at_least(allowed, energy), headroom(taps) * energy)
-    return Onset(allowed, excess, jnp.where(audible, following, ceiling))
+def held(energies: Array, limits: Limits, regularization_floor: Array | None) -> Array:
+    """The energies after forgetting, as far as both holds allow it."""
+    faded = hold(limits.factor * energies, regularization_floor)
+    holds = energies >= FLOOR_SHARE**0.5 * limits.hold
+    return at_least(faded, jnp.where(holds, at_most(energies, limits.hold), 0))
 
 
 def hold(energies: Array, regularization_floor: Array | None) -> Array:

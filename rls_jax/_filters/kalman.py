@@ -17,11 +17,15 @@ from .protocol import Output, Real, Scalar, require_square_fits
 from .recursion import Recursion
 from .row import Row, unweighted
 
+FLAT_VARIANCE = 1e6
+
 
 class KalmanCore(eqx.Module):
     weights: Inexact[Array, "*channels size"]
     factor: Factor
     precisions: Energies  # The covariance of the weights is U diag(1/precisions) Uᴴ.
+
+    remedy: ClassVar[str] = "A smaller `initial_variance` helps too."
 
     @property
     def covariance(self) -> Factor:
@@ -47,7 +51,8 @@ class Kalman(Recursion):
     Attributes:
         process_noise: q, or a `PerWeight` for a diagonal covariance.
         observation_noise: r.
-        initial_variance: p₀, or a `PerWeight`. `fit` scales the default to the data.
+        initial_variance: p₀, or a `PerWeight`. The default, 10⁶, stands for no prior: the evidence
+            is then the diffuse one, and `fit` scales p₀ to the data.
         transition: A, `[..., size, size]`. Left out, the weights follow a random walk.
         initial_weights: w₀, in the shape of the weights. Left out, they are zero.
         gaps: `"skip"` treats a missing row as if it were deleted. With `"elapse"` the weights move
@@ -62,7 +67,9 @@ class Kalman(Recursion):
 
     process_noise: Hyperparameter = hyperparameter(Domain.NONNEGATIVE, 1e-4, per_weight=True)
     observation_noise: Hyperparameter = hyperparameter(Domain.POSITIVE, 1.0)
-    initial_variance: Hyperparameter = hyperparameter(Domain.POSITIVE, 1e6, per_weight=True)
+    initial_variance: Hyperparameter = hyperparameter(
+        Domain.POSITIVE, FLAT_VARIANCE, per_weight=True
+    )
     transition: Hyperparameter = hyperparameter(Domain.FINITE, None, rank=2)
     initial_weights: Hyperparameter = hyperparameter(Domain.FINITE, None, rank=WEIGHTS)
     gaps: Gaps = gaps_field()

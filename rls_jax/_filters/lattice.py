@@ -1,23 +1,18 @@
 """The a priori lattice with error feedback."""
 
 import dataclasses
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from .._hyperparameters import Domain, Hyperparameter, hyperparameter
-from .._math import DType, abs2, at_least, real_dtype, reciprocal, running_sum, scale, shift
-from . import guard
-from .lattice_base import LOST_SHARE, Lattice, LatticeCore, PerStage, Stages
-from .protocol import Flag, Output, Scalar
+from .._math import DType, abs2, real_dtype, reciprocal, running_sum, scale, shift
+from . import guard, limiter, precision
+from .lattice_base import Lattice, LatticeCore, PerStage, Stages
+from .protocol import Flag, Output, Real, Scalar
 from .row import Row, forgets_all
-
-# An onset is abrupt while the signal's energy is less than that of this many samples like its last.
-# A restart loses that past, which biases a lattice that never forgets: at 10, by 3 to 9 dB.
-ABRUPT = 2.5
-# From this many taps on, the default δ grows with them.
-_LONG = 64
 
 
 class FeedbackCore(LatticeCore):
@@ -30,12 +25,17 @@ class FeedbackCore(LatticeCore):
     forward_energy: Float[Array, "*channels taps"]
     backward_energy: Float[Array, "*channels taps"]
     ridge: Float[Array, "*channels"]  # The most that the floor for rounding has added to an energy.
-    signal_energy: Float[Array, "*channels"]  # Zero until a default δ has been set.
-    ceiling: Float[Array, "*channels"]
+    signal_energy: Float[
+        Array, "*channels"
+    ]  # Zero until the signal has been nonzero, unless δ is given.
     faded: Float[Array, "*channels"]
     residual_energy: Float[Array, "*channels"]
     reached: Int[Array, "*channels"]  # The stages that the first nonzero sample has reached.
     sounding: Int[Array, "*channels"]  # The samples until the last nonzero one leaves the filter.
+    redundancy: Float[Array, "*channels"]  # These two belong to `limiter.Noise`.
+    peak: Float[Array, "*channels"]
+
+    remedy: ClassVar[str] = precision.LASTING_FLOOR
 
     def stages(self) -> Stages:
         return Stages(*(getattr(self, name) for name in Stages._fields))
@@ -69,8 +69,8 @@ class LatticeRLS(Lattice):
 
     Attributes:
         forgetting: λ in (0, 1], or a `ForgettingPolicy`. Keep 1/(1 − λ) well above the taps.
-        regularization: δ. Left out, it is a tenth of the power with which the signal sets in,
-            and beyond 64 taps more in proportion.
+        regularization: δ. Left out, the weights are those of plain least squares, and a
+            prediction that would be mostly noise is replaced by zero.
         regularization_floor: Regularization that does not fade: no energy falls below it.
 
     Example:
@@ -83,9 +83,9 @@ class LatticeRLS(Lattice):
     regularization_floor: Hyperparameter = hyperparameter(Domain.NONNEGATIVE, None)
 
     @property
-    def onset_shares(self) -> tuple[float, float]:
-        """The guard's two. A long lattice's start amplifies the noise more, and needs more δ."""
-        return max(1, self.size / _LONG) * guard.DEFAULT_SHARE, guard.RISING_SHARE
+    def limits_prediction(self) -> bool:
+        """Whether a prediction that would be mostly noise is withheld."""
+        return self.regularization is None
 
     def start(self, dtype: DType) -> FeedbackCore:
         real = real_dtype(dtype)
@@ -103,19 +103,24 @@ class LatticeRLS(Lattice):
             backward_energy=energies,
             ridge=jnp.zeros((), real),
             signal_energy=energy,
-            ceiling=jnp.zeros((), real),
             faded=jnp.ones((), real),
             residual_energy=jnp.zeros((), real),
             reached=count,
             sounding=count,
+            redundancy=jnp.zeros((), real),
+            peak=jnp.zeros((), real),
         )
 
     def forecast(self, core: FeedbackCore, row: Row) -> Scalar:
-        return _propagate(self.forget(core, row)[0], row.regressor[0])[-1][-1]
+        # The compiler drops all of this step that the prediction does not need.
+        return self.update(core, row)[1].prediction
+
+    def observe(self, core: FeedbackCore, row: Row) -> tuple[FeedbackCore, Output]:
+        return self.update(core, row)
 
     def update(self, core: FeedbackCore, row: Row) -> tuple[FeedbackCore, Output]:
-        x = row.regressor[0]
-        core, guarded = self.forget(core, row)
+        x, noise = row.regressor[0], limiter.noise_of(core)
+        core, factor, guarded = self.forget(core, row)
 
         next_forward, next_backward, predictions = _propagate(core, x)
         forward, backward = shift(next_forward, x), shift(next_backward, x)
@@ -126,8 +131,14 @@ class LatticeRLS(Lattice):
         variances = 1 + running_sum((backward * weighted).real)
         next_conversion = reciprocal(variances)
         conversion, gain = shift(next_conversion, 1), scale(weighted, next_conversion)
-        errors = row.d - predictions
+        prediction, variance = predictions[-1], variances[-1]
+        errors = jnp.where(row.seen, row.d, prediction) - predictions
         posterior_error = scale(errors[-1], next_conversion[-1])
+        if self.limits_prediction:
+            spread = factor * (variance - 1)
+            prediction = limiter.limit(prediction, 0, spread, row.weight, noise)
+            tracked = limiter.track(noise, row.d, variance, factor, row.seen)
+            core = dataclasses.replace(core, **tracked)
 
         return dataclasses.replace(
             core,
@@ -140,21 +151,20 @@ class LatticeRLS(Lattice):
             forward_energy=forward_energy,
             backward_energy=core.backward_energy + conversion * abs2(backward),
             residual_energy=core.residual_energy + next_conversion[-1] * abs2(errors[-1]),
-        ), Output(predictions[-1], errors[-1], posterior_error, variances[-1], guarded)
+        ), Output(prediction, row.d - prediction, posterior_error, variance, guarded)
 
-    def forget(self, core: FeedbackCore, row: Row) -> tuple[FeedbackCore, Flag]:
-        """The core as the sample meets it, and whether rounding made the guard act."""
+    def forget(self, core: FeedbackCore, row: Row) -> tuple[FeedbackCore, Real, Flag]:
+        """The core as the sample meets it, its factor, and whether rounding made the guard act."""
         x = row.regressor[0]
         power = abs2(x)
         audible = power >= guard.quietest(power.dtype)
         sounding = jnp.where(audible, self.size, jnp.maximum(core.sounding - 1, 0))
         forgetting = jnp.where((sounding == 0) & ~row.seen, 1, row.forgetting)
         factor, faded = guard.fade(core.faded, sounding == 0, forgetting, guard.SILENT_FADE)
-        past, unheard = factor * core.signal_energy, core.signal_energy == 0
-        signal_energy = jnp.where(audible, past + power, core.signal_energy)
-        _, excess, ceiling = guard.onset(core.ceiling, signal_energy, audible, self.size)
-        if self.regularization is not None:
-            excess = jnp.zeros_like(excess)
+        restart = (core.signal_energy == 0) | forgets_all(factor)
+        resting = jnp.where(restart, 0, core.signal_energy)
+        signal_energy = jnp.where(audible, factor * core.signal_energy + power, resting)
+        signal_energy = jax.lax.stop_gradient(signal_energy)
 
         # A stage forgets nothing while it waits for the signal. That stands in for a start at
         # δ·λ⁻ᵐ, which would overflow.
@@ -163,22 +173,13 @@ class LatticeRLS(Lattice):
         backward = jnp.where(waiting, 1, factor) * core.backward_energy
         rounding = jnp.where(sounding > 0, rounding_share(power.dtype) * signal_energy, 0)
         least = guard.hold(jnp.minimum(forward, backward).min(), self.regularization_floor)
-        rounded = (least < rounding) & ~unheard
-
-        # Lifting the energies breaks the shift structure, and a long lattice heals only by
-        # forgetting. So it starts afresh wherever that loses little: at an abrupt onset.
-        onset_share, rising_share = self.onset_shares
-        outgrown = onset_share * excess > guard.hold(forward[-1], self.regularization_floor)
-        told = forgets_all(factor)
-        restart = unheard | told | (outgrown & (signal_energy < ABRUPT * power))
-        renewed = jnp.where(
-            audible, jnp.where(told, 1, factor) * (onset_share * power + LOST_SHARE * past), 1
-        )
-        floor = at_least(rounding, rising_share * excess)
+        rounded = (least < rounding) & ~restart
+        # Until the signal is excited, the energies are a placeholder.
+        renewed = jnp.where(audible, restart_share(self) * power, 1)
 
         def limit(energies: Array) -> tuple[Array, Array]:
             held = guard.hold(jnp.where(restart, renewed, energies), self.regularization_floor)
-            energies, keep = guard.lift(held, floor)
+            energies, keep = guard.lift(held, rounding)
             return energies, jnp.where(restart, 0, keep)
 
         (forward, forward_keep), (backward, backward_keep) = limit(forward), limit(backward)
@@ -186,7 +187,8 @@ class LatticeRLS(Lattice):
         started = (reached > 0) | audible
         ridge = jnp.where(restart, 0, jnp.where(rounded, rounding, factor * core.ridge))
         guarded = (rounded & (core.reached >= self.size)) | (~audible & (x != 0))
-        return FeedbackCore(
+        core = dataclasses.replace(
+            core,
             forward_reflection=scale(core.forward_reflection, backward_keep),
             backward_reflection=scale(core.backward_reflection, forward_keep),
             ladder=scale(core.ladder, backward_keep),
@@ -197,12 +199,17 @@ class LatticeRLS(Lattice):
             backward_energy=backward,
             ridge=jax.lax.stop_gradient(ridge),
             signal_energy=signal_energy,
-            ceiling=ceiling,
             faded=faded,
             residual_energy=factor * core.residual_energy,
             reached=jnp.minimum(reached + started.astype(jnp.int32), self.size),
             sounding=sounding,
-        ), guarded
+        )
+        return core, factor, guarded
+
+
+def restart_share(filter: LatticeRLS) -> float:
+    """δ after a factor of zero, as a share of the next power, where no limiter prevents a burst."""
+    return 0.0 if filter.limits_prediction else 0.1 * max(1, filter.size / 64)
 
 
 def rounding_share(dtype: DType) -> float:

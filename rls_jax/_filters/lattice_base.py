@@ -1,7 +1,7 @@
 """What the lattices share: their treatment of gaps, and the way to transversal weights."""
 
 import abc
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -10,14 +10,9 @@ from jaxtyping import Array, Float, Inexact
 
 from .._hyperparameters import Domain, Hyperparameter, hyperparameter
 from .._math import abs2, running_sum, shift
-from .protocol import Output
 from .recursion import Recursion
-from .row import Row
 
 PerStage = Inexact[Array, "*channels taps"]
-
-# Starting afresh at an onset loses what the delay line holds. δ grows by this share of that energy.
-LOST_SHARE = 0.5
 
 
 class Stages(NamedTuple):
@@ -86,7 +81,11 @@ def _transversal(stages: Stages) -> PerStage:
 
 
 class Lattice(Recursion):
-    """A filter that orthogonalizes its delay line stage by stage, at O(taps) a sample."""
+    """A filter that orthogonalizes its delay line stage by stage, at O(taps) a sample.
+
+    Deleting a missing row would break the shift structure. So its target is the prediction, which
+    keeps that structure and leaves the weights exactly where they are.
+    """
 
     forgetting: Hyperparameter = hyperparameter(Domain.FACTOR, 0.99)
     regularization: Hyperparameter = hyperparameter(Domain.NONNEGATIVE, None)
@@ -99,9 +98,3 @@ class Lattice(Recursion):
                 f"{type(self).__name__} takes `taps` alone, because it rests on the shift "
                 "structure of one delay line. Use `RLS` for `inputs`."
             )
-
-    def observe(self, core: Any, row: Row) -> tuple[Any, Output]:
-        # Deleting a row would break the shift structure. A row whose target is the prediction
-        # keeps it, and leaves the weights exactly where they are.
-        d = jnp.where(row.seen, row.d, self.forecast(core, row))
-        return self.update(core, row._replace(d=d))

@@ -8,7 +8,7 @@ from jaxtyping import Array, Float, Inexact
 
 from .._hyperparameters import WEIGHTS, Domain, Hyperparameter, hyperparameter
 from .._math import DType, abs2, at_least, at_most, matmul, real_dtype, reciprocal, scale
-from . import guard
+from . import guard, onsets
 from .protocol import Output, Real, Scalar
 from .recursion import Recursion
 from .row import Row
@@ -28,6 +28,7 @@ class NLMSCore(eqx.Module):
     weights: Inexact[Array, "*channels size"]
     peak: Float[Array, "*channels"]
     exposure: Float[Array, "*channels"]  # The mean of 1/(δ + ‖x‖²) over what the weights remember.
+    hit_rate: Float[Array, "*channels"]
 
 
 def _power(row: Row) -> Real:
@@ -80,7 +81,7 @@ class NLMS(Recursion):
     Attributes:
         step_size: μ, or a `PerWeight`. The filter is stable below 2.
         regularization: δ. Left out, it is a thousandth of the recent peak of ‖x‖², and weights
-            that were fitted to far weaker input shrink when a signal sets in.
+            that were fitted to far weaker input, and predict poorly, shrink when a signal sets in.
         initial_weights: Where to start, in the shape of the weights. Left out, they are zero.
 
     Example:
@@ -97,8 +98,8 @@ class NLMS(Recursion):
     weighs_rows: ClassVar[bool] = True
 
     def start(self, dtype: DType) -> NLMSCore:
-        real = real_dtype(dtype)
-        return NLMSCore(self.first_weights(dtype), jnp.zeros((), real), jnp.zeros((), real))
+        zero = jnp.zeros((), real_dtype(dtype))
+        return NLMSCore(self.first_weights(dtype), zero, zero, zero)
 
     def update(self, core: NLMSCore, row: Row) -> tuple[NLMSCore, Output]:
         power, quietest = _power(row), guard.quietest(row.weight.dtype)
@@ -113,17 +114,19 @@ class NLMS(Recursion):
         )
         # The weights turn over at this rate, and take up noise in proportion to `inverse`.
         rate = at_most(removed * (1 / self.size), 1)
-        return NLMSCore(weights, peak, core.exposure + rate * (inverse - core.exposure)), output
+        exposure = core.exposure + rate * (inverse - core.exposure)
+        hit_rate = onsets.track_hits(core.hit_rate, row.d, output.error, audible)
+        return NLMSCore(weights, peak, exposure, hit_rate), output
 
     def forecast(self, core: NLMSCore, row: Row) -> Scalar:
         return matmul(self._distrust(core, _power(row)).weights, row.regressor)
 
     def _distrust(self, core: NLMSCore, power: Real) -> NLMSCore:
-        """By default, shrink weights that were fitted to input far weaker than the present."""
+        """By default, shrink poor weights that were fitted to input far weaker than the present."""
         if self.regularization is not None:
             return core
-        loud = core.exposure * power > MOST_EXPOSURE
+        loud = (core.exposure * power > MOST_EXPOSURE) & ~onsets.is_trusted(core.hit_rate)
         keep = jnp.where(loud, MOST_EXPOSURE * reciprocal(jnp.where(loud, power, 1)), 1)
         keep *= reciprocal(jnp.where(loud, core.exposure, 1))
         weights = guard.shrink(core.weights, keep, self.first_weights(core.weights.dtype))
-        return NLMSCore(weights, core.peak, core.exposure * keep * keep)
+        return NLMSCore(weights, core.peak, core.exposure * keep * keep, core.hit_rate)

@@ -1,8 +1,9 @@
 """Whether the precision has carried a problem, judged from a final state when it is read.
 
 A core that can tell has a `doubt`: an estimate of the relative error of its worst combination of
-weights. It may also have a `shrinkage`, the part of that which is cheap to know at every sample:
-the guard's share in its weakest energy, or NaN while there are too few rows.
+weights, and a `remedy` for the warning. It may also have a `shrinkage`, the part of that
+which is cheap to know at every sample: the guard's share in its weakest energy, or NaN while
+there are too few rows.
 """
 
 from typing import Any
@@ -15,6 +16,7 @@ from .._hyperparameters import is_known
 from .._warnings import USE_FLOAT64, warn
 
 MOST_DOUBT = 3e-3
+LASTING_FLOOR = "If the input only stops varying for a while, give `regularization_floor`."
 
 
 def has(core: Any, name: str) -> bool:
@@ -46,11 +48,11 @@ def wider(dtype: Any) -> str:
     return f" Or: {USE_FLOAT64}" if jnp.finfo(dtype).bits < 64 else ""
 
 
-def warn_of_doubt(what: str, count: int, channels: int, dtype: Any) -> None:
+def warn_of_doubt(what: str, count: int, channels: int, dtype: Any, core: Any) -> None:
     real = jnp.finfo(dtype).dtype
     where = f" in {count} of {channels} channels" if channels > 1 else ""
     warn(
         f"The {what} may be wrong{where}: as far as {real} can tell, the input leaves some "
         "combination of the weights undetermined. Centre the columns and drop those that repeat "
-        f"others, or give `regularization`.{wider(dtype)}"
+        f"others. {getattr(core, 'remedy', '')}{wider(dtype)}"
     )

@@ -1,7 +1,7 @@
 """Exponentially weighted recursive least squares, factored and guarded."""
 
 import dataclasses
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -22,12 +22,12 @@ from .._math import (
     scale,
     shift,
 )
-from . import givens, guard, precision
+from . import givens, guard, limiter, precision
 from .gaps import Gaps, elapses, gaps_field
 from .givens import Energies, Factor, Vector
 from .protocol import Flag, Output, Real, Scalar, require_square_fits
 from .recursion import Recursion
-from .row import Row, choose, forgets_all, unweighted
+from .row import Row, unweighted
 
 PerSignal = Float[Array, "*channels signals"]
 
@@ -37,12 +37,16 @@ class RLSCore(eqx.Module):
     factor: Factor
     energies: Energies
     ridge: Energies  # The part of each energy that the floor for rounding has added.
-    signal_energy: PerSignal  # Zero until a default δ has been set.
+    signal_energy: PerSignal  # These three are a `guard.Level`.
     ceiling: PerSignal
     faded: PerSignal
     residual_energy: Float[Array, "*channels"]  # The minimum of the weighted cost.
     degrees: Float[Array, "*channels"]  # Its degrees of freedom.
     rows: Int[Array, "*channels"]  # Rows seen, counted up to the number of weights.
+    redundancy: Float[Array, "*channels"]  # These two belong to `limiter.Noise`.
+    peak: Float[Array, "*channels"]
+
+    remedy: ClassVar[str] = precision.LASTING_FLOOR
 
     @property
     def weights(self) -> Vector:
@@ -56,7 +60,7 @@ class RLSCore(eqx.Module):
         )
 
     @property
-    def unheard(self) -> Bool[Array, "*channels size"]:
+    def unexcited(self) -> Bool[Array, "*channels size"]:
         taps = self.energies.shape[-1] // self.signal_energy.shape[-1]
         return jnp.tile(self.signal_energy == 0, taps)
 
@@ -66,7 +70,7 @@ class RLSCore(eqx.Module):
         variances = self.noise_variance[..., None] * reciprocal(self.energies)
         covariance = matmul(scale(inverse, variances[..., None, :]), adjoint(inverse))
         diagonal = jnp.broadcast_to(jnp.eye(covariance.shape[-1], dtype=bool), covariance.shape)
-        return jnp.where(diagonal & self.unheard[..., None], jnp.inf, covariance)
+        return jnp.where(diagonal & self.unexcited[..., None], jnp.inf, covariance)
 
     @property
     def shrinkage(self) -> Float[Array, "*channels"]:
@@ -78,48 +82,20 @@ class RLSCore(eqx.Module):
         inflation = variances * givens.column_energies(self.factor, self.energies)
         # This counts from where what the others leave of a column is lost in its energy's rounding.
         rounding = precision.MOST_DOUBT * jnp.finfo(inflation.dtype).eps * inflation.max(-1)
-        doubt = (variances * self.ridge).sum(-1) + rounding
+        doubt = (variances * self.ridge).sum(-1) + rounding + self._cancellation(variances)
         # That too few rows determine nothing is no matter of precision.
         return jnp.where(self.degrees > 0, doubt, 0)
 
+    def _cancellation(self, variances: Energies) -> Float[Array, "*channels"]:
+        """What the rounding of d does to the weights, as a share of the largest."""
+        power = (abs2(self.ladder) * self.energies).sum(-1) / (self.degrees + variances.shape[-1])
+        errors = jnp.finfo(power.dtype).eps * jnp.sqrt(power)[..., None] * jnp.sqrt(variances)
+        errors = jnp.where(self.unexcited, 0, errors)
+        largest = abs(self.weights).max(-1)
+        return jnp.where(largest > 0, errors.max(-1) / largest, 0)
+
 
 _weights = jax.jit(lambda factor, ladder: givens.back_substitute(jnp.triu(factor, 1), ladder))
-
-
-class Shares(NamedTuple):
-    """The guard's floors, as shares of a signal's energy or power."""
-
-    rounding: Any
-    lead: Any  # How much the present sample counts in the energy for that floor.
-    onset: Any
-    rising: Any
-
-
-class Levels(NamedTuple):
-    """What the core knows of each signal."""
-
-    signal_energy: PerSignal
-    ceiling: PerSignal
-    faded: PerSignal
-
-
-class Sound(NamedTuple):
-    """What one sample brings of each."""
-
-    forgetting: PerSignal
-    entering: PerSignal  # Its weighted power.
-    audible: Bool[Array, "signals"]
-    alone: Bool[Array, "signals"]  # Whether a silent one is a column beside others.
-    nonzero: Bool[Array, "signals"]
-    elapsed: Any = None  # Whether the row is missing, and time passes over it. That is no silence.
-
-
-class Limits(NamedTuple):
-    """What one sample does to the energies that belong to each signal."""
-
-    factor: PerSignal
-    rounding: PerSignal  # Two floors.
-    prior: PerSignal
 
 
 class RLS(Recursion):
@@ -137,9 +113,9 @@ class RLS(Recursion):
     Attributes:
         forgetting: λ in (0, 1], a `PerWeight` of them, or a `ForgettingPolicy`. The memory is
             about 1/(1 − λ) samples.
-        regularization: δ, so that R(0) = δI and P(0) = I/δ, or a `PerWeight`. Left out, it is
-            next to nothing for a regression, and with `taps` a tenth of the power with which each
-            signal sets in.
+        regularization: δ, so that R(0) = δI and P(0) = I/δ, or a `PerWeight`. Left out, the
+            weights are those of plain least squares. With `taps`, a prediction that would be
+            mostly noise is then replaced by that of the initial weights.
         regularization_floor: Regularization that does not fade: no residual energy falls below
             it. Input weaker than this leaves the weights where they are.
         initial_weights: w₀, in the shape of the weights. Left out, they are zero.
@@ -163,6 +139,11 @@ class RLS(Recursion):
     def __check_init__(self) -> None:
         require_square_fits(self)
 
+    @property
+    def limits_prediction(self) -> bool:
+        """Whether a prediction that would be mostly noise is withheld."""
+        return self.taps is not None and self.regularization is None
+
     def update(self, core: RLSCore, row: Row) -> tuple[RLSCore, Output]:
         core, guarded = self.forget(core, row)
 
@@ -170,6 +151,7 @@ class RLS(Recursion):
         residuals, entering = givens.eliminate(core.factor, row.regressor)
         prediction = matmul(residuals, core.ladder)
         targets = row.d - shift(running_sum(residuals * core.ladder))
+        spread = givens.spreads(residuals, core.energies).sum()
         # Each row also takes a share of the sample's weight.
         variances = givens.variances(residuals, core.energies, row.weight)
         weights = row.weight * shift(reciprocal(variances), 1)
@@ -183,7 +165,8 @@ class RLS(Recursion):
             core, factor=jnp.triu(factor, 1), ladder=ladder, energies=energies
         )
         row = row._replace(forgetting=row.forgetting.mean())
-        return self.conclude(core, row, prediction, variances[-1], guarded)
+        fallback = matmul(self.first_weights(ladder.dtype), row.regressor)
+        return self.conclude(core, row, prediction, fallback, variances[-1], spread, guarded)
 
     def start(self, dtype: DType) -> RLSCore:
         real, signals = real_dtype(dtype), self.inputs or 1
@@ -199,6 +182,8 @@ class RLS(Recursion):
             residual_energy=jnp.zeros((), real),
             degrees=jnp.zeros((), real),
             rows=jnp.zeros((), jnp.int32),
+            redundancy=jnp.zeros((), real),
+            peak=jnp.zeros((), real),
         )
 
     def forecast(self, core: RLSCore, row: Row) -> Scalar:
@@ -208,7 +193,7 @@ class RLS(Recursion):
     def forecast_variance(self, core: RLSCore, x: Vector, weight: Real) -> Real:
         """That of a row which is not seen, from the core after time has passed."""
         residuals, _ = givens.eliminate(jnp.triu(core.factor, 1), x)
-        spread = (scale(residuals, reciprocal(core.energies)) * residuals.conj()).real.sum()
+        spread = givens.spreads(residuals, core.energies).sum()
         return unweighted(jnp.ones_like(weight), weight) + spread
 
     def forget(self, core: RLSCore, row: Row) -> tuple[RLSCore, Flag]:
@@ -218,25 +203,31 @@ class RLS(Recursion):
         picks = jnp.asarray([np.eye(1, len(lines))[0], np.ones(len(lines))], row.weight.dtype)
         newest, total = matmul(picks, abs2(lines))
         forgetting = self.least_by_signal(row.forgetting)
-        sound = self.hear(newest, total, lines[0] != 0, forgetting, row.weight[None])
+        sample = guard.input_power(
+            newest, total, lines[0] != 0, forgetting, row.weight[None], self.taps
+        )
         if elapses(self):
-            sound = sound._replace(elapsed=~row.seen)
-        levels = Levels(core.signal_energy, core.ceiling, core.faded)
-        levels, limits, underflowed = self.listen(levels, sound)
+            sample = sample._replace(elapsed=~row.seen)
+        level = guard.Level(core.signal_energy, core.ceiling, core.faded)
+        level, limits, underflowed = guard.track_level(
+            level, sample, self.rounding(newest.dtype), self.taps is not None
+        )
         limits = jax.tree.map(lambda a: jnp.tile(a, self.taps or 1), limits)
         if row.forgetting.ndim:
             # A weight's own factor gives way where its signal's is held, or is zero.
             own = at_least(row.forgetting, limits.factor)
             limits = limits._replace(factor=jnp.where(limits.factor > 0, own, 0))
-            core = self._tilted(core, limits.factor)
-        energies, keep, ridge, rounded = self.limit(core.energies, core.ridge, limits)
+            core = self._tilted(core, limits)
+        energies, keep, ridge, rounded = guard.limit(
+            core.energies, core.ridge, limits, self.regularization_floor
+        )
         core = dataclasses.replace(
             core,
             factor=scale(jnp.triu(core.factor, 1), keep[:, None]),
             ladder=guard.shrink(core.ladder, keep, self.first_weights(core.ladder.dtype)),
             energies=energies,
             ridge=ridge,
-            **levels._asdict(),
+            **level._asdict(),
         )
         return core, (rounded.any() & (core.rows >= self.size)) | underflowed.any()
 
@@ -244,79 +235,28 @@ class RLS(Recursion):
         """Of one value or one for each weight, the least among each signal's taps."""
         return values.reshape(self.taps or 1, -1).min(0) if values.ndim else values[None]
 
-    def _tilted(self, core: RLSCore, factors: Energies) -> RLSCore:
+    def _tilted(self, core: RLSCore, limits: guard.Limits) -> RLSCore:
         """Follow what each energy really fades by. Otherwise T would grow where one is held."""
-        faded = factors * core.energies
-        held = guard.hold(faded, self.regularization_floor)
-        floored = (factors > 0) & (faded < held) & (held < core.energies)
+        faded = limits.factor * core.energies
+        held = guard.held(core.energies, limits, self.regularization_floor)
+        floored = (limits.factor > 0) & (faded < held) & (held < core.energies)
         otherwise = jnp.where(floored, held * reciprocal(jnp.where(floored, core.energies, 1)), 1)
-        factors = jnp.where((factors > 0) & (faded >= held), factors, otherwise)
+        factors = jnp.where((limits.factor > 0) & (faded >= held), limits.factor, otherwise)
         factor, ladder = givens.tilt(jnp.triu(core.factor, 1), core.ladder, factors)
         return dataclasses.replace(core, factor=factor, ladder=ladder)
 
-    def limit(
-        self, energies: Energies, ridge: Energies, limits: Limits
-    ) -> tuple[Energies, Energies, Energies, Bool[Array, "..."]]:
-        """The faded energies, what their coefficients keep, their ridge, and if they were noise."""
-        held = guard.hold(limits.factor * energies, self.regularization_floor)
-        energies, keep = guard.lift(held, at_least(limits.rounding, limits.prior))
-        added = at_least(limits.rounding - at_least(held, limits.prior), 0)
-        ridge = jax.lax.stop_gradient(limits.factor * ridge + added)
-        return energies, keep, ridge, (held < limits.rounding) & (limits.factor > 0)
-
-    def shares(self, dtype: DType) -> Shares:
-        eps = float(jnp.finfo(dtype).eps)
-        if self.taps is None:
-            # A column that was rounding noise so far holds whole rows, which a lift would lose.
-            # So the present sample counts only as much as keeps the variance finite.
-            return Shares(eps, eps**3, 0.0, 0.0)
-        if self.regularization is None:
-            return Shares(eps, 1.0, guard.DEFAULT_SHARE, guard.RISING_SHARE)
-        return Shares(eps, 1.0, 0.0, 0.0)
-
-    def hear(
-        self, newest: Array, total: Array, nonzero: Array, forgetting: Array, weight: Array
-    ) -> Sound:
-        """From the powers of each signal's newest sample and of its line. Signals come first."""
-        audible = weight * total >= guard.quietest(total.dtype)
-        # The line's mean covers a sample that entered while rows were missing.
-        entering = weight * at_least(newest, total * (1 / (self.taps or 1)))
-        alone = audible.any(0, keepdims=True) & (self.taps is None)
-        return Sound(forgetting, entering, audible, alone, nonzero & (weight > 0))
-
-    def listen(self, old: Levels, sound: Sound) -> tuple[Levels, Limits, Bool[Array, "..."]]:
-        """Follow each signal's level. Also tells which were too weak for the precision."""
-        forgetting, entering, audible, alone, nonzero, elapsed = sound
-        real, unheard = entering.dtype, old.signal_energy == 0
-        factor, faded = guard.fade(old.faded, ~audible, forgetting, guard.fade_limit(alone, real))
-        past = forgetting * old.signal_energy
-        resting = old.signal_energy if self.taps else factor * old.signal_energy
-        energy = jnp.where(audible, past + entering, resting)
-        if elapses(self):
-            factor, faded, energy = choose(
-                elapsed, (forgetting, old.faded, past), (factor, faded, energy)
-            )
-
-        shares = self.shares(real)
-        rounding = shares.rounding * (past + jnp.where(unheard, entering, shares.lead * entering))
-        prior, ceiling = jnp.zeros_like(past), old.ceiling
-        if self.taps:
-            # After a restart the signal sets in anew, and that sample's factor is not for δ.
-            restarts = forgets_all(forgetting)
-            ceiling = jnp.where(restarts, 0, ceiling)
-            allowed, excess, ceiling = guard.onset(ceiling, energy, audible, self.taps)
-            prior = at_least(shares.rising * excess, shares.onset * (excess - allowed))
-            prior *= jnp.where(restarts, 1, forgetting)
-        limits = Limits(
-            factor=jnp.where(unheard, 0, factor),
-            rounding=jnp.where(audible, rounding, 0),
-            # Until a signal is heard, its energies are a placeholder.
-            prior=jnp.where(audible, prior, unheard.astype(real)),
-        )
-        return Levels(energy, ceiling, faded), limits, ~audible & nonzero & (unheard | ~alone)
+    def rounding(self, dtype: DType) -> guard.Rounding:
+        return guard.rounding(self.size, dtype)
 
     def conclude(
-        self, core: RLSCore, row: Row, prediction: Scalar, variance: Real, guarded: Flag
+        self,
+        core: RLSCore,
+        row: Row,
+        prediction: Scalar,
+        fallback: Scalar,
+        variance: Real,
+        spread: Real,
+        guarded: Flag,
     ) -> tuple[RLSCore, Output]:
         """Add the sample to the cost and to the counts."""
         error = row.d - prediction
@@ -324,13 +264,19 @@ class RLS(Recursion):
         cost = (scale(error.conj(), row.weight) * posterior_error).real
         # No data could determine the weights in fewer rows than there are weights.
         counts, enough = row.weight > 0, core.rows >= self.size
+        if self.limits_prediction:
+            noise = limiter.noise_of(core)
+            spread = row.forgetting * spread
+            prediction = limiter.limit(prediction, fallback, spread, row.weight, noise)
+            tracked = limiter.track(noise, row.d, variance, row.forgetting, counts)
+            core = dataclasses.replace(core, **tracked)
         core = dataclasses.replace(
             core,
             residual_energy=row.forgetting * core.residual_energy + cost,
             degrees=row.forgetting * core.degrees + (counts & enough).astype(cost.dtype),
             rows=core.rows + (counts & ~enough).astype(jnp.int32),
         )
-        return core, Output(prediction, error, posterior_error, variance, guarded)
+        return core, Output(prediction, row.d - prediction, posterior_error, variance, guarded)
 
 
 class ChunkedRLS(RLS):
@@ -347,8 +293,7 @@ class ChunkedRLS(RLS):
         """Below the energy of rounding noise, so that a row which is fitted to it loses nothing."""
         return float(jnp.finfo(dtype).eps) ** 2.5
 
-    def shares(self, dtype: DType) -> Shares:
-        eps = float(jnp.finfo(dtype).eps)
-        own = Shares(self.least_share(dtype), eps, 0.0, 0.0)
-        pairs = zip(super().shares(dtype), own, strict=True)
-        return Shares(*(jnp.where(self.guarded > 0, *pair).astype(dtype) for pair in pairs))
+    def rounding(self, dtype: DType) -> guard.Rounding:
+        own = guard.Rounding(self.least_share(dtype), guard.HEADROOM)
+        pairs = zip(super().rounding(dtype), own, strict=True)
+        return guard.Rounding(*(jnp.where(self.guarded > 0, *pair).astype(dtype) for pair in pairs))

@@ -24,6 +24,8 @@ class WindowCore(eqx.Module):
     doubt: Float[Array, "*channels"]  # 1 if a column is lost in the rounding of the others.
     place: Int[Array, "*channels"]  # The rows seen, modulo `SlidingWindowRLS.period`.
 
+    remedy: ClassVar[str] = "`regularization` helps too."
+
     @property
     def shrinkage(self) -> Float[Array, "*channels"]:
         return self.doubt

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from .._math import DType, abs2, real_dtype
-from . import guard
-from .lattice_base import LOST_SHARE, Lattice, LatticeCore, Stages
+from . import guard, onsets
+from .lattice_base import Lattice, LatticeCore, Stages
 from .protocol import Output, Real
 from .row import Row, choose, forgets_all
 
@@ -21,6 +21,7 @@ class TextbookCore(LatticeCore):
     regularization: Float[Array, "*channels"]  # The δ of the latest start, faded.
     faded: Float[Array, "*channels"]
     sounding: Int[Array, "*channels"]  # The samples until the last nonzero one leaves the filter.
+    hit_rate: Float[Array, "*channels"]
 
     def stages(self) -> Stages:
         return self.variables.stages(self.residual_energy)
@@ -48,11 +49,16 @@ class TextbookLattice(Lattice):
             regularization=energy,
             faded=jnp.ones((), real),
             sounding=jnp.zeros((), jnp.int32),
+            hit_rate=jnp.zeros((), real),
         )
 
     def forecast(self, core: TextbookCore, row: Row) -> Array:
         # The compiler drops all of this step that the prediction does not need.
         return self.update(core, row)[1].prediction
+
+    def observe(self, core: TextbookCore, row: Row) -> tuple[TextbookCore, Output]:
+        d = jnp.where(row.seen, row.d, self.forecast(core, row))
+        return self.update(core, row._replace(d=d))
 
     def update(self, core: TextbookCore, row: Row) -> tuple[TextbookCore, Output]:
         x, variables = row.regressor[0], core.variables
@@ -60,17 +66,17 @@ class TextbookLattice(Lattice):
         audible = ~(power < guard.quietest(x.dtype))
         past, regularization = row.forgetting * core.signal_energy, core.regularization
         signal_energy = jnp.where(audible, past + power, core.signal_energy)
-        # At the pace of a longer line, the ordinary start of white noise would cause restarts.
-        _, excess, ceiling = guard.onset(core.ceiling, signal_energy, audible, self.size, 1)
+        excess, ceiling = onsets.excess(core.ceiling, signal_energy, audible, self.size)
         kept = row.forgetting * core.residual_energy
         if self.regularization is None:
             # These recursions cannot lift their energies, so an onset starts them afresh.
-            restart = (core.signal_energy == 0) | (guard.DEFAULT_SHARE * excess > regularization)
+            outgrown = onsets.DEFAULT_SHARE * excess > regularization
+            restart = (core.signal_energy == 0) | (outgrown & ~onsets.is_trusted(core.hit_rate))
             # So does a factor of zero, which must then leave the new δ alone.
             told = forgets_all(row.forgetting)
             restart |= told
             row = row._replace(forgetting=jnp.where(told, 1, row.forgetting))
-            renewed = guard.DEFAULT_SHARE * power + LOST_SHARE * past
+            renewed = onsets.DEFAULT_SHARE * power + onsets.LOST_SHARE * past
             regularization = jnp.where(restart, renewed, regularization)
             first = self.fresh(jnp.where(audible, renewed, 1), x.dtype)
             variables = choose(restart, first, variables)
@@ -90,4 +96,5 @@ class TextbookLattice(Lattice):
             regularization=jnp.where(audible, row.forgetting, 1) * regularization,
             faded=jnp.where(paused, core.faded, faded),
             sounding=sounding,
+            hit_rate=onsets.track_hits(core.hit_rate, row.d, output.error, audible & row.seen),
         ), output._replace(guarded=output.guarded | (~audible & (x != 0)))

@@ -8,11 +8,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from .._backends.problem import Problem
 from .._entrance.request import Request, admit
 from .._filters.protocol import Filter
-from .._math import abs2, at_least, reciprocal, scale
+from .._math import abs2, at_least
 from .._result import Result
 from .._run import Backend, execute
+from . import diffuse
 
 
 def log_evidence(
@@ -35,8 +37,10 @@ def log_evidence(
     $$\log p(d \mid x) = \sum_t \log \mathcal N\big(e(t);\, 0,\, \sigma^2 s(t)\big).$$
 
     The sum leaves out missing rows, those of weight 0, and padding or digital silence, in which
-    both x and d are zero. $\sigma^2$ is put at its maximum, the mean of $|e|^2/s$, unless the
-    filter has a noise variance of its own. The arguments are those of `run`.
+    both x and d are zero. With no prior it also leaves out the rows, one for each weight, that only
+    determine the weights: it is the diffuse likelihood. $\sigma^2$ is put at its maximum, the mean
+    of $|e|^2/s$, unless the filter has a noise variance of its own. The arguments are those of
+    `run`.
 
     Example:
         ```python
@@ -45,12 +49,12 @@ def log_evidence(
         ```
     """
     request = admit(filter, x, d, state, forgetting, None, axis, sample_weight, context)
-    return evidence_of(execute(request, axis, backend), request)[0]
+    return evidence_of(execute(diffuse.widened(request), axis, backend), request)[0]
 
 
-def _is_silent(request: Request) -> Bool[Array, "*channels time"]:
+def _is_silent(problem: Problem) -> Bool[Array, "*channels time"]:
     """Where x and d are zero for as long as it takes to empty the delay line, from the start on."""
-    problem, taps = request.problem(), request.filter.taps or 1
+    taps = problem.filter.taps or 1
     no_input = (problem.x == 0).all(-1)
 
     def anywhere(flags: Array, before: int, after: int) -> Array:
@@ -69,16 +73,18 @@ def evidence_of(
     out: Result, request: Request
 ) -> tuple[Float[Array, "*channels"], Float[Array, "*channels"]]:
     """The log evidence of each channel, and the number of rows that it covers."""
-    silent = jnp.moveaxis(_is_silent(request), -1, out.time_axis)
-    seen = ~jnp.isnan(out.error) & ~jnp.isposinf(out.variance) & ~silent
-    error, variance = jnp.where(seen, out.error, 0), jnp.where(seen, out.variance, 1)
-    rows = seen.sum(out.time_axis).astype(variance.dtype)
-    misfit = abs2(scale(error, reciprocal(jnp.sqrt(variance)))).sum(out.time_axis)
+    problem = request.problem()
+    signals = out.recursive_residuals, out.variance
+    error, variance = (jnp.moveaxis(a, out.time_axis, -1) for a in signals)
+    seen = ~jnp.isnan(error) & ~jnp.isposinf(variance) & ~_is_silent(problem)
+    seen &= ~diffuse.rows(problem, jnp.where(seen, variance, jnp.nan))
+    error, variance = jnp.where(seen, error, 0), jnp.where(seen, variance, 1)
+    rows, misfit = seen.sum(-1).astype(variance.dtype), abs2(error).sum(-1)
     if not request.filter.knows_noise:
         # A perfect fit, as of a dead channel, would have infinite evidence.
         noise = at_least(misfit / at_least(rows, 1), jnp.finfo(variance.dtype).tiny)
         misfit = rows * (jnp.log(noise) + 1)
-    total = misfit + jnp.log(variance).sum(out.time_axis)
+    total = misfit + jnp.log(variance).sum(-1)
     if jnp.iscomplexobj(error):
         evidence = -(total + rows * math.log(math.pi))
     else:

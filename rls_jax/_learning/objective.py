@@ -14,6 +14,7 @@ from .._hyperparameters import map_arrays
 from .._math import at_least
 from .._result import Result, Status
 from .._run import Backend, execute
+from . import diffuse
 from .evidence import evidence_of
 from .parameters import Coordinates, Free
 
@@ -38,6 +39,7 @@ class Evaluation(NamedTuple):
     state: Any
     seen: Array  # Whether any row was not missing.
     flags: Array  # Whether any channel shows each bit of `Status`.
+    rows: Float[Array, "*groups"] | None  # Those that the evidence counts.
 
 
 class Objective(eqx.Module):
@@ -66,11 +68,13 @@ class Objective(eqx.Module):
             batch.sample_weight,
             batch.context,
         )
-        out = execute(request, self.axis, self.backend)
+        rows = None
         if self.loss is None:
+            out = execute(diffuse.widened(request), self.axis, self.backend)
             evidence, rows = map(self._by_group, evidence_of(out, request))
             values = -evidence / at_least(rows, 1)
         else:
+            out = execute(request, self.axis, self.backend)
             values = jnp.mean(self.loss(out))
             if jnp.iscomplexobj(values):
                 raise TypeError("`loss` must return a real number. Use `abs(out.error) ** 2`.")
@@ -79,7 +83,7 @@ class Objective(eqx.Module):
         total = (
             values.sum() if self.scale is None else values.sum() * self.scale.astype(values.dtype)
         )
-        return total, Evaluation(values, out.state, seen, flags)
+        return total, Evaluation(values, out.state, seen, flags, rows)
 
     def _select(self, array: Array, rank: int, rows: Any) -> Array:
         per_row = array.ndim - rank == len(self.channels) and array.shape[0] > 1

@@ -12,6 +12,7 @@ from .._filters.kalman import Kalman
 from .._filters.protocol import Filter
 from .._hyperparameters import declarations, is_default
 from .._math import DType
+from . import diffuse
 from .objective import Batch
 from .parameters import to_host
 
@@ -63,10 +64,13 @@ def _in_units_of(batch: Batch, filter: Kalman, learn: Sequence[str]) -> Kalman:
     """The defaults suit data of unit size. Scaled to these, the fit does not depend on units."""
     of_d = _power(batch.d)
     of_weights = of_d / _power(batch.x, filter.inputs is not None)
-    units = {"initial_variance": of_weights, "process_noise": of_weights, "observation_noise": of_d}
-    if 1e-2 < of_weights < 1e2:  # The default prior is as good as flat for these.
-        del units["initial_variance"]
-    for name, unit in units.items():
-        if is_default(filter, name) and (name in learn or name == "initial_variance"):
+    for name, unit in ("process_noise", of_weights), ("observation_noise", of_d):
+        if name in learn and is_default(filter, name):
             filter = _with(filter, name, np.asarray(getattr(filter, name) * unit))
+    if is_default(filter, "initial_variance"):
+        # The default is as good as flat for weights near 1. A prior that is learned must be proper.
+        prior = diffuse.flat_variance(1 if 1e-2 < of_weights < 1e2 else of_weights)
+        prior *= 0.9 if "initial_variance" in learn else 1
+        if prior != filter.initial_variance:
+            filter = _with(filter, "initial_variance", np.asarray(prior))
     return filter

@@ -37,11 +37,11 @@ from .._policies.fortescue import FortescueForgetting
 from .._policies.gradient import GradientForgetting
 from .._policies.neural import NeuralForgetting
 from .._policies.recurrent import Memory, RecurrentForgetting
-from . import container, format1
+from . import container, format1, format2
 
-FORMAT = 2
+FORMAT = 3
 # From each earlier format to the next.
-_MIGRATIONS = {1: format1.upgrade}
+_MIGRATIONS = {1: format1.upgrade, 2: format2.upgrade}
 
 # These names, and those of the classes' fields, are in users' files. A change needs a migration.
 CLASSES: dict[str, Any] = {

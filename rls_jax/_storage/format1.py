@@ -11,14 +11,11 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
-from .._filters import guard
+from .._filters import onsets
 from .._filters.rls import RLSCore
-
-Fields = dict[str, Any]
+from .fields import Fields, cast_like, zeros_like
 
 
 def upgrade(kind: str, fields: Fields) -> Fields:
@@ -27,18 +24,8 @@ def upgrade(kind: str, fields: Fields) -> Fields:
         return _UPGRADES.get(kind, dict)(fields)
 
 
-def _like(original: Any, value: Any) -> Any:
-    """The value in the type of the original, be that JAX's or NumPy's."""
-    array = np.asarray(value).astype(original.dtype)
-    return jnp.asarray(array) if isinstance(original, jax.Array) else array
-
-
-def _zeros(original: Any) -> Any:
-    return _like(original, np.zeros(original.shape))
-
-
 def _ceiling(energy: Any, taps: int) -> Any:
-    return _like(energy, guard.headroom(taps) * np.asarray(energy))
+    return cast_like(energy, onsets.headroom(taps) * np.asarray(energy))
 
 
 def _wide(array: Any) -> np.ndarray:
@@ -57,11 +44,11 @@ def _rls(fields: Fields) -> Fields:
     ladder, factor = fields.pop("weights"), fields["factor"]
     if fields["rows"] is not None:
         triangle = np.linalg.inv(_unit_upper(factor))
-        ladder = _like(ladder, (triangle @ _wide(ladder)[..., None])[..., 0])
-        factor = _like(factor, np.triu(triangle, 1))
+        ladder = cast_like(ladder, (triangle @ _wide(ladder)[..., None])[..., 0])
+        factor = cast_like(factor, np.triu(triangle, 1))
     energy = fields["signal_energy"]
     taps = ladder.shape[-1] // energy.shape[-1]
-    guards = {"ridge": _zeros(fields["energies"]), "ceiling": _ceiling(energy, taps)}
+    guards = {"ridge": zeros_like(fields["energies"]), "ceiling": _ceiling(energy, taps)}
     return fields | guards | {"ladder": ladder, "factor": factor}
 
 
@@ -72,13 +59,13 @@ def _rls_derivative(core: RLSCore, old: RLSCore) -> RLSCore:
     change = -triangle @ np.triu(_wide(old.factor), 1) @ triangle
     ladder = (change @ weights + triangle @ _wide(old.ladder)[..., None])[..., 0]
     return dataclasses.replace(
-        old, factor=_like(old.factor, change), ladder=_like(old.ladder, ladder)
+        old, factor=cast_like(old.factor, change), ladder=cast_like(old.ladder, ladder)
     )
 
 
 def _lattice(fields: Fields) -> Fields:
     energy, taps = fields["signal_energy"], fields["ladder"].shape[-1]
-    return fields | {"ridge": _zeros(energy), "ceiling": _ceiling(energy, taps)}
+    return fields | {"ridge": zeros_like(energy), "ceiling": _ceiling(energy, taps)}
 
 
 def _textbook_lattice(fields: Fields) -> Fields:
@@ -86,11 +73,11 @@ def _textbook_lattice(fields: Fields) -> Fields:
     if waiting is None:
         return fields | dict.fromkeys(["signal_energy", "ceiling", "regularization"])
     energies = fields["variables"].backward_energy
-    energy = _like(like, np.where(waiting, 0, energies[..., 0]))
+    energy = cast_like(like, np.where(waiting, 0, energies[..., 0]))
     return fields | {
         "signal_energy": energy,
         "ceiling": _ceiling(energy, energies.shape[-1]),
-        "regularization": _like(like, guard.DEFAULT_SHARE * energy),
+        "regularization": cast_like(like, onsets.DEFAULT_SHARE * energy),
     }
 
 
@@ -105,11 +92,11 @@ def _conventional(fields: Fields) -> Fields:
     scaled = np.linalg.pinv(finite * units[..., None] * units[..., None, :])
     columns = abs(np.diagonal(scaled, axis1=-2, axis2=-1)) * units**2
     energy = columns.reshape(*waiting.shape[:-1], -1, waiting.shape[-1]).sum(-2)
-    return fields | {"signal_energy": _like(inverse.real, np.where(waiting, 0, energy))}
+    return fields | {"signal_energy": cast_like(inverse.real, np.where(waiting, 0, energy))}
 
 
 def _window(fields: Fields) -> Fields:
-    doubt = _zeros(fields["energies"][..., 0])
+    doubt = zeros_like(fields["energies"][..., 0])
     return fields | {"doubt": doubt, "place": doubt.astype(np.int32)}
 
 
@@ -121,7 +108,7 @@ def _state(fields: Fields) -> Fields:
     if isinstance(core, RLSCore):
         derivative = _rls_derivative(core, derivative)
     new = {
-        name: _zeros(value)
+        name: zeros_like(value)
         for name, value in vars(core).items()
         if getattr(derivative, name) is None and value.dtype.kind == "f"
     }
@@ -141,6 +128,6 @@ _UPGRADES: dict[str, Callable[[Fields], Fields]] = {
     "state.lattice": _lattice,
     "state.textbook_lattice": _textbook_lattice,
     "state.conventional": _conventional,
-    "state.nlms": lambda fields: fields | {"exposure": _zeros(fields["peak"])},
+    "state.nlms": lambda fields: fields | {"exposure": zeros_like(fields["peak"])},
     "state.window": _window,
 }

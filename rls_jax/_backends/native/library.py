@@ -34,13 +34,15 @@ def load() -> Library:
     try:
         library = ctypes.CDLL(path)
         library.rls_jax_instruction_set.restype = ctypes.c_char_p
+        if (name := library.rls_jax_instruction_set()) is None:
+            return Library(None, f"the CPU kernels were built for another processor. {_REINSTALL}")
         library.rls_jax_use_cores(_machine.cores())
         for target in TARGETS:
             _register(target, jax.ffi.pycapsule(getattr(library, target)))
             jax.ffi.register_ffi_target_as_batch_partitionable(target)
     except (OSError, AttributeError, RuntimeError) as error:
         return Library(None, f"the CPU kernels do not load ({error}). {_REINSTALL}")
-    return Library(library.rls_jax_instruction_set().decode())
+    return Library(name.decode())
 
 
 def _register(target: str, handler: Any) -> None:

@@ -8,10 +8,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..._filters import guard, lattice, lms
+from ..._filters import lattice, lms
 from ..._filters.kalman import Kalman
 from ..._filters.lattice import LatticeRLS
-from ..._filters.lattice_base import LOST_SHARE
 from ..._filters.rls import RLS, ChunkedRLS
 from ..._hyperparameters import PerWeight
 from ..._math import DType, real_dtype
@@ -25,18 +24,13 @@ class Kernel(NamedTuple):
     reverses: bool = False
 
 
-def _guard_settings(f: RLS | LatticeRLS) -> tuple:
-    taps = f.taps or 1
-    return f.regularization_floor, guard.SILENT_FADE, guard.growth(taps), guard.headroom(taps)
-
-
 def _rls_settings(f: RLS, dtype: DType) -> tuple:
-    return *_guard_settings(f), *f.shares(dtype)
+    return f.regularization_floor, f.limits_prediction, *f.rounding(dtype)
 
 
 def _lattice_settings(f: LatticeRLS, dtype: DType) -> tuple:
-    onsets = f.regularization is None, *f.onset_shares, LOST_SHARE
-    return *_guard_settings(f), lattice.rounding_share(dtype), *onsets, lattice.ABRUPT
+    shares = lattice.rounding_share(dtype), lattice.restart_share(f)
+    return f.regularization_floor, f.limits_prediction, *shares
 
 
 def _nlms_settings(f: lms.NLMS, _: DType) -> tuple:

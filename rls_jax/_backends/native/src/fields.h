@@ -24,7 +24,7 @@ enum WindowOutput { kFitWeights, kFitVariance, kFitOverlooked, kFitLost };
 enum Element {
   kNumber,  // Real or complex, like the data.
   kReal,
-  kReading,  // Real, and only there to be read: it has no derivative.
+  kReading,  // Real, and without a derivative.
   kCount,
 };
 enum Extent {
@@ -74,35 +74,29 @@ struct Fields {
 
 struct GuardedFields : Fields {
   Setting regularization_floor = add_setting();
-  Setting silent_fade = add_setting();
-  Setting growth = add_setting();
-  Setting headroom = add_setting();
+  Setting limits_prediction = add_setting();  // 1 or 0.
   Setting rounding_share = add_setting();
 };
 
 struct RlsFields : GuardedFields {
-  Setting lead_share = add_setting();
-  Setting onset_share = add_setting();
-  Setting rising_share = add_setting();
+  Setting growth = add_setting();
 
   Field<kNumber> ladder = add<kNumber>(kPerWeight);
   Field<kNumber> factor = add<kNumber>(kTriangleByRows);
   Field<kReal> energies = add<kReal>(kPerWeight);
   Field<kReading> ridge = add<kReading>(kPerWeight);
-  Field<kReal> signal_energy = add<kReal>(kPerSignal);
-  Field<kReal> ceiling = add<kReal>(kPerSignal);
+  Field<kReading> signal_energy = add<kReading>(kPerSignal);
+  Field<kReading> ceiling = add<kReading>(kPerSignal);
   Field<kReal> faded = add<kReal>(kPerSignal);
   Field<kReal> residual_energy = add<kReal>();
   Field<kReal> degrees = add<kReal>();
   Field<kCount> rows = add<kCount>();
+  Field<kReading> redundancy = add<kReading>();
+  Field<kReading> peak = add<kReading>();
 };
 
 struct LatticeFields : GuardedFields {
-  Setting follows_onsets = add_setting();  // 1 or 0.
-  Setting onset_share = add_setting();
-  Setting rising_share = add_setting();
-  Setting lost_share = add_setting();
-  Setting abrupt = add_setting();
+  Setting restart_share = add_setting();
 
   Field<kNumber> forward_reflection = add<kNumber>(kPerWeight);
   Field<kNumber> backward_reflection = add<kNumber>(kPerWeight);
@@ -113,12 +107,13 @@ struct LatticeFields : GuardedFields {
   Field<kReal> forward_energy = add<kReal>(kPerWeight);
   Field<kReal> backward_energy = add<kReal>(kPerWeight);
   Field<kReading> ridge = add<kReading>();
-  Field<kReal> signal_energy = add<kReal>();
-  Field<kReal> ceiling = add<kReal>();
+  Field<kReading> signal_energy = add<kReading>();
   Field<kReal> faded = add<kReal>();
   Field<kReal> residual_energy = add<kReal>();
   Field<kCount> reached = add<kCount>();
   Field<kCount> sounding = add<kCount>();
+  Field<kReading> redundancy = add<kReading>();
+  Field<kReading> peak = add<kReading>();
 };
 
 struct KalmanFields : Fields {
@@ -144,6 +139,7 @@ struct NlmsFields : LmsFields {
 
   Field<kReal> peak = add<kReal>();
   Field<kReal> exposure = add<kReal>();
+  Field<kReading> hit_rate = add<kReading>();
 };
 
 constexpr Fields kCommon{};

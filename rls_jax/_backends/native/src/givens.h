@@ -30,8 +30,8 @@ constexpr Real kSteep = 0.5;
 template <class R>
 struct Limits {
   R factor;
-  R rounding;
-  R prior;
+  Pack hold;
+  Pack floor;
 };
 
 // What a sample carries from row to row, apart from x.
@@ -62,14 +62,26 @@ RLS_INLINE Rotation<N> rotation(N residual, R weight, R& energy, R& conversion) 
   return {residual, conj(weighted) * inverse, retained, constant<R>(1)};
 }
 
+// What the hold for rounding leaves of an energy at the least.
+template <class R>
+RLS_INLINE R least_held(R energy, Pack hold) {
+  return only(value(energy) >= kHeldShare * hold, at_most(energy, without_tangent<R>(hold)));
+}
+
 // The energy as the sample meets it. `rounded` tells where it was rounding noise.
 template <class R>
 RLS_INLINE Lifted<R> limit(R energy, const Limits<R>& limits, R least, Pack& ridge, Mask& rounded) {
-  const R held = at_least(limits.factor * energy, least);
-  const Pack added = value(limits.rounding) - larger(value(held), value(limits.prior));
-  ridge = value(limits.factor) * ridge + larger(added, Pack{});
-  rounded = (value(held) < value(limits.rounding)) & (value(limits.factor) > 0);
-  return lift(held, at_least(limits.rounding, limits.prior));
+  const R faded = at_least(limits.factor * energy, least);
+  rounded = value(faded) < limits.hold;
+  const Lifted<R> lifted = lift(at_least(faded, least_held(energy, limits.hold)), limits.floor);
+  ridge = value(limits.factor) * ridge + only(rounded, value(lifted.energy) - value(faded));
+  return lifted;
+}
+
+// A row's term of xᵀPx*.
+template <class N, class R>
+RLS_INLINE R spread_term(N residual, R energy) {
+  return inner(residual * reciprocal(energy), residual);
 }
 
 template <class N, class R>

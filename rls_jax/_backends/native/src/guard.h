@@ -1,4 +1,4 @@
-// The rules for rounding, silence and onsets, each beside its reverse. See guard.py.
+// The rules for rounding and silence, each beside its reverse. See guard.py.
 //
 // In a reverse, `bar` names the gradient of the loss for a variable.
 #pragma once
@@ -8,11 +8,25 @@
 namespace rls {
 namespace {
 
+constexpr Real kSilentFade = 1e-3;
+constexpr Real kFloorShare = 1.0 / 16;
+constexpr Real kHeldShare = 1.0 / 4;
+constexpr Real kHeadroom = 16;
+
+template <class R>
+RLS_INLINE R without_tangent(Pack a) {
+  if constexpr (kParts<R> == 1) {
+    return a;
+  } else {
+    return {a, Pack{}};
+  }
+}
+
 // The factor to forget by. A silence fades the past only down to `limit`.
 template <class R>
-RLS_INLINE R fade(R faded, Mask silent, R forgetting, R limit) {
+RLS_INLINE R fade(R faded, Mask silent, R forgetting, Pack limit) {
   if (!some(silent)) return forgetting;
-  const R least = at_most(limit * reciprocal(faded), constant<R>(1));
+  const R least = at_most(without_tangent<R>(limit) * reciprocal(faded), constant<R>(1));
   return select(silent, at_least(forgetting, least), forgetting);
 }
 
@@ -27,34 +41,6 @@ RLS_INLINE Pack fade_reverse(Pack faded, Mask silent, Pack forgetting, Pack limi
   factor_bar += faded_bar * faded;
   faded_bar = faded_bar * factor - only(by_limit, factor_bar * factor / faded);
   return only(~held, factor_bar);
-}
-
-template <class R>
-struct Onset {
-  R allowed;
-  R excess;
-  R ceiling;
-};
-
-template <class R>
-RLS_INLINE Onset<R> onset(R ceiling, R energy, Mask audible, R growth, R headroom) {
-  const R allowed = growth * ceiling;
-  const R raised = at_least(allowed, energy);
-  const R following = at_most(raised, headroom * energy);
-  return {allowed, only(audible, raised - allowed), select(audible, following, ceiling)};
-}
-
-// Turns `bar.ceiling` into the gradient for the old ceiling, and returns that for the energy.
-RLS_INLINE Pack onset_reverse(Pack ceiling, Pack energy, Mask audible, Pack growth, Pack headroom,
-                              Onset<Pack>& bar) {
-  const Pack allowed = growth * ceiling;
-  const Mask exceeds = audible & (allowed < energy);
-  const Mask capped = audible & (allowed > headroom * energy);
-  const Pack excess_bar = only(exceeds, bar.excess);
-  const Pack energy_bar = only(exceeds, bar.ceiling) + only(capped, headroom * bar.ceiling);
-  const Pack allowed_bar = bar.allowed + only(audible & ~exceeds & ~capped, bar.ceiling);
-  bar.ceiling = growth * (allowed_bar - excess_bar) + only(~audible, bar.ceiling);
-  return energy_bar + excess_bar;
 }
 
 // The least energy that the user allows. It is never zero.
@@ -78,23 +64,21 @@ struct Lifted {
 
 // `held` is the energy under the user's floor already.
 template <class R>
-RLS_INLINE Lifted<R> lift(R held, R floor) {
-  const Mask low = value(held) < value(floor);
+RLS_INLINE Lifted<R> lift(R held, Pack floor) {
+  const Mask low = value(held) < floor;
   if (!some(low)) return {held, constant<R>(1)};
-  return {select(low, floor, held), select(low, held * reciprocal(floor), constant<R>(1))};
+  return {select(low, without_tangent<R>(floor), held),
+          select(low, held * without_tangent<R>(1 / floor), constant<R>(1))};
 }
 
-// The reverse of lift(at_least(faded, least), floor). Returns the gradient for `faded`.
-RLS_INLINE Pack lift_reverse(Pack faded, Pack least, Pack floor, Lifted<Pack> bar, Pack& least_bar,
-                             Pack& floor_bar) {
-  const Pack held = at_least(faded, least);
+// Returns the gradient for `held`.
+RLS_INLINE Pack lift_reverse(Pack held, Pack floor, Lifted<Pack> bar) {
   const Mask low = held < floor;
-  Pack held_bar = bar.energy;
-  if (some(low)) {
-    const Pack scaled = bar.keep / floor;
-    floor_bar += only(low, bar.energy - scaled * (held / floor));
-    held_bar = select(low, scaled, held_bar);
-  }
+  return some(low) ? select(low, bar.keep / floor, bar.energy) : bar.energy;
+}
+
+// The reverse of at_least(faded, least). Returns the gradient for `faded`.
+RLS_INLINE Pack hold_reverse(Pack faded, Pack least, Pack held_bar, Pack& least_bar) {
   least_bar += only(faded < least, held_bar);
   return only(~(faded < least), held_bar);
 }

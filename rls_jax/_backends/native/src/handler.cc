@@ -5,6 +5,7 @@
 #include <string>
 #include <vector>
 
+#include "processor.h"
 #include "reader.h"
 #include "tasks.h"
 
@@ -23,18 +24,20 @@ struct InstructionSet {
   Solve* twice;
 };
 
-// The widest that the processor has, or a narrower one named by RLS_JAX_INSTRUCTION_SET.
+// The widest that was built and that the processor has, or a narrower one named by
+// RLS_JAX_INSTRUCTION_SET. It has no name if there is none.
 InstructionSet choose_instruction_set() {
-  std::vector<InstructionSet> usable{{"baseline", 16, solve_baseline_float, solve_baseline_double}};
-#ifdef __x86_64__
-  if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) {
-    usable.push_back({"avx2", 32, solve_avx2_float, solve_avx2_double});
-    if (__builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") &&
-        __builtin_cpu_supports("avx512bw") && __builtin_cpu_supports("avx512vl")) {
-      usable.push_back({"avx512", 64, solve_avx512_float, solve_avx512_double});
-    }
-  }
+  std::vector<InstructionSet> usable;
+#ifdef RLS_WITH_baseline
+  usable.push_back({"baseline", 16, solve_baseline_float, solve_baseline_double});
 #endif
+#ifdef RLS_WITH_avx2
+  if (has_avx2()) usable.push_back({"avx2", 32, solve_avx2_float, solve_avx2_double});
+#endif
+#ifdef RLS_WITH_avx512
+  if (has_avx512()) usable.push_back({"avx512", 64, solve_avx512_float, solve_avx512_double});
+#endif
+  if (usable.empty()) return {};
   const char* wanted = std::getenv("RLS_JAX_INSTRUCTION_SET");
   for (const InstructionSet& set : usable) {
     if (wanted && std::strcmp(wanted, set.name) == 0) return set;

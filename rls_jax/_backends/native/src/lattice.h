@@ -3,6 +3,7 @@
 
 #include "forward.h"
 #include "lattice_guard.h"
+#include "limiter.h"
 
 namespace rls {
 namespace {
@@ -64,7 +65,10 @@ class Lattice {
   }
 
   // Before steps on a state that the last one did not leave.
-  RLS_INLINE void begin(const State<N, L>& state) { least_ = least_of_energies(state, taps_); }
+  RLS_INLINE void begin(const State<N, L>& state) {
+    least_ = least_of_energies(state, taps_);
+    limits_ = limits_prediction(state);
+  }
 
   RLS_INLINE Output<N> step(const State<N, L>& state, const Row<N>& row) {
     const LatticeSample<N, L> sample(state, row, taps_);
@@ -74,10 +78,10 @@ class Lattice {
     Pack reached = sample.reached;
     Mask guarded = ~sample.audible & is_nonzero(sample.x);
     if (sample.needs_care(state, least_, taps_)) {
-      const LatticeCare<N, L> care(state, sample, taps_);
+      const LatticeCare<N, L> care(state, sample);
       const Mask rounded = forget_carefully(state, care, taps_);
       factor = one;
-      ridge = only(~care.restart, select(rounded, value(sample.rounding), ridge));
+      ridge = only(~care.restart, select(rounded, sample.rounding, ridge));
       guarded |= rounded & (reached >= Real(taps_));
       reached = only(~care.restart, reached);
       reached = smaller(reached + only((reached > 0) | sample.audible, splat(1)), splat(taps_));
@@ -85,7 +89,6 @@ class Lattice {
     const R faded = state.get(kFields.faded) * sample.factor;
     state.put(kFields.ridge, ridge);
     state.put(kFields.signal_energy, sample.energy);
-    state.put(kFields.ceiling, sample.onset.ceiling);
     state.put(kFields.faded, select(sample.silent, faded, one));
     state.put(kFields.reached, reached);
     state.put(kFields.sounding, sample.sounding);
@@ -96,9 +99,27 @@ class Lattice {
     const R variance = adapt(stages, d, factor, signal);
     const N error = d - signal.prediction;
     const N posterior_error = error * reciprocal(variance);
+    N prediction = signal.prediction;
+    if (limits_) {
+      prediction = only(~withholds(state, sample, prediction, value(variance)), prediction);
+      Limiter limiter = Limiter::load(state, kFields);
+      limiter.track(value(abs2(row.d)), value(variance), value(sample.factor));
+      limiter.store(state, kFields);
+    }
     const R cost = sample.factor * state.get(kFields.residual_energy);
     state.put(kFields.residual_energy, add_inner(cost, error, posterior_error));
-    return {signal.prediction, posterior_error, variance, guarded};
+    return {prediction, posterior_error, variance, guarded};
+  }
+
+  // From the limiter's part of the state before the sample.
+  static RLS_INLINE Mask withholds(const State<N, L>& state, const LatticeSample<N, L>& sample,
+                                   N prediction, Pack variance) {
+    const Pack spread = value(sample.factor) * (variance - 1);
+    const Mask uncertain = Limiter::is_uncertain(spread);
+    if (__builtin_expect(!some(uncertain), 1)) return Mask{};
+    const Pack cost = value(state.get(kFields.residual_energy));
+    return uncertain &
+           Limiter::load(state, kFields).is_noise(value(abs2(prediction)), spread, cost);
   }
 
  private:
@@ -179,6 +200,7 @@ class Lattice {
 
   const Index taps_;
   Pack least_;
+  bool limits_;
 };
 
 }  // namespace

@@ -42,38 +42,29 @@ struct LatticeSample {
     sounding = select(audible, splat(taps), larger(state.get(kFields.sounding) - 1, Pack{}));
     silent = sounding == 0;
     forgetting = select(silent & ~row.seen, constant<R>(1), row.forgetting);
-    factor = fade(state.get(kFields.faded), silent, forgetting, state[kFields.silent_fade]);
-    const R old = state.get(kFields.signal_energy);
-    unheard = value(old) == 0;
-    past = factor * old;
-    energy = select(audible, fused(factor, old, power), old);
-    onset = rls::onset(state.get(kFields.ceiling), energy, audible, state[kFields.growth],
-                       state[kFields.headroom]);
-    excess = onset.excess * state[kFields.follows_onsets];
-    rounding = only(~silent, state[kFields.rounding_share] * energy);
+    factor = fade(state.get(kFields.faded), silent, forgetting, splat(kSilentFade));
+    const Pack old = state.get(kFields.signal_energy);
+    restart = (old == 0) | (value(factor) <= kRestart);
+    energy = select(audible, fused(value(factor), old, value(power)), only(~restart, old));
+    rounding = only(~silent, value(state[kFields.rounding_share]) * energy);
     reached = state.get(kFields.reached);
   }
 
   // Whether the energies, of which `least` is the least, take more than a product with `factor`.
   RLS_INLINE bool needs_care(const State<N, L>& state, Pack least, Index taps) const {
-    const Pack threshold = larger(value(rounding), value(least_energy(state)));
-    const Mask starting =
-        unheard | (value(factor) <= kRestart) | (value(excess) > 0) | (reached < Real(taps));
-    return some(starting | (value(factor) * least < threshold));
+    const Pack threshold = larger(rounding, value(least_energy(state)));
+    return some(restart | (reached < Real(taps)) | (value(factor) * least < threshold));
   }
 
   N x;
   R power;
   Mask audible;
   Mask silent;
-  Mask unheard;
+  Mask restart;
   R forgetting;
   R factor;
-  R past;
-  R energy;
-  Onset<R> onset;
-  R excess;
-  R rounding;
+  Pack energy;
+  Pack rounding;
   Pack sounding;
   Pack reached;
 };
@@ -84,21 +75,14 @@ struct LatticeCare {
   using R = RealOf<N>;
   static constexpr const LatticeFields& kFields = kLatticeFields;
 
-  RLS_INLINE LatticeCare(const State<N, L>& state, const LatticeSample<N, L>& sample, Index taps)
-      : least(least_energy(state)), factor(sample.factor) {
-    const R last = at_least(factor * L::at(state[kFields.forward_energy], taps - 1), least);
-    const Mask outgrown = value(state[kFields.onset_share] * sample.excess) > value(last);
-    const Mask abrupt = value(sample.energy) < value(state[kFields.abrupt] * sample.power);
-    told = value(factor) <= kRestart;
-    restart = sample.unheard | told | (outgrown & abrupt);
-    renewal = select(told, constant<R>(1), factor);
-    unfaded = state[kFields.onset_share] * sample.power + state[kFields.lost_share] * sample.past;
-    renewed = select(sample.audible, renewal * unfaded, constant<R>(1));
-    rising = state[kFields.rising_share] * sample.excess;
-    floor = at_least(sample.rounding, rising);
-    rounding = only(~sample.unheard, value(sample.rounding));
-    first_waiting = select(sample.reached > 0, sample.reached, splat(kInfinity));
-  }
+  RLS_INLINE LatticeCare(const State<N, L>& state, const LatticeSample<N, L>& sample)
+      : least(least_energy(state)),
+        factor(sample.factor),
+        restart(sample.restart),
+        renewed(
+            select(sample.audible, state[kFields.restart_share] * sample.power, constant<R>(1))),
+        floor(sample.rounding),
+        first_waiting(select(sample.reached > 0, sample.reached, splat(kInfinity))) {}
 
   // A stage forgets nothing while it waits for the signal.
   RLS_INLINE Mask is_waiting(Index pack) const {
@@ -115,14 +99,9 @@ struct LatticeCare {
 
   R least;
   R factor;
-  Mask told;
   Mask restart;
-  R renewal;
-  R unfaded;
   R renewed;  // The δ of a fresh start.
-  R rising;
-  R floor;
-  Pack rounding;  // An energy below this is noise.
+  Pack floor;
   Pack first_waiting;
 };
 
@@ -140,7 +119,7 @@ __attribute__((noinline)) Mask forget_carefully(const State<N, L>& state,
     s.forward_energy.set(b, forward);
     s.backward_energy.set(b, backward);
   }
-  if (!some(care.restart | (least < larger(value(care.least), value(care.floor))))) return Mask{};
+  if (!some(care.restart | (least < larger(value(care.least), care.floor)))) return Mask{};
 
   for (Index b = 0; b < packs<L>(taps); ++b) {
     const Lifted<R> forward = care.limit(s.forward_energy[b]);
@@ -155,7 +134,7 @@ __attribute__((noinline)) Mask forget_carefully(const State<N, L>& state,
     s.backward.set(b, only(~care.restart, s.backward[b]));
     s.conversion.set(b, select(care.restart, constant<R>(1), s.conversion[b]));
   }
-  return L::any(larger(least, value(care.least)) < care.rounding);
+  return ~care.restart & L::any(larger(least, value(care.least)) < care.floor);
 }
 
 // The least of a lattice's energies, lane by lane.

@@ -33,7 +33,7 @@ class LatticeReverse {
 
   // Turns `bar` from the gradient for the next state into that for `before`.
   __attribute__((noinline)) void step(const State<N, L>& before, const Feed<N, L>& feed, Index t,
-                                      const Output<N>& output_bar, const State<N, L>& bar,
+                                      Output<N> output_bar, const State<N, L>& bar,
                                       RowBar<N>& row_bar) const {
     const Row<N> row = feed.row(t);
     const Sample sample(before, row, taps_);
@@ -45,11 +45,17 @@ class LatticeReverse {
     const bool careful = sample.needs_care(before, least_of_energies(before, taps_), taps_);
     if (careful) {
       std::memcpy(met_.data(), before.data(), before.reals() * sizeof(Real));
-      forget_carefully(met_, LatticeCare<N, L>(before, sample, taps_), taps_);
+      forget_carefully(met_, LatticeCare<N, L>(before, sample), taps_);
+    }
+    const Stages<N> stages(careful ? met_ : before);
+    const Pack factor = careful ? splat(1) : sample.factor;
+    const Pack variance = recompute(stages, sample.x, factor);
+    if (limits_prediction(before)) {
+      const Mask withheld = lattice_.withholds(before, sample, predictions_[taps_ - 1], variance);
+      output_bar.prediction = only(~withheld, output_bar.prediction);
     }
     const Pack factor_bar =
-        reverse_adapt(Stages<N>(careful ? met_ : before), careful ? splat(1) : sample.factor, row,
-                      output_bar, cost_bar, Stages<N>(bar), row_bar);
+        reverse_adapt(stages, factor, row, output_bar, cost_bar, Stages<N>(bar), row_bar);
     if (careful) {
       reverse_forget(before, sample, bar, sample_bar);
     } else {
@@ -62,12 +68,10 @@ class LatticeReverse {
   struct SampleBar {
     Pack factor{};
     Pack power{};
-    Pack past{};
-    Pack excess{};
-    Pack rounding{};
   };
 
-  RLS_INLINE void recompute(const Stages<N>& s, N x, Pack factor) const {
+  // Returns the variance.
+  RLS_INLINE Pack recompute(const Stages<N>& s, N x, Pack factor) const {
     Propagation<N, L> signal(x, taps_);
     Pack variance = splat(1);
     forward_.set(0, x);
@@ -83,6 +87,7 @@ class LatticeReverse {
       inverses_.set(m, inverse);
       conversions_.set(m + 1, 1 / variance);
     }
+    return variance;
   }
 
   RLS_INLINE N gain(Index m) const {
@@ -93,7 +98,6 @@ class LatticeReverse {
   RLS_INLINE Pack reverse_adapt(const Stages<N>& s, Pack factor, const Row<N>& row,
                                 const Output<N>& output_bar, Pack cost_bar, const Stages<N>& bar,
                                 RowBar<N>& row_bar) const {
-    recompute(s, row.x[0], factor);
     const N d = select(row.seen, row.d, predictions_[taps_ - 1]);
     const N error = d - predictions_[taps_ - 1];
     N d_bar = (output_bar.posterior_error + error * (2 * cost_bar)) * conversions_[taps_];
@@ -169,11 +173,10 @@ class LatticeReverse {
   __attribute__((noinline)) void reverse_forget(const State<N, L>& before, const Sample& sample,
                                                 const State<N, L>& state_bar,
                                                 SampleBar& sample_bar) const {
-    const LatticeCare<N, L> care(before, sample, taps_);
+    const LatticeCare<N, L> care(before, sample);
     const Stages<N> s(before);
     const Stages<N> bar(state_bar);
     Pack least_bar{};
-    Pack floor_bar{};
     Pack renewed_bar{};
     // Each returns the gradient for what it takes last.
     const auto reverse_shrink = [&](const Array<N>& values, const Array<N>& bars, Index m,
@@ -183,8 +186,9 @@ class LatticeReverse {
       return only(~care.restart, keep_bar);
     };
     const auto reverse_limit = [&](Lifted<Pack> lifted_bar, Pack faded) RLS_LAMBDA {
-      const Pack start_bar = lift_reverse(select(care.restart, care.renewed, faded), care.least,
-                                          care.floor, lifted_bar, least_bar, floor_bar);
+      const Pack start = select(care.restart, care.renewed, faded);
+      const Pack held_bar = lift_reverse(at_least(start, care.least), care.floor, lifted_bar);
+      const Pack start_bar = hold_reverse(start, care.least, held_bar, least_bar);
       renewed_bar += only(care.restart, start_bar);
       return only(~care.restart, start_bar);
     };
@@ -212,36 +216,19 @@ class LatticeReverse {
     }
 
     least_energy_reverse(before, least_bar, state_bar);
-    const Mask by_rising = sample.rounding < care.rising;
-    sample_bar.excess = only(by_rising, floor_bar) * before[kFields.rising_share];
-    sample_bar.rounding = only(~by_rising, floor_bar);
-    renewed_bar = only(sample.audible, renewed_bar);
-    sample_bar.factor += only(~care.told, renewed_bar * care.unfaded);
-    sample_bar.power = renewed_bar * care.renewal * before[kFields.onset_share];
-    sample_bar.past = renewed_bar * care.renewal * before[kFields.lost_share];
+    sample_bar.power = only(sample.audible, renewed_bar) * before[kFields.restart_share];
   }
 
   RLS_INLINE void reverse_sample(const State<N, L>& before, const Row<N>& row, const Sample& sample,
                                  const SampleBar& sample_bar, const State<N, L>& bar,
                                  RowBar<N>& row_bar) const {
-    Onset<Pack> onset_bar{Pack{}, sample_bar.excess * before[kFields.follows_onsets],
-                          bar.get(kFields.ceiling)};
-    Pack energy_bar = bar.get(kFields.signal_energy);
-    energy_bar += only(~sample.silent, sample_bar.rounding) * before[kFields.rounding_share];
-    energy_bar += onset_reverse(before.get(kFields.ceiling), sample.energy, sample.audible,
-                                before[kFields.growth], before[kFields.headroom], onset_bar);
-    const Pack past_bar = sample_bar.past + only(sample.audible, energy_bar);
-    const Pack power_bar = sample_bar.power + only(sample.audible, energy_bar);
-    const Pack factor_bar = sample_bar.factor + past_bar * before.get(kFields.signal_energy);
     Pack faded_bar = bar.get(kFields.faded);
     const Pack forgetting_bar =
         fade_reverse(before.get(kFields.faded), sample.silent, sample.forgetting,
-                     before[kFields.silent_fade], factor_bar, faded_bar);
-    bar.put(kFields.ceiling, onset_bar.ceiling);
-    bar.put(kFields.signal_energy, past_bar * sample.factor + only(~sample.audible, energy_bar));
+                     splat(kSilentFade), sample_bar.factor, faded_bar);
     bar.put(kFields.faded, faded_bar);
     row_bar.forgetting += only(row.seen | ~sample.silent, forgetting_bar);
-    row_bar.x.add(0, sample.x * (2 * power_bar));
+    row_bar.x.add(0, sample.x * (2 * sample_bar.power));
   }
 
   Lattice<N, L>& lattice_;

@@ -1,9 +1,10 @@
 // The level of each signal, and the limits that it sets at each sample of a block. See
-// `RLS.listen`.
+// `guard.track_level`.
 #pragma once
 
 #include "feed.h"
 #include "givens.h"
+#include "limiter.h"
 
 namespace rls {
 namespace {
@@ -11,8 +12,8 @@ namespace {
 // What the state knows of a signal.
 template <class R>
 struct Level {
-  R energy;
-  R ceiling;
+  Pack energy;
+  Pack ceiling;
   R faded;
 };
 
@@ -20,81 +21,76 @@ struct Level {
 template <class R>
 struct Sound {
   R forgetting;
-  R weight;
-  R power;  // That of the newest sample, or else the mean of the delay line.
+  Pack weight;
+  Pack power;  // That of the newest sample, or else the mean of the delay line.
   Mask audible;
   Mask alone;         // Whether a silent one is a column beside others.
   Mask elapsed = {};  // Whether the row is missing, and time passes over it. That is no silence.
 };
 
-// What follows from the two. Every operation is lane by lane, so lanes may be times too.
+// The settings, in a copy that a loop need not load again after each of its stores.
+struct Rule {
+  template <class N, class L>
+  RLS_INLINE Rule(const State<N, L>& state, bool delays)
+      : share(value(state[kRlsFields.rounding_share])),
+        growth(value(state[kRlsFields.growth])),
+        least(value(least_energy(state))),
+        probes(limits_prediction(state)),
+        delays(delays) {}
+
+  Pack share;
+  Pack growth;
+  Pack least;
+  bool probes;  // Whether rows of weight 0 need their xᵀPx*, which only the careful steps give.
+  bool delays;
+};
+
+RLS_INLINE Pack fade_limit(Mask alone) {
+  return select(alone, splat(kEpsilon), splat(kSilentFade));
+}
+
+// What follows from a level and a sample. All goes lane by lane, so lanes may be times too.
 template <class R>
 struct Heard {
-  static constexpr const RlsFields& kFields = kRlsFields;
-
-  template <class Source>
-  RLS_INLINE Heard(const Level<R>& old, const Sound<R>& sound, const Source& settings,
-                   bool delays) {
-    const R one = constant<R>(1);
-    const R entering = sound.weight * sound.power;
-    unheard = value(old.energy) == 0;
-    factor = sound.forgetting;
-    next = {fused(sound.forgetting, old.energy, entering), old.ceiling, one};
-    if (some(~sound.audible)) {
-      factor = fade(old.faded, ~sound.audible, sound.forgetting, fade_limit(sound, settings));
-      next.energy = select(sound.audible, next.energy, delays ? old.energy : factor * old.energy);
-      next.faded = select(sound.audible, one, old.faded * factor);
-      factor = select(sound.elapsed, sound.forgetting, factor);
-      next.energy = select(sound.elapsed, factor * old.energy, next.energy);
-      next.faded = select(sound.elapsed, old.faded, next.faded);
+  RLS_INLINE Heard(const Level<R>& old, const Sound<R>& sound, const Rule& rule) {
+    constexpr Real kLeadShare = kEpsilon * kEpsilon * kEpsilon * kEpsilon * kEpsilon;
+    const Pack entering = sound.weight * sound.power;
+    Pack past = value(sound.forgetting) * old.energy;
+    Pack ceiling = old.ceiling;
+    const Mask starts = sound.audible & ((ceiling == 0) | (value(sound.forgetting) <= kRestart));
+    if (__builtin_expect(some(starts), 0)) {
+      const Real share = Real(__builtin_pow(kEpsilon, 0.75)) / kFloorShare;
+      const Pack first = larger(share * smaller(entering, sound.power), splat(kTiny));
+      past = select(starts, first, past);
+      ceiling = select(starts, first, ceiling);
     }
-
-    restarts = value(sound.forgetting) <= kRestart;
-    renewal = select(restarts, one, sound.forgetting);
-    Onset<R> rise{R{}, R{}, old.ceiling};
-    if (delays) {
-      rise = onset(only(~restarts, old.ceiling), next.energy, sound.audible,
-                   settings[kFields.growth], settings[kFields.headroom]);
-    }
-    next.ceiling = rise.ceiling;
-    rising = settings[kFields.rising_share] * rise.excess;
-    abrupt = settings[kFields.onset_share] * (rise.excess - rise.allowed);
-    lead = select(unheard, one, settings[kFields.lead_share]);
-    const R energy = fused(lead, entering, sound.forgetting * old.energy);
-    const R prior = renewal * at_least(rising, abrupt);
-    limits = {only(~unheard, factor),
-              only(sound.audible, settings[kFields.rounding_share] * energy),
-              select(sound.audible, prior, only(unheard, one))};
-  }
-
-  template <class Source>
-  static RLS_INLINE R fade_limit(const Sound<R>& sound, const Source& settings) {
-    return select(sound.alone, constant<R>(kEpsilon), settings[kFields.silent_fade]);
+    unheard = old.energy == 0;
+    const Pack hold = rule.share * past;
+    limits = {sound.forgetting, hold, larger(kFloorShare * hold, kLeadShare * entering)};
+    next = {at_most(past + entering, ceiling), rule.growth * ceiling, constant<R>(1)};
+    if (__builtin_expect(some(~sound.audible | unheard), 0)) rest(old, sound, rule);
+    next.ceiling = at_most(next.ceiling, kHeadroom * next.energy);
+    threshold = larger(rule.least, larger(limits.hold, limits.floor));
+    if (rule.probes) threshold = select(sound.weight > 0, threshold, splat(kInfinity));
   }
 
   Mask unheard;
-  Mask restarts;
-  R renewal;  // The factor for a δ that sets in.
-  R factor;
-  R rising;
-  R abrupt;
-  R lead;
   Level<R> next;
   Limits<R> limits;
-};
-
-// A copy of the settings, which a loop need not load again after each of its stores.
-template <class R>
-class Settings {
- public:
-  template <class N, class L>
-  RLS_INLINE explicit Settings(const State<N, L>& state) {
-    RLS_UNROLL for (int i = 0; i < kRlsFields.setting_count; ++i) values_[i] = state[Setting{i}];
-  }
-  RLS_INLINE R operator[](Setting setting) const { return values_[setting.index]; }
+  Pack threshold;  // An energy above this needs no care.
 
  private:
-  R values_[kRlsFields.setting_count];
+  // Amends the lanes that are silent, or have been so far.
+  RLS_INLINE void rest(const Level<R>& old, const Sound<R>& sound, const Rule& rule) {
+    const Mask fades = ~sound.audible & ~sound.elapsed;
+    const R factor = fade(old.faded, fades, sound.forgetting, fade_limit(sound.alone));
+    const Pack decay = rule.delays ? select(sound.elapsed, value(factor), splat(1)) : value(factor);
+    next = {select(sound.audible, next.energy, decay * old.energy),
+            select(sound.weight > 0, next.ceiling, old.ceiling),
+            select(sound.elapsed, old.faded, select(fades, old.faded * factor, next.faded))};
+    limits = {only(~unheard, factor), only(sound.audible & ~unheard, limits.hold),
+              select(sound.audible, limits.floor, only(unheard, splat(1)))};
+  }
 };
 
 template <class N, class L>
@@ -126,23 +122,24 @@ class Levels {
         stride_(inputs_ == 1 ? 1 : packs<L>(inputs_) * L::kWidth),
         weights(arena.array<R>(packs<L>(times_))),
         marks(arena.array<Pack>(packs<L>(times_))),
+        spreads(arena.array<Pack>(packs<L>(times_))),
         factors(arena.array<R>(packs<L>(times_ * stride_))),
         thresholds(arena.array<Pack>(packs<L>(times_ * stride_))),
-        roundings(arena.array<R>(packs<L>(times_ * stride_))),
-        priors(arena.array<R>(packs<L>(times_ * stride_))),
-        sums_(arena.array<R>(packs<L>(capacity * inputs_) + 1)),
-        powers_(arena.array<R>(packs<L>(capacity * inputs_) + 1)),
+        holds(arena.array<Pack>(packs<L>(times_ * stride_))),
+        floors(arena.array<Pack>(packs<L>(times_ * stride_))),
+        sums_(arena.array<Pack>(packs<L>(capacity * inputs_) + 1)),
+        powers_(arena.array<Pack>(packs<L>(capacity * inputs_) + 1)),
         fades_(arena.array<R>(L::kWidth > 1 ? packs<L>(times_) : 0)) {}
 
-  // Where a sample is in `weights` and `marks`. Time runs backward, so that the samples at which a
-  // wavefront's rows are lie side by side.
+  // Where a sample is in `weights`, `marks` and `spreads`. Time runs backward, so that the samples
+  // at which a wavefront's rows are lie side by side.
   RLS_INLINE Index place(Index t) const { return times_ - 1 - kIdle - t; }
   // Where it is in the other arrays.
   RLS_INLINE Index place(Index t, Index signal) const { return place(t) * stride_ + signal; }
 
   RLS_INLINE Limits<R> limits(Index t, Index signal) const {
     const Index i = place(t, signal);
-    return {L::at(factors, i), L::at(roundings, i), L::at(priors, i)};
+    return {L::at(factors, i), L::at(holds, i), L::at(floors, i)};
   }
 
   // Begins a block, with what needs no state.
@@ -154,8 +151,8 @@ class Levels {
         const N older = from<L>(feed.window, m * inputs_)[b];
         sum = add_inner(sum, older, older);
       }
-      sums_.set(b, sum);
-      powers_.set(b, at_least(newest, sum * constant<R>(Real(1) / taps_)));
+      sums_.set(b, value(sum));
+      powers_.set(b, at_least(value(newest), value(sum) * (Real(1) / taps_)));
     }
   }
 
@@ -175,19 +172,19 @@ class Levels {
   // The same for samples [begin, end), a pack of signals at a time.
   __attribute__((noinline)) void listen(const State<N, L>& state, const Feed<N, L>& feed,
                                         Index begin, Index end) const {
-    const Settings<R> settings(state);
-    const Pack least = value(least_energy(state));
+    const Rule rule(state, delays_);
     for (Index t = begin; t < end; ++t) {
       L::put(weights, place(t), L::at(feed.weight, t));
       L::put(marks, place(t), Pack{});
+      L::put(spreads, place(t), Pack{});
     }
     for (Index b = 0; b < packs<L>(inputs_); ++b) {
       Level<R> level = level_of(state, b);
       for (Index t = begin; t < end; ++t) {
         const Sound<R> sound = sound_of(feed, t, b);
-        const Heard<R> heard(level, sound, settings, delays_);
+        const Heard<R> heard(level, sound, rule);
         level = heard.next;
-        note(t, b, heard.limits, least);
+        note(t, b, heard.limits, heard.threshold);
         if (!some(~sound.audible)) continue;
         const Mask lost = is_lost(feed.row(t).x[b], sound, heard);
         const Pack mark = only(L::any(trim<L>(lost, b, inputs_)), splat(kUnderflowed));
@@ -201,6 +198,11 @@ class Levels {
 
   RLS_INLINE void mark_rounded(Index t, Mask rounded) const {
     L::put(marks, place(t), larger(L::at(marks, place(t)), only(rounded, splat(kRounded))));
+  }
+
+  // Whole only at a row of weight 0, and only for the limiter.
+  RLS_INLINE void add_spread(Index t, Pack term) const {
+    L::put(spreads, place(t), L::at(spreads, place(t)) + term);
   }
 
   // False if no sample of the block has a mark.
@@ -221,7 +223,7 @@ class Levels {
     const Mask audible = ~trim<L>(~is_audible(feed, t, b), b, inputs_);
     const Mask alone = !delays_ && some(~audible) ? any_audible(feed, t) : Mask{};
     return {feed.factor_of_signals(t, b),
-            L::at(feed.weight, t),
+            value(L::at(feed.weight, t)),
             from<L>(powers_, feed.offset(t))[b],
             audible,
             alone,
@@ -230,36 +232,36 @@ class Levels {
 
   const Array<R> weights;
   const Array<Pack> marks;
+  const Array<Pack> spreads;
   const Array<R> factors;
-  const Array<Pack> thresholds;  // An energy above this needs no care.
-  const Array<R> roundings;
-  const Array<R> priors;
+  const Array<Pack> thresholds;
+  const Array<Pack> holds;
+  const Array<Pack> floors;
 
  private:
   // For one signal of one channel. Only its level goes sample by sample, and the limits then follow
   // for a pack of samples at once.
   __attribute__((noinline)) void listen_over_time(const State<N, L>& state,
                                                   const Feed<N, L>& feed) const {
-    const Settings<R> settings(state);
-    const Pack least = value(least_energy(state));
+    const Rule rule(state, delays_);
     // Until the second loop, the arrays of limits are free to hold what it starts from.
     const Array<R> forgettings = factors;
-    const Array<R> energies = roundings;
-    const Array<R> ceilings = priors;
+    const Array<Pack> energies = holds;
+    const Array<Pack> ceilings = floors;
     const Array<R> fades = fades_;
     Level<R> level{state.get(kFields.signal_energy), state.get(kFields.ceiling),
                    state.get(kFields.faded)};
     for (Index t = 0; t < feed.count; ++t) {
       const R weight = L::at(feed.weight, t);
-      const Mask audible = value(weight) * value(L::at(sums_, feed.offset(t))) >= kQuietest;
-      const Sound<R> sound{L::at(feed.factor, t), weight, L::at(powers_, feed.offset(t)), audible,
-                           Mask{}};
+      const Mask audible = value(weight) * L::at(sums_, feed.offset(t)) >= kQuietest;
+      const Sound<R> sound{L::at(feed.factor, t), value(weight), L::at(powers_, feed.offset(t)),
+                           audible, Mask{}};
       L::put(weights, place(t), weight);
       L::put(forgettings, place(t), sound.forgetting);
       L::put(energies, place(t), level.energy);
       L::put(ceilings, place(t), level.ceiling);
       L::put(fades, place(t), level.faded);
-      level = Heard<R>(level, sound, settings, delays_).next;
+      level = Heard<R>(level, sound, rule).next;
     }
     state.put(kFields.signal_energy, level.energy);
     state.put(kFields.ceiling, level.ceiling);
@@ -268,15 +270,16 @@ class Levels {
     for (Index b = 0; b < packs<L>(feed.count); ++b) {
       const Index first = place(feed.count - 1) + b * L::kWidth;
       const auto times = [&](const auto& array) RLS_LAMBDA { return from<L>(array, first); };
-      const R weight = times(weights)[0];
-      const Mask audible = value(weight) * value(sums_[b]) >= kQuietest;
+      const Pack weight = value(times(weights)[0]);
+      const Mask audible = weight * sums_[b] >= kQuietest;
       const Sound<R> sound{times(forgettings)[0], weight, powers_[b], audible, Mask{}};
       const Level<R> old{times(energies)[0], times(ceilings)[0], times(fades)[0]};
-      const Heard<R> heard(old, sound, settings, delays_);
+      const Heard<R> heard(old, sound, rule);
       times(factors).set(0, heard.limits.factor);
-      times(roundings).set(0, heard.limits.rounding);
-      times(priors).set(0, heard.limits.prior);
-      times(thresholds).set(0, threshold(heard.limits, least));
+      times(holds).set(0, heard.limits.hold);
+      times(floors).set(0, heard.limits.floor);
+      times(thresholds).set(0, heard.threshold);
+      times(spreads).set(0, Pack{});
       times(marks).set(0, only(is_lost(feed.window[b], sound, heard), splat(kUnderflowed)));
     }
   }
@@ -284,11 +287,11 @@ class Levels {
   // Where a sample is too weak for the precision.
   static RLS_INLINE Mask is_lost(N newest, const Sound<R>& sound, const Heard<R>& heard) {
     const Mask ignored = ~sound.audible & (heard.unheard | ~sound.alone);
-    return ignored & is_nonzero(newest) & (value(sound.weight) > 0);
+    return ignored & is_nonzero(newest) & (sound.weight > 0);
   }
 
   RLS_INLINE Mask is_audible(const Feed<N, L>& feed, Index t, Index b) const {
-    const Pack sum = value(from<L>(sums_, feed.offset(t))[b]);
+    const Pack sum = from<L>(sums_, feed.offset(t))[b];
     return value(L::at(feed.weight, t)) * sum >= kQuietest;
   }
 
@@ -301,11 +304,7 @@ class Levels {
     return L::any(found);
   }
 
-  static RLS_INLINE Pack threshold(const Limits<R>& limits, Pack least) {
-    return larger(least, larger(value(limits.rounding), value(limits.prior)));
-  }
-
-  RLS_INLINE void note(Index t, Index b, const Limits<R>& limits, Pack least) const {
+  RLS_INLINE void note(Index t, Index b, const Limits<R>& limits, Pack threshold) const {
     const auto write = [&](const auto& array, const auto& a) RLS_LAMBDA {
       if (L::kWidth > 1 && inputs_ == 1) {
         L::put(array, place(t), a);
@@ -314,18 +313,19 @@ class Levels {
       }
     };
     write(factors, limits.factor);
-    write(roundings, limits.rounding);
-    write(priors, limits.prior);
-    write(thresholds, threshold(limits, least));
+    write(holds, limits.hold);
+    write(floors, limits.floor);
+    write(thresholds, threshold);
   }
 
   void rest(Index t) const {
     L::put(weights, place(t), R{});
-    for (Index b = 0; b < packs<L>(inputs_); ++b) note(t, b, {constant<R>(1), R{}, R{}}, Pack{});
+    for (Index b = 0; b < packs<L>(inputs_); ++b)
+      note(t, b, {constant<R>(1), Pack{}, Pack{}}, Pack{});
   }
 
-  const Array<R> sums_;  // The power of each delay line, in the order of the feed's window.
-  const Array<R> powers_;
+  const Array<Pack> sums_;  // The power of each delay line, in the order of the feed's window.
+  const Array<Pack> powers_;
   const Array<R> fades_;
 };
 

@@ -11,6 +11,9 @@ template <class N, class L>
 class Lms {
   using R = RealOf<N>;
   static constexpr const NlmsFields& kFields = kNlmsFields;
+  // As in onsets.py.
+  static constexpr Real kTrustedHitRate = 0.5;
+  static constexpr Real kHitMemory = 32;
 
  public:
   Lms(const Call& call, Index, Arena&)
@@ -30,6 +33,7 @@ class Lms {
 
     const N prediction = dot<L>(weights, row.x, size_);
     const N error = only(row.seen, row.d - prediction);
+    if (normalized_) track_hits(state, row.d, error, value(power) >= kQuietest);
     const N change = error * (step * row.weight);
     for (Index b = 0; b < packs<L>(size_); ++b) {
       const N direction = conj(trim<L>(row.x[b], b, size_));
@@ -77,12 +81,19 @@ class Lms {
     return step;
   }
 
-  // Shrinks weights that were fitted to far weaker input. Returns their exposure.
+  RLS_INLINE void track_hits(const State<N, L>& state, N d, N error, Mask audible) const {
+    const Pack hit = only(value(abs2(d)) > 2 * value(abs2(error)), splat(1));
+    const Pack rate = state.get(kFields.hit_rate);
+    state.put(kFields.hit_rate, select(audible, rate + (hit - rate) * (1 / kHitMemory), rate));
+  }
+
+  // Shrinks poor weights that were fitted to far weaker input. Returns their exposure.
   RLS_INLINE R distrust(const State<N, L>& state, R power) const {
     const R exposure = state.get(kFields.exposure);
     const R most = state[kFields.most_exposure];
-    const Mask loud = value(exposure) * value(power) > value(most);
+    Mask loud = value(exposure) * value(power) > value(most);
     if (!some(loud)) return exposure;
+    loud &= ~(state.get(kFields.hit_rate) > kTrustedHitRate);
     const R keep = select(loud, most * reciprocal(power) * reciprocal(exposure), constant<R>(1));
     const Array<N> weights = state[kFields.weights];
     for (Index b = 0; b < packs<L>(size_); ++b) {

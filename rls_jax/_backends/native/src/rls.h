@@ -53,6 +53,23 @@ RLS_INLINE R squared_error(N error, R conversion, R weight) {
   return weight * inner(error, error * conversion);
 }
 
+// A row as the limiter sees it.
+struct Uncertainty {
+  // `probed` is xᵀPx*/λ, which only a row of weight 0 needs.
+  RLS_INLINE Uncertainty(Pack variance, Pack probed, Pack forgetting, Pack weight)
+      : weight(weight), leverage(forgetting * select(weight > 0, variance - 1, probed)) {}
+
+  // `change` is the prediction less the fallback, squared.
+  RLS_INLINE Mask withholds(const Limiter& limiter, Pack change, Pack residual_energy) const {
+    const Pack spread = leverage / select(weight > 0, weight, splat(1));
+    return Limiter::is_uncertain(leverage) & limiter.is_noise(change, spread, residual_energy);
+  }
+  RLS_INLINE bool matters() const { return some(Limiter::is_uncertain(leverage)); }
+
+  Pack weight;
+  Pack leverage;
+};
+
 template <class N, class L>
 class Rls {
   using R = RealOf<N>;
@@ -63,6 +80,7 @@ class Rls {
         triangle(call, capacity, arena, followed),
         singly(call, levels, arena),
         conversions(arena.array<R>(packs<L>(capacity))),
+        variances(arena.array<Pack>(packs<L>(capacity))),
         size_(size_of(call)),
         forecasts_(arena.array<R>(packs<L>(capacity))),
         squared_errors_(arena.array<R>(packs<L>(capacity))) {}
@@ -74,8 +92,10 @@ class Rls {
     if (singly.per_weight || feed.elapsing() || (L::kWidth == 1 && feed.count == 1)) {
       for (Index t = 0; t < feed.count; ++t) {
         R spread{};
-        const Passage<N> passage =
-            singly.learn(state, feed.row(t), t, feed.elapsing() ? &spread : nullptr);
+        const Row<N> row = feed.row(t);
+        const bool probed = some(value(row.weight) == 0);
+        const Passage<N> passage = singly.learn(state, row, t, probed ? &spread : nullptr);
+        levels.add_spread(t, value(spread));
         if (feed.elapsing())
           L::put(forecasts_, t, feed.forecast_variance(t, spread, constant<R>(1)));
         L::put(signals.prediction, t, passage.prediction);
@@ -89,19 +109,47 @@ class Rls {
       const N error = feed.d[b] - signals.prediction[b];
       signals.posterior_error.set(b, error * conversions[b]);
       const R variance = reciprocal(conversions[b]);
+      variances.set(b, value(variance));
       signals.variance.set(
           b, feed.elapsing() ? select(feed.seen(b), variance, forecasts_[b]) : variance);
       squared_errors_.set(b, squared_error(error, conversions[b], feed.weight[b]));
     }
+    if (limits_prediction(state)) limit_predictions(state, feed, signals);
     return add_up(state, feed);
+  }
+
+  RLS_INLINE Uncertainty uncertainty(const Feed<N, L>& feed, Index t) const {
+    return {L::at(variances, t), L::at(levels.spreads, levels.place(t)),
+            value(L::at(feed.factor, t)), value(L::at(feed.weight, t))};
   }
 
   const Levels<N, L> levels;
   const std::conditional_t<L::kWidth == 1, Rows<N>, Wavefront<N>> triangle;
   const Singly<N, L> singly;
   const Array<R> conversions;
+  const Array<Pack> variances;  // Their reciprocals.
 
  private:
+  RLS_INLINE void limit_predictions(const State<N, L>& state, const Feed<N, L>& feed,
+                                    const Signals<N, L>& signals) const {
+    Limiter limiter = Limiter::load(state, kRlsFields);
+    Pack cost = value(state.get(kRlsFields.residual_energy));
+    for (Index t = 0; t < feed.count; ++t) {
+      const Pack variance = L::at(variances, t);
+      const Pack forgetting = value(L::at(feed.factor, t));
+      const Uncertainty row = uncertainty(feed, t);
+      if (__builtin_expect(row.matters(), 0)) {
+        const N prediction = L::at(signals.prediction, t);
+        const N fallback = dot<L>(state[kRlsFields.initial_weights], feed.row(t).x, size_);
+        const Mask withheld = row.withholds(limiter, value(abs2(prediction - fallback)), cost);
+        L::put(signals.prediction, t, select(withheld, fallback, prediction));
+      }
+      limiter.track(only(row.weight > 0, value(abs2(L::at(feed.d, t)))), variance, forgetting);
+      cost = fused(forgetting, cost, value(L::at(squared_errors_, t)));
+    }
+    limiter.store(state, kRlsFields);
+  }
+
   // Returns the sum of the guard's masks.
   RLS_INLINE Mask add_up(const State<N, L>& state, const Feed<N, L>& feed) const {
     Sums<N, L> sums(state);

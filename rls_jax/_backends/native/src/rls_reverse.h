@@ -17,13 +17,9 @@ class RlsReverse {
         singly_(forward.singly),
         tilted_(call, arena),
         size_(size_of(call)),
-        taps_(call.taps),
         inputs_(call.inputs),
-        delays_(call.delays),
         sample_bar_(arena.array<N>(packs<L>(size_))),
-        factor_bars_(arena.array<Pack>(packs<L>(inputs_))),
-        rounding_bars_(arena.array<Pack>(packs<L>(inputs_))),
-        prior_bars_(arena.array<Pack>(packs<L>(inputs_))) {}
+        factor_bars_(arena.array<Pack>(packs<L>(inputs_))) {}
 
   void begin(const State<N, L>&, const Feed<N, L>& feed) const { levels_.measure(feed); }
 
@@ -37,11 +33,15 @@ class RlsReverse {
     const N error = row.d - passage.prediction;
     sums.add(feed, t, squared_error(error, passage.conversion, row.weight), size_);
     sums.store(state);
+    if (!limits_prediction(state)) return;
+    Limiter limiter = Limiter::load(state, kFields);
+    limiter.track(only(row.weight > 0, abs2(row.d)), 1 / passage.conversion, L::at(feed.factor, t));
+    limiter.store(state, kFields);
   }
 
   // Turns `bar` from the gradient for the next state into that for `before`.
   __attribute__((noinline)) void step(const State<N, L>& before, const Feed<N, L>& feed, Index t,
-                                      const Output<N>& output_bar, const State<N, L>& bar,
+                                      Output<N> output_bar, const State<N, L>& bar,
                                       RowBar<N>& row_bar) const {
     const Row<N> row = feed.row(t);
     if (singly_.per_weight) {
@@ -49,10 +49,18 @@ class RlsReverse {
       singly_.tilt.apply(tilted_, t);
     }
     const State<N, L>& met = singly_.per_weight ? tilted_ : before;
-    const Passage<N> passage = singly_.take_notes(met, row, t);
+    Pack spread{};
+    const Passage<N> passage =
+        singly_.take_notes(met, row, t, some(row.weight == 0) ? &spread : nullptr);
+    const Uncertainty uncertainty(1 / passage.conversion, spread, L::at(feed.factor, t),
+                                  row.weight);
+    if (uncertainty.matters() && limits_prediction(before)) {
+      reverse_limiter(before, row, uncertainty, passage.prediction, output_bar.prediction, bar,
+                      row_bar);
+    }
     Passage<N> passage_bar = reverse_outputs(before, row, passage, output_bar, bar, row_bar);
 
-    for (const Array<Pack>& bars : {factor_bars_, rounding_bars_, prior_bars_}) clear(bars);
+    clear(factor_bars_);
     clear(sample_bar_);
     Pack least_bar{};
     Index signal = 0;
@@ -69,6 +77,23 @@ class RlsReverse {
   }
 
  private:
+  // Where the prediction was withheld, its gradient goes to the fallback.
+  __attribute__((noinline)) void reverse_limiter(const State<N, L>& before, const Row<N>& row,
+                                                 const Uncertainty& uncertainty, N prediction,
+                                                 N& prediction_bar, const State<N, L>& bar,
+                                                 RowBar<N>& row_bar) const {
+    const Array<N> initial = before[kFields.initial_weights];
+    const Pack change = abs2(prediction - dot<L>(initial, row.x, size_));
+    const Mask withheld = uncertainty.withholds(Limiter::load(before, kFields), change,
+                                                before.get(kFields.residual_energy));
+    const N fallback_bar = only(withheld, prediction_bar);
+    prediction_bar = only(~withheld, prediction_bar);
+    for (Index b = 0; b < packs<L>(size_); ++b) {
+      bar[kFields.initial_weights].add(b, fallback_bar * conj(trim<L>(row.x[b], b, size_)));
+      row_bar.x.add(b, fallback_bar * conj(initial[b]));
+    }
+  }
+
   // The reverse of the signals and the sums. Returns the gradient for the final passage.
   RLS_INLINE Passage<N> reverse_outputs(const State<N, L>& before, const Row<N>& row,
                                         const Passage<N>& passage, const Output<N>& output_bar,
@@ -183,20 +208,24 @@ class RlsReverse {
                                 Pack& least_bar) const {
     const Limits<Pack> limits = singly_.limits(before, t, i, signal);
     const Pack energy = L::at(before[kFields.energies], i);
-    Pack floor_bar{};
-    const Pack faded_bar =
-        lift_reverse(limits.factor * energy, least_energy(before),
-                     at_least(limits.rounding, limits.prior), lifted_bar, least_bar, floor_bar);
-    L::put(bar[kFields.energies], i, faded_bar * limits.factor);
+    const Pack faded = limits.factor * energy;
+    const Pack least = least_energy(before);
+    Pack held_bar = lifted_bar.energy;
+    Pack energy_bar{};
+    if (some(faded < larger(limits.hold, limits.floor))) {
+      const Pack allowed = at_least(faded, least);
+      const Pack held = least_held(energy, limits.hold);
+      held_bar = lift_reverse(at_least(allowed, held), limits.floor, lifted_bar);
+      energy_bar = only((allowed < held) & (energy <= limits.hold), held_bar);
+      held_bar = only(~(allowed < held), held_bar);
+    }
+    const Pack faded_bar = hold_reverse(faded, least, held_bar, least_bar);
+    L::put(bar[kFields.energies], i, fused(faded_bar, limits.factor, energy_bar));
     if (singly_.per_weight) {
       singly_.tilt.reverse_limits(before, t, i, faded_bar * energy, bar, factor_bars_);
     } else {
       add_at<L>(factor_bars_, signal, faded_bar * energy);
     }
-    if (!some(floor_bar != 0)) return;
-    const Mask by_prior = limits.rounding < limits.prior;
-    add_at<L>(rounding_bars_, signal, only(~by_prior, floor_bar));
-    add_at<L>(prior_bars_, signal, only(by_prior, floor_bar));
   }
 
   // The reverse of `Heard`, for a pack of signals.
@@ -205,36 +234,11 @@ class RlsReverse {
     const Row<N> row = feed.row(t);
     const Level<Pack> level = levels_.level_of(before, b);
     const Sound<Pack> sound = levels_.sound_of(feed, t, b);
-    const Heard<Pack> heard(level, sound, before, delays_);
     const Mask live = within<L>(b, inputs_);
-
-    const Pack prior_bar = only(sound.audible, prior_bars_[b]);
-    const Mask abrupt = heard.rising < heard.abrupt;
-    const Pack abrupt_bar = only(abrupt, prior_bar * heard.renewal) * before[kFields.onset_share];
-    const Pack rising_bar = only(~abrupt, prior_bar * heard.renewal) * before[kFields.rising_share];
-    Pack forgetting_bar = only(~heard.restarts, prior_bar * at_least(heard.rising, heard.abrupt));
-    Pack energy_bar = bar[kFields.signal_energy][b];
-    if (delays_) {
-      Onset<Pack> onset_bar{-abrupt_bar, abrupt_bar + rising_bar, bar[kFields.ceiling][b]};
-      energy_bar +=
-          onset_reverse(only(~heard.restarts, level.ceiling), heard.next.energy, sound.audible,
-                        before[kFields.growth], before[kFields.headroom], onset_bar);
-      bar[kFields.ceiling].set(b, only(live & ~heard.restarts, onset_bar.ceiling));
-    }
-
-    const Pack floor_bar = only(sound.audible, rounding_bars_[b]) * before[kFields.rounding_share];
-    const Pack past_bar = only(sound.audible, energy_bar) + floor_bar;
-    const Pack entering_bar = only(sound.audible & live, energy_bar + floor_bar * heard.lead);
-    const Pack resting_bar = only(~sound.audible, energy_bar);
-    const Pack old_bar =
-        past_bar * sound.forgetting + (delays_ ? resting_bar : resting_bar * heard.factor);
-    Pack factor_bar = only(~heard.unheard, factor_bars_[b]);
-    if (!delays_) factor_bar += resting_bar * level.energy;
     Pack faded_bar = bar[kFields.faded][b];
-    forgetting_bar += past_bar * level.energy;
-    forgetting_bar += fade_reverse(level.faded, ~sound.audible, sound.forgetting,
-                                   heard.fade_limit(sound, before), factor_bar, faded_bar);
-    bar[kFields.signal_energy].set(b, only(live, old_bar));
+    Pack forgetting_bar =
+        fade_reverse(level.faded, ~sound.audible, sound.forgetting, fade_limit(sound.alone),
+                     only(level.energy != 0, factor_bars_[b]), faded_bar);
     bar[kFields.faded].set(b, only(live, faded_bar));
     forgetting_bar = only(row.seen & live, forgetting_bar);
     if (singly_.per_weight) {
@@ -242,30 +246,15 @@ class RlsReverse {
     } else {
       row_bar.forgetting += L::total(forgetting_bar);
     }
-    row_bar.weight += L::total(only(live, entering_bar * sound.power));
-
-    // The power is the newest sample's, or else the line's mean.
-    const Pack power_bar = 2 * entering_bar * row.weight;
-    if (!some(power_bar != 0)) return;
-    const Mask by_mean = abs2(row.x[b]) < sound.power;
-    row_bar.x.add(b, only(live & ~by_mean, row.x[b] * power_bar));
-    for (Index m = 0; m < taps_; ++m) {
-      const N x = from<L>(row.x, m * inputs_)[b];
-      from<L>(row_bar.x, m * inputs_).add(b, only(live & by_mean, x * (power_bar / Real(taps_))));
-    }
   }
 
   const Levels<N, L>& levels_;
   const Singly<N, L>& singly_;
   const State<N, L> tilted_;
   const Index size_;
-  const Index taps_;
   const Index inputs_;
-  const bool delays_;
   const Array<N> sample_bar_;
-  const Array<Pack> factor_bars_;  // For each signal's limits.
-  const Array<Pack> rounding_bars_;
-  const Array<Pack> prior_bars_;
+  const Array<Pack> factor_bars_;  // For each signal's factor.
 };
 
 }  // namespace

@@ -136,8 +136,10 @@ class Rows {
       Mask rounded;
       const Lifted<R> lifted =
           limit(energy, levels.limits(t + k, signal), least_energy(state), ridge, rounded);
-      const Rotation<N> by = careful_rotation(samples_[i * kAbreast + k], levels.weights[place],
-                                              lifted, energy, passages[k].conversion);
+      const N residual = samples_[i * kAbreast + k];
+      levels.add_spread(t + k, value(spread_term(residual, lifted.energy)));
+      const Rotation<N> by =
+          careful_rotation(residual, levels.weights[place], lifted, energy, passages[k].conversion);
       climb_carefully(by, state[kFields.initial_weights][i], rung, passages[k]);
       sweep_carefully(by, k, row, samples_, i + 1, size_);
       levels.mark_rounded(t + k, rounded);

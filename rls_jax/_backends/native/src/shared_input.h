@@ -103,6 +103,7 @@ class SharedInput {
     Array<N> d;  // These two hold one block, and every bundle uses the same memory.
     Array<N> predictions;
     Pack cost;
+    Limiter limiter;
     Mask infinite;
   };
 
@@ -154,29 +155,55 @@ class SharedInput {
   __attribute__((noinline)) void conclude(const Leader& leader, Targets& targets,
                                           const Signals<N, Wide>& signals) const {
     const Feed<N, AcrossTaps>& feed = leader.feed;
+    const bool limits = limits_prediction(leader.state);
     for (Index t = 0; t < feed.count; ++t) {
       const Row<N> row = feed.row(t);
       const Pack conversion = AcrossTaps::at(leader.recursion.conversions, t);
       const N error = targets.d[t] - targets.predictions[t];
       const Pack forgetting = AcrossTaps::at(feed.factor, t);
+      const N prediction = limits ? limited(leader, t, targets) : targets.predictions[t];
       targets.cost = fused(forgetting, targets.cost, squared_error(error, conversion, row.weight));
-      signals.prediction.set(t, targets.predictions[t]);
-      signals.error.set(t, error);
+      signals.prediction.set(t, prediction);
+      signals.error.set(t, targets.d[t] - prediction);
       signals.posterior_error.set(t, error * conversion);
       signals.variance.set(t, AcrossTaps::at(leader.signals.variance, t));
       if (feed.gaps) signals.blank(t, row.whole, row.seen);
     }
   }
 
+  RLS_INLINE N limited(const Leader& leader, Index t, Targets& targets) const {
+    const Pack variance = AcrossTaps::at(leader.recursion.variances, t);
+    const Uncertainty row = leader.recursion.uncertainty(leader.feed, t);
+    N prediction = targets.predictions[t];
+    if (__builtin_expect(row.matters(), 0)) {
+      N fallback{};
+      for (Index i = 0; i < size_; ++i) {
+        fallback =
+            add_product(fallback, targets.initial[i], AcrossTaps::at(leader.feed.row(t).x, i));
+      }
+      const Mask withheld =
+          row.withholds(targets.limiter, abs2(prediction - fallback), targets.cost);
+      prediction = select(withheld, fallback, prediction);
+    }
+    const Pack forgetting = AcrossTaps::at(leader.feed.factor, t);
+    targets.limiter.track(only(row.weight > 0, abs2(targets.d[t])), variance, forgetting);
+    return prediction;
+  }
+
   static bool is_own(int slot) {
-    return slot == kFields.ladder.slot || slot == kFields.residual_energy.slot;
+    return slot == kFields.ladder.slot || slot == kFields.residual_energy.slot ||
+           slot == kFields.redundancy.slot || slot == kFields.peak.slot;
   }
 
   template <class Move>
   void exchange_own(Move move, Index g, const Buffer* buffers, Targets& targets) const {
-    const Target cost{reinterpret_cast<Real*>(&targets.cost), nullptr};
+    const auto move_one = [&](int slot, Pack& a) {
+      move(group(g), buffers[slot], 0, 1, Target{reinterpret_cast<Real*>(&a), nullptr});
+    };
     move(group(g), buffers[kFields.ladder.slot], 0, size_, target(targets.ladder));
-    move(group(g), buffers[kFields.residual_energy.slot], 0, 1, cost);
+    move_one(kFields.residual_energy.slot, targets.cost);
+    move_one(kFields.redundancy.slot, targets.limiter.redundancy);
+    move_one(kFields.peak.slot, targets.limiter.peak);
   }
 
   static bool same_nans(const Real* a, const Real* b, Index count) {

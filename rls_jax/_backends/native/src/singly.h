@@ -45,8 +45,9 @@ class Singly {
   }
 
   // The same from a state that has been tilted, which it leaves alone.
-  RLS_INLINE Passage<N> take_notes(const State<N, L>& state, const Row<N>& row, Index t) const {
-    return pass<false>(state, row, t, nullptr);
+  RLS_INLINE Passage<N> take_notes(const State<N, L>& state, const Row<N>& row, Index t,
+                                   R* spread) const {
+    return pass<false>(state, row, t, spread);
   }
 
   RLS_INLINE Limits<R> limits(const State<N, L>& state, Index t, Index i, Index signal) const {
@@ -83,7 +84,7 @@ class Singly {
       Mask rounded;
       const Lifted<R> lifted =
           limit(energy, limits(state, t, i, signal), least_energy(state), ridge, rounded);
-      if (spread) *spread = add_inner(*spread, residual * reciprocal(lifted.energy), residual);
+      if (spread) *spread = *spread + spread_term(residual, lifted.energy);
       const Rotation<N> by =
           careful_rotation(residual, row.weight, lifted, energy, passage.conversion);
       N rung = L::at(state[kFields.ladder], i);

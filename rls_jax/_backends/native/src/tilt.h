@@ -61,7 +61,7 @@ class Tilt {
       const Fading faded = fading(before, t, i);
       const Pack factor_bar = L::at(roots_bar_, i) / (2 * L::at(roots_, i));
       const Pack floored_bar = only(faded.floored, factor_bar / L::at(before[kFields.energies], i));
-      least_bar += floored_bar;
+      least_bar += only(faded.by_user, floored_bar);
       add_at<L>(bar[kFields.energies], i, -floored_bar * faded.factor);
       reverse_limits(before, t, i, only(faded.free, factor_bar), bar, signal_bars);
     }
@@ -80,7 +80,8 @@ class Tilt {
   struct Fading {
     R factor;
     Mask free;     // Where that is its limits' factor,
-    Mask floored;  // and where it is what the user's floor allows. Elsewhere it is 1.
+    Mask floored;  // and where it is what a hold allows. Elsewhere it is 1.
+    Mask by_user;  // Whether that hold is the user's floor.
   };
 
   static RLS_INLINE R own(const State<N, L>& state, Index i) {
@@ -91,14 +92,16 @@ class Tilt {
   }
 
   RLS_INLINE Fading fading(const State<N, L>& state, Index t, Index i) const {
-    const R factor = limits(state, t, i, i % inputs_).factor;
+    const Limits<R> own_limits = limits(state, t, i, i % inputs_);
+    const R factor = own_limits.factor;
     const R energy = L::at(state[kFields.energies], i);
-    const R least = least_energy(state);
+    const R least = at_least(least_energy(state), least_held(energy, own_limits.hold));
     const Mask heard = value(factor) > 0;
     const Mask held = value(factor) * value(energy) < value(least);
     const Mask floored = heard & held & (value(least) < value(energy));
     const R otherwise = select(floored, least * reciprocal(energy), constant<R>(1));
-    return {select(heard & ~held, factor, otherwise), heard & ~held, floored};
+    return {select(heard & ~held, factor, otherwise), heard & ~held, floored,
+            value(least) == value(least_energy(state))};
   }
 
   RLS_INLINE void reverse_row(const State<N, L>& before, Index i, const State<N, L>& bar) const {

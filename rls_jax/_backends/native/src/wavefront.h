@@ -183,19 +183,19 @@ class Wavefront {
   RLS_INLINE Rotation<N> rotate_carefully(const State<N, L>& state, const Levels<N, L>& levels,
                                           Index step, N residual, Band& band) const {
     const Mask live = within<L>(band.number, size_);
-    const auto of_rows = [&](const Array<R>& array, Real padding) RLS_LAMBDA {
-      const R found = inputs_ > 1 ? skewed(levels, array, band.number, step)
-                                  : from<L>(array, levels.place(step))[0];
-      return select(live, found, constant<R>(padding));
+    const auto of_rows = [&](const auto& array) RLS_LAMBDA {
+      return inputs_ > 1 ? skewed(levels, array, band.number, step)
+                         : from<L>(array, levels.place(step))[0];
     };
-    const Limits<R> limits{of_rows(levels.factors, 1), of_rows(levels.roundings, 0),
-                           of_rows(levels.priors, 0)};
+    const Limits<R> limits{select(live, of_rows(levels.factors), constant<R>(1)),
+                           only(live, of_rows(levels.holds)), only(live, of_rows(levels.floors))};
     const R weight = from<L>(levels.weights, levels.place(step))[0];
     Mask rounded;
     const Lifted<R> lifted = limit(band.energy, limits, least_energy(state), band.ridge, rounded);
     const Rotation<N> by =
         careful_rotation(residual, weight, lifted, band.energy, band.passage.conversion);
     climb_carefully(by, state[kFields.initial_weights][band.number], band.rung, band.passage);
+    from<L>(levels.spreads, levels.place(step)).add(0, value(spread_term(residual, lifted.energy)));
     const Array<Pack> marks = from<L>(levels.marks, levels.place(step));
     marks.set(0, larger(marks[0], only(rounded, splat(levels.kRounded))));
     return by;
