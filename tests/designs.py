@@ -1,5 +1,7 @@
 """Regressions as people build them, drawn at random, with their least-squares solution."""
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy.signal import butter, fftconvolve, firwin, lfilter, resample_poly
 
@@ -65,7 +67,57 @@ def repeated_first_rows(rng):
     return rows
 
 
-FAMILIES = (
+def radial(rng):
+    places = rng.uniform(0, COLUMNS - 1, (ROWS, 1))
+    return np.exp(-(((places - np.arange(COLUMNS)[None]) / rng.choice([0.3, 0.5, 1])) ** 2))
+
+
+def shares(rng):
+    return rng.dirichlet(np.full(COLUMNS, rng.choice([0.05, 0.3, 3])), ROWS)
+
+
+def sparse(rng):
+    return rng.standard_normal((ROWS, COLUMNS)) * (rng.random((ROWS, COLUMNS)) < 0.1)
+
+
+def heavy_tailed_rows(rng):
+    return rng.standard_t(1.5, (ROWS, COLUMNS))
+
+
+def step(rng):
+    return 1.0 * (np.arange(ROWS) >= rng.integers(ROWS - 200, ROWS - 20))
+
+
+def offset(rng):
+    return rng.choice([10, 100, -300]) + rng.standard_normal(ROWS)
+
+
+def spike(rng):
+    signal = rng.standard_normal(ROWS)
+    signal[rng.integers(ROWS - 2 * COLUMNS)] = 10 ** rng.uniform(1, 3)
+    return signal
+
+
+def heavy_tails(rng):
+    return rng.standard_t(1.5, ROWS)
+
+
+def fade_in(rng):
+    return rng.standard_normal(ROWS) * 10 ** np.minimum(
+        np.arange(ROWS) / rng.choice([5, 50]) - 6, 0
+    )
+
+
+def late_start(rng):
+    white = np.r_[np.zeros(rng.integers(300)), rng.standard_normal(ROWS)]
+    return fftconvolve(white, [1, 0.5, 0.2])[:ROWS]
+
+
+def random_walk(rng):
+    return rng.standard_normal(ROWS).cumsum()
+
+
+REGRESSIONS = (
     harmonics,
     dummies,
     polynomials,
@@ -74,26 +126,52 @@ FAMILIES = (
     weak_first_rows,
     uneven_rows,
     repeated_first_rows,
+    radial,
+    shares,
+    sparse,
+    heavy_tailed_rows,
 )
+SIGNALS = step, offset, spike, heavy_tails, fade_in, late_start, random_walk
 
 
-def draw_problem(family, seed, dtype):
-    """Rows and targets, with the columns in any order and, half of the time, in any units."""
-    rng = np.random.default_rng([FAMILIES.index(family), seed])
-    rows = family(rng)
+def draw_problem(family, seed, dtype, weighted):
+    """x, d and row weights. The columns come in any order, and all in any units."""
+    rng = np.random.default_rng([(REGRESSIONS + SIGNALS).index(family), seed])
+    x = family(rng)
     if rng.random() < 0.5:
-        rows = rng.permutation(rows, axis=1) * 10 ** rng.uniform(-5, 5, COLUMNS)
-    weights, noise = rng.standard_normal(COLUMNS), 0.01 * rng.standard_normal(ROWS)
+        x = rng.permutation(x, axis=1) if x.ndim > 1 else x
+        x = x * 10 ** rng.uniform(-5, 5, x.shape[1:])
     if np.dtype(dtype).kind == "c":
-        rows = rows * np.exp(1j * rng.uniform(0, 7, COLUMNS) + 1j * rng.uniform(0, 7, (ROWS, 1)))
-    d = rows @ (weights / np.sqrt(np.mean(abs(rows) ** 2, 0))) + noise
-    return rows.astype(dtype), d.astype(dtype)
+        turns = rng.uniform(0, 7, (ROWS, 1)) if x.ndim > 1 else rng.uniform(0, 1) * np.arange(ROWS)
+        x = x * np.exp(1j * rng.uniform(0, 7, x.shape[1:]) + 1j * turns)
+    x = x.astype(dtype)
+    rows = x if x.ndim > 1 else regressors(x, COLUMNS)
+    weights = rng.standard_normal(COLUMNS) / np.sqrt(np.mean(abs(rows) ** 2, 0))
+    row_weights = np.ones(ROWS)
+    if weighted and seed % 4 == 0:
+        row_weights = 10 ** rng.uniform(-6, 6, ROWS)
+    elif weighted and seed % 4 == 1:
+        row_weights[rng.choice([0, rng.integers(ROWS)])] = 1e4
+    noise = 0.01 * rng.standard_normal(ROWS) / np.sqrt(np.minimum(row_weights, 1))
+    return x, (rows @ weights + noise).astype(dtype), row_weights.astype(np.finfo(dtype).dtype)
 
 
-def misfit(weights, rows, d, forgetting=1.0):
-    """The relative error against `lstsq` on columns of unit length, and their condition number."""
-    roots = np.sqrt(forgetting) ** np.arange(len(d))[::-1]
-    rows = rows.astype(np.result_type(rows, float)) * roots[:, None]
+class LeastSquares(NamedTuple):
+    weights: np.ndarray
+    norms: np.ndarray  # Of the weighted columns.
+    condition: float  # That of the columns at unit length.
+    cost: float
+    inverse_diagonal: np.ndarray
+
+
+def least_squares(x, d, row_weights, forgetting):
+    """By the singular value decomposition, in float64."""
+    rows = x.astype(np.result_type(x, float)) if x.ndim > 1 else regressors(x, COLUMNS)
+    roots = np.sqrt(row_weights * forgetting ** np.arange(len(d))[::-1])
+    rows, d = rows * roots[:, None], d * roots
     norms = np.linalg.norm(rows, axis=0)
-    exact, _, _, values = np.linalg.lstsq(rows / norms, d * roots)
-    return np.linalg.norm(weights * norms - exact) / np.linalg.norm(exact), values[0] / values[-1]
+    left, values, right = np.linalg.svd(rows / norms, full_matrices=False)
+    weights = right.conj().T @ (left.conj().T @ d / values) / norms
+    inverse_diagonal = (abs(right / values[:, None]) ** 2).sum(0) / norms**2
+    cost = np.linalg.norm(d - rows @ weights) ** 2
+    return LeastSquares(weights, norms, values[0] / values[-1], cost, inverse_diagonal)

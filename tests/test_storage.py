@@ -64,6 +64,15 @@ def test_a_file_of_any_format_goes_on_to_the_right_numbers(fixture, path):
     assert_identical(through(path, (f, out.state)), (f, out.state))
 
 
+@pytest.mark.parametrize("backend", [NATIVE, "scan"])
+def test_states_of_format_2_with_no_delta_go_on_as_they_did(backend):
+    # Release 53a7634 wrote this file, with the errors that it went on to.
+    saved = rls.load(Path(__file__).parent / "fixtures" / "defaults_in_format2.npz")
+    for f, state, x, d, errors in saved:
+        way = backend if type(f) in (rls.RLS, rls.LatticeRLS, rls.NLMS) else "auto"
+        assert_close(rls.run(f, x, d, state=state, backend=way).error, errors)
+
+
 def test_every_shipped_class_has_a_name_and_a_fixture():
     bases = rls.Filter, rls.Recursion, rls.ForgettingPolicy
     public = [getattr(rls, name) for name in rls.__all__]
@@ -156,7 +165,7 @@ def test_a_foreign_file_is_refused(write, path):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda e, m: e.update(rls_jax_format=3), "format 3.*Upgrade"),
+        (lambda e, m: e.update(rls_jax_format=99), "format 99.*Upgrade"),
         (lambda e, m: e.pop("array_0"), "'array_0' is missing"),
         (lambda e, m: e.update(extra=np.ones(1)), "nothing refers to"),
         (lambda e, m: e.update(array_0=np.ones(2)), "array_0 should be"),

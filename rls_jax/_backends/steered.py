@@ -174,8 +174,8 @@ class _Loop:
 
     def react(self, carry: tuple, block: Problem) -> tuple[tuple, Signals]:
         state, policy, pending, guarded = carry
-        exact = steering.exact(self.filter, policy, pending[0], _own_weights(block)[0])
-        seen = self.observation(state, policy, block, 0, exact, pending[1])
+        seen = self.observation(state, policy, block, 0, *pending)
+        exact_error = self.exact_error(pending[0], policy, _own_weights(block)[0])
         answer, policy = steering.react(self.filter, policy, seen)
         part, signals, slope, sensitivity = self.learn(state, answer, block, [answer, policy])
         chosen = pending[0]._replace(
@@ -184,25 +184,28 @@ class _Loop:
         policy = dataclasses.replace(policy, sensitivity=sensitivity)
         pending = jax.tree.map(lambda a: a[1], (signals, slope))
         pending = spoil(pending, jnp.isnan(answer.forgetting).any())
-        reported = jax.tree.map(lambda a: a[None], self.reported(chosen, exact))
+        reported = jax.tree.map(
+            lambda a: a[None], Signals.of(chosen)._replace(exact_error=exact_error)
+        )
         return (part.state, policy, pending, guarded + part.guarded), reported
 
     def digest(self, carry: tuple, block: Problem, present: Array) -> tuple[tuple, Signals]:
         state, policy, _, guarded = carry
         part, signals, slope, sensitivity = self.learn(state, policy, block, [policy])
-        exact = steering.exact(self.filter, policy, signals, _own_weights(block))
-        last = jax.tree.map(lambda a: a[-1], (exact, slope))
+        last = jax.tree.map(lambda a: a[-1], (signals, slope))
         seen = self.observation(state, policy, block, block.samples - 1, *last)
         held = jax.tree.map(lambda a: jnp.broadcast_to(a, (len(slope), *a.shape)), policy.decision)
-        rows = exact.error, exact.variance, slope, _own_weights(block)
+        exact_error = self.exact_error(signals, policy, _own_weights(block))
+        rows = signals.error, signals.variance, slope, _own_weights(block)
         policy = steering.digest(self.filter, policy, rows, present.sum(dtype=jnp.int32), seen)
         policy = dataclasses.replace(policy, sensitivity=sensitivity)
-        reported = self.reported(signals._replace(forgetting=held), exact)
+        reported = Signals.of(signals._replace(forgetting=held))._replace(exact_error=exact_error)
         return (part.state, policy, None, guarded + part.guarded), reported
 
-    def reported(self, signals: Signals, exact: Signals) -> Signals:
-        exact_error = exact.error if limiter.applies(self.filter) else None
-        return Signals.of(signals)._replace(exact_error=exact_error)
+    def exact_error(self, signals: Signals, policy: PolicyState, weight: Array) -> Array | None:
+        if not limiter.applies(self.filter):
+            return None
+        return limiter.exact_error(signals, steering.weighted(policy, weight))
 
     def learn(
         self, state: State, answer: PolicyState, block: Problem, weighing: list[Any]

@@ -15,6 +15,7 @@ from jaxtyping import Array, Float, Inexact
 
 from .._math import (
     abs2,
+    at_most,
     identity_like,
     matmul,
     reciprocal,
@@ -52,13 +53,15 @@ def rotations(
 
 def variances(residuals: Vector, energies: Energies, weight: Float[Array, ""]) -> Energies:
     """1 + weight·xᵀPx* for the filter that stops at each column."""
-    weighted = scale(residuals.conj(), weight * reciprocal(energies))
-    return 1 + running_sum((weighted * residuals).real)
+    # An infinite term would make NaN of the others, in a sum that is a product with zeros and ones.
+    largest = float(jnp.finfo(energies.dtype).max) / (2 * energies.shape[-1])
+    terms = at_most(weight * at_most(spreads(residuals, energies), largest), largest)
+    return 1 + running_sum(terms)
 
 
 def spreads(residuals: Vector, energies: Energies) -> Energies:
     """The terms of xᵀPx*."""
-    return (scale(residuals, reciprocal(energies)) * residuals.conj()).real
+    return abs2(residuals) * reciprocal(energies)
 
 
 def rotate(coefficients: Array, entering: Array, by: Rotations) -> tuple[Array, Array]:

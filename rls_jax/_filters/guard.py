@@ -27,6 +27,8 @@ FLOOR_SHARE = 1 / 16
 # One sample raises its signal's energy by no more than this factor, so that the floor for the
 # other rows ignores a spike or a heavy row.
 HEADROOM = 16.0
+# The least energy that a sample may meet, in units of its power times the least normal number.
+_LEAD = 2048
 
 Values = Float[Array, "*signals"]
 Flags = Bool[Array, "*signals"]
@@ -120,21 +122,23 @@ def _rounding_levels(
     old: Level, sample: InputPower, factor: Values, rule: Rounding, delays: bool
 ) -> tuple[Values, ...]:
     """The next signal energy and ceiling, and the hold and floor for an audible sample."""
-    eps, tiny = (float(getattr(jnp.finfo(factor.dtype), name)) for name in ("eps", "tiny"))
-    entering = sample.weight * sample.power
+    eps, entering = float(jnp.finfo(factor.dtype).eps), sample.weight * sample.power
     # The first floor is ε^1.75 of the first power: above its rounding noise, yet no bias.
-    first = at_least(eps**0.75 / FLOOR_SHARE * at_most(entering, sample.power), tiny)
+    first = eps**0.75 / FLOOR_SHARE * at_most(entering, sample.power)
     starts = sample.audible & ((old.ceiling == 0) | forgets_all(sample.forgetting))
     past, ceiling = choose(
         starts, (first, first), (sample.forgetting * old.signal_energy, old.ceiling)
     )
+    ceiling = jnp.where(sample.audible, at_least(ceiling, quietest(factor.dtype)), ceiling)
+    rising = (past + entering > ceiling) & ~starts
     fades = not delays if sample.elapsed is None else sample.elapsed | (not delays)
     resting = jnp.where(fades, factor, 1) * old.signal_energy
     energy = jnp.where(sample.audible, at_most(past + entering, ceiling), resting)
     ceiling = at_most(jnp.where(sample.weight > 0, rule.growth, 1) * ceiling, HEADROOM * energy)
     hold = rule.share * past
     # The present sample counts only as much as keeps its variance finite.
-    return energy, ceiling, hold, at_least(FLOOR_SHARE * hold, eps**5 * entering)
+    floor = at_least(FLOOR_SHARE * hold, _LEAD * float(jnp.finfo(factor.dtype).tiny) * entering)
+    return energy, ceiling, jnp.where(rising, 0, hold), floor
 
 
 def fade_limit(alone: Bool[Array, "..."], dtype: DType) -> Float[Array, "..."]:

@@ -1,7 +1,7 @@
 """The a priori lattice with error feedback."""
 
 import dataclasses
-from typing import ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,9 @@ from . import guard, limiter, precision
 from .lattice_base import Lattice, LatticeCore, PerStage, Stages
 from .protocol import Flag, Output, Real, Scalar
 from .row import Row, forgets_all
+
+# The floor is this much lower in the first 2·taps rows, whose exact fit leaves tiny energies.
+STARTING_SHARE = 1e-4
 
 
 class FeedbackCore(LatticeCore):
@@ -30,7 +33,7 @@ class FeedbackCore(LatticeCore):
     ]  # Zero until the signal has been nonzero, unless δ is given.
     faded: Float[Array, "*channels"]
     residual_energy: Float[Array, "*channels"]
-    reached: Int[Array, "*channels"]  # The stages that the first nonzero sample has reached.
+    reached: Int[Array, "*channels"]  # The samples since the start, counted up to twice the taps.
     sounding: Int[Array, "*channels"]  # The samples until the last nonzero one leaves the filter.
     redundancy: Float[Array, "*channels"]  # These two belong to `limiter.Noise`.
     peak: Float[Array, "*channels"]
@@ -161,9 +164,16 @@ class LatticeRLS(Lattice):
         sounding = jnp.where(audible, self.size, jnp.maximum(core.sounding - 1, 0))
         forgetting = jnp.where((sounding == 0) & ~row.seen, 1, row.forgetting)
         factor, faded = guard.fade(core.faded, sounding == 0, forgetting, guard.SILENT_FADE)
-        restart = (core.signal_energy == 0) | forgets_all(factor)
+        past, shares = factor * core.signal_energy, shares_of(self, power.dtype)
+        # Lifting the energies breaks the shift structure, which only forgetting would heal. So a
+        # lattice starts afresh when its whole past is lost in the rounding of one sample.
+        restart = (
+            (core.signal_energy == 0)
+            | forgets_all(factor)
+            | (audible & (past < shares.leap * power))
+        )
         resting = jnp.where(restart, 0, core.signal_energy)
-        signal_energy = jnp.where(audible, factor * core.signal_energy + power, resting)
+        signal_energy = jnp.where(audible, past + power, resting)
         signal_energy = jax.lax.stop_gradient(signal_energy)
 
         # A stage forgets nothing while it waits for the signal. That stands in for a start at
@@ -171,11 +181,13 @@ class LatticeRLS(Lattice):
         waiting = (core.reached > 0) & (jnp.arange(self.size, dtype=jnp.int32) >= core.reached)
         forward = factor * core.forward_energy
         backward = jnp.where(waiting, 1, factor) * core.backward_energy
-        rounding = jnp.where(sounding > 0, rounding_share(power.dtype) * signal_energy, 0)
+        starting = restart | (core.reached < 2 * self.size)
+        rounding = jnp.where(sounding > 0, shares.rounding * signal_energy, 0)
+        rounding = jnp.where(starting, STARTING_SHARE * rounding, rounding)
         least = guard.hold(jnp.minimum(forward, backward).min(), self.regularization_floor)
         rounded = (least < rounding) & ~restart
         # Until the signal is excited, the energies are a placeholder.
-        renewed = jnp.where(audible, restart_share(self) * power, 1)
+        renewed = jnp.where(audible, shares.restart * power, 1)
 
         def limit(energies: Array) -> tuple[Array, Array]:
             held = guard.hold(jnp.where(restart, renewed, energies), self.regularization_floor)
@@ -186,7 +198,7 @@ class LatticeRLS(Lattice):
         reached = jnp.where(restart, 0, core.reached)
         started = (reached > 0) | audible
         ridge = jnp.where(restart, 0, jnp.where(rounded, rounding, factor * core.ridge))
-        guarded = (rounded & (core.reached >= self.size)) | (~audible & (x != 0))
+        guarded = (rounded & ~starting) | (~audible & (x != 0))
         core = dataclasses.replace(
             core,
             forward_reflection=scale(core.forward_reflection, backward_keep),
@@ -201,20 +213,27 @@ class LatticeRLS(Lattice):
             signal_energy=signal_energy,
             faded=faded,
             residual_energy=factor * core.residual_energy,
-            reached=jnp.minimum(reached + started.astype(jnp.int32), self.size),
+            reached=jnp.minimum(reached + started.astype(jnp.int32), 2 * self.size),
             sounding=sounding,
         )
         return core, factor, guarded
 
 
-def restart_share(filter: LatticeRLS) -> float:
-    """δ after a factor of zero, as a share of the next power, where no limiter prevents a burst."""
-    return 0.0 if filter.limits_prediction else 0.1 * max(1, filter.size / 64)
+class Shares(NamedTuple):
+    """The guard's settings, as shares of the signal's energy or of a sample's power."""
+
+    rounding: Any  # Below that of `RLS`, at which oversampled speech would be disturbed.
+    restart: Any  # The δ of a fresh start. Without the limiter it must prevent a burst.
+    leap: Any  # A past that is weaker than this is dropped.
 
 
-def rounding_share(dtype: DType) -> float:
-    """Below that of `RLS`, at which oversampled speech would disturb the shift structure."""
-    return float(jnp.finfo(dtype).eps) / 100
+def shares_of(filter: LatticeRLS, dtype: DType) -> Shares:
+    eps = float(jnp.finfo(dtype).eps)
+    if filter.regularization is None:
+        return Shares(eps / 100, eps, eps)
+    has_prior = filter.regularization > 0
+    restart = jnp.where(has_prior, 0.1 * max(1, filter.size / 64), eps)
+    return Shares(eps / 100, restart.astype(dtype), jnp.where(has_prior, 0, eps).astype(dtype))
 
 
 def _propagate(core: FeedbackCore, x: Scalar) -> tuple[PerStage, PerStage, PerStage]:

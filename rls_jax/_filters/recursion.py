@@ -220,15 +220,14 @@ def _observe_by_policy(
         return steering.with_slope(learn, core, answer)
 
     (updated, before), slope, sensitivity = observe(policy)
-    exact = steering.exact(filter, policy, before, row.weight)
-    seen = steering.observation(filter, policy, row, exact, slope, context)
+    seen = steering.observation(filter, policy, row, before, slope, context)
     if steering.every(filter) == 1:
         # What is reported comes from the previous answer, so it cannot depend on d(t).
         # The compiler drops the rest of that trial step.
         answer, policy = steering.react(filter, policy, seen)
         (updated, after), _, sensitivity = observe(answer)
     else:
-        rows = tuple(a[None] for a in (exact.error, exact.variance, slope, row.weight))
+        rows = tuple(a[None] for a in (before.error, before.variance, slope, row.weight))
         answer, after, policy = policy, before, steering.digest(filter, policy, rows, 1, seen)
     output = before._replace(
         posterior_error=after.posterior_error, guarded=after.guarded, forgetting=answer.decision

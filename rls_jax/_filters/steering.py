@@ -11,7 +11,6 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from .._hyperparameters import Domain, PerWeight, check_count, in_precision, per_weight_fields
 from .._math import DType, abs2, real_dtype, reciprocal
-from . import limiter
 from .policy import Decision, Observation, policy_of
 from .protocol import Filter, Flag, Output, Real, Scalar, require_weighs_rows
 from .row import Row, choose
@@ -100,14 +99,6 @@ def with_slope(learn: Callable, core: Any, policy: PolicyState) -> tuple[tuple, 
     # What has no derivative comes back as None.
     sensitivity = eqx.combine(eqx.filter(slopes[0], eqx.is_inexact_array), _zeros_like(core))
     return learned, slopes[1].error, sensitivity
-
-
-def exact(filter: Filter, policy: PolicyState, output: Any, sample_weight: Any) -> Any:
-    """The output with the error of the weights themselves, which is what a policy must judge."""
-    if not limiter.applies(filter):
-        return output
-    error = limiter.exact_error(output, weighted(policy, sample_weight))
-    return output._replace(error=error, prediction=output.prediction + (output.error - error))
 
 
 def observation(

@@ -5,7 +5,6 @@ from typing import Any
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Array
 
 from .._filters.conventional import ConventionalRLS
 from .._filters.lattice_base import Lattice
@@ -14,22 +13,19 @@ from .._hyperparameters import declarations
 from .._warnings import warn
 from .parameters import to_host
 
-# The evidence needs at least this many rows, and this share of the number of weights.
-_LEAST_ROWS, _LEAST_ROWS_PER_WEIGHT = 10, 0.25
-
 
 def _where(flags: np.ndarray) -> str:
     return f" in {flags.sum()} of {flags.size} channels" if flags.size > 1 else ""
 
 
-def warn_of_few_rows(filter: Any, rows: Array) -> bool:
-    """`rows` are those that the evidence has counted. Returns whether it warned."""
-    counted = to_host(rows)
-    few = counted < max(_LEAST_ROWS, _LEAST_ROWS_PER_WEIGHT * filter.size)
+def warn_of_few_rows(filter: Any, evidence: Any) -> bool:
+    """Of too few rows beyond those that determine the weights. Returns whether it warned."""
+    counted, needed = to_host(evidence.rows), max(min(filter.size + 2, 10), filter.size / 4)
+    few = (counted < needed) & (to_host(evidence.diffuse_rows) > 0)
     if few.any():
         warn(
             f"The fit may be chance{_where(few)}: too few rows are left to tell. The evidence "
-            f"counts only {counted.min():.0f}, as up to {filter.size} go to determine the weights. "
+            f"counts only {counted[few].min():.0f}, as up to {filter.size} go to determine the weights. "
             "Give more rows, fewer weights, or a prior such as `regularization`."
         )
     return bool(few.any())

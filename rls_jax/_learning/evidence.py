@@ -1,7 +1,7 @@
 """The log marginal likelihood, from the errors and their variances."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -49,7 +49,7 @@ def log_evidence(
         ```
     """
     request = admit(filter, x, d, state, forgetting, None, axis, sample_weight, context)
-    return evidence_of(execute(diffuse.widened(request), axis, backend), request)[0]
+    return evidence_of(execute(diffuse.widened(request), axis, backend), request).value
 
 
 def _is_silent(problem: Problem) -> Bool[Array, "*channels time"]:
@@ -68,16 +68,20 @@ def _is_silent(problem: Problem) -> Bool[Array, "*channels time"]:
     return no_input & (problem.d == 0) & anywhere(empty, 0, taps - 1)
 
 
+class Evidence(NamedTuple):
+    value: Float[Array, "*channels"]
+    rows: Float[Array, "*channels"]  # Those that it covers,
+    diffuse_rows: Float[Array, "*channels"]  # and those that only determined the weights.
+
+
 @eqx.filter_jit
-def evidence_of(
-    out: Result, request: Request
-) -> tuple[Float[Array, "*channels"], Float[Array, "*channels"]]:
-    """The log evidence of each channel, and the number of rows that it covers."""
+def evidence_of(out: Result, request: Request) -> Evidence:
     problem = request.problem()
     signals = out.recursive_residuals, out.variance
     error, variance = (jnp.moveaxis(a, out.time_axis, -1) for a in signals)
     seen = ~jnp.isnan(error) & ~jnp.isposinf(variance) & ~_is_silent(problem)
-    seen &= ~diffuse.rows(problem, jnp.where(seen, variance, jnp.nan))
+    determining = diffuse.rows(problem, jnp.where(seen, variance, jnp.nan))
+    seen &= ~determining
     error, variance = jnp.where(seen, error, 0), jnp.where(seen, variance, 1)
     rows, misfit = seen.sum(-1).astype(variance.dtype), abs2(error).sum(-1)
     if not request.filter.knows_noise:
@@ -90,4 +94,5 @@ def evidence_of(
     else:
         evidence = -(total + rows * math.log(2 * math.pi)) / 2
     # NaN from a failure must not pass for missing rows.
-    return jnp.where(out.status == 0, evidence, jnp.nan), rows
+    evidence = jnp.where(out.status == 0, evidence, jnp.nan)
+    return Evidence(evidence, rows, determining.sum(-1).astype(rows.dtype))

@@ -76,8 +76,8 @@ def fit(
     """Learn hyperparameters, by type-II maximum likelihood or end to end.
 
     If the objective turns NaN, the fit ends with a warning, the cause and the best filter so far.
-    It also warns if too few rows are left to tell, or if the memory 1/(1 − λ) that it finds is
-    shorter than the number of weights.
+    A fit by the evidence also warns if too few rows are left to tell, or if the memory 1/(1 − λ)
+    that it finds is shorter than the number of weights.
 
     Args:
         filter: Where to start. Each learned hyperparameter keeps its shape: a scalar is shared by
@@ -158,11 +158,12 @@ def fit(
     at_boundary, ends = bounds.reached(coordinates, outcome.free, probe)
     message = outcome.message + (ends if outcome.converged else "")
     fitted: Any = coordinates.filter(start, outcome.free)
-    if not outcome.failed:
-        counted = data.is_whole and loss is None and not has_module
-        # The search has compiled this one already.
-        rows = differentiate(objective, outcome.free, data.first)[1].rows if counted else None
-        if rows is None or not diagnostics.warn_of_few_rows(fitted, rows):
+    if loss is None and not outcome.failed:
+        few = False
+        if data.is_whole and not has_module:  # The optimizer has compiled this one already.
+            evidence = differentiate(objective, outcome.free, data.first)[1].evidence
+            few = diagnostics.warn_of_few_rows(fitted, evidence)
+        if not few:
             diagnostics.warn_of_short_memory(fitted, learn)
     traces = np.array(outcome.trace), np.array(outcome.validation_trace)
     return Fit(fitted, outcome.converged, message, *traces, at_boundary)

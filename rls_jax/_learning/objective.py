@@ -15,7 +15,7 @@ from .._math import at_least
 from .._result import Result, Status
 from .._run import Backend, execute
 from . import diffuse
-from .evidence import evidence_of
+from .evidence import Evidence, evidence_of
 from .parameters import Coordinates, Free
 
 Loss = Callable[[Result], Any]
@@ -39,7 +39,7 @@ class Evaluation(NamedTuple):
     state: Any
     seen: Array  # Whether any row was not missing.
     flags: Array  # Whether any channel shows each bit of `Status`.
-    rows: Float[Array, "*groups"] | None  # Those that the evidence counts.
+    evidence: Evidence | None  # By groups. None under a loss.
 
 
 class Objective(eqx.Module):
@@ -68,11 +68,11 @@ class Objective(eqx.Module):
             batch.sample_weight,
             batch.context,
         )
-        rows = None
+        evidence = None
         if self.loss is None:
             out = execute(diffuse.widened(request), self.axis, self.backend)
-            evidence, rows = map(self._by_group, evidence_of(out, request))
-            values = -evidence / at_least(rows, 1)
+            evidence = Evidence(*map(self._by_group, evidence_of(out, request)))
+            values = -evidence.value / at_least(evidence.rows, 1)
         else:
             out = execute(request, self.axis, self.backend)
             values = jnp.mean(self.loss(out))
@@ -83,7 +83,7 @@ class Objective(eqx.Module):
         total = (
             values.sum() if self.scale is None else values.sum() * self.scale.astype(values.dtype)
         )
-        return total, Evaluation(values, out.state, seen, flags, rows)
+        return total, Evaluation(values, out.state, seen, flags, evidence)
 
     def _select(self, array: Array, rank: int, rows: Any) -> Array:
         per_row = array.ndim - rank == len(self.channels) and array.shape[0] > 1

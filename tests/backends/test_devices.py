@@ -69,6 +69,7 @@ def test_a_shared_factor_exchanges_only_numbers(kind, backend):
 
 
 @pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
+@pytest.mark.filterwarnings("ignore:The fitted λ leaves a memory")
 def test_fit_and_readings_on_sharded_channels(kind):
     f = rls.LatticeRLS(taps=3, forgetting=np.full(8, 0.9))
     x, d = system(f, 200, channels=(8,))

@@ -1,5 +1,6 @@
 """The kernels against the scan. CI also runs this file on each instruction set, and sanitized."""
 
+import dataclasses
 import os
 import subprocess
 import sys
@@ -47,6 +48,10 @@ def rough_data(filter, channels, dtype, samples=300):
     return x, d
 
 
+def tamed(variance):
+    return jnp.where(variance > 1e6, 1e6, variance)
+
+
 def described(value):
     return getattr(value, "name", None) or getattr(value, "__name__", None)
 
@@ -89,6 +94,8 @@ def test_every_derivative_equals_the_scans(filter, channels, dtype):
             out = rls.run(f, x, d, state=state, **options)
             state = out.state
             results.append(out)
+        # The variance of a row that brings a new direction is the guard's, and not the data's.
+        results = [dataclasses.replace(out, variance=tamed(out.variance)) for out in results]
         return [a for a in jax.tree.leaves(results) if jnp.issubdtype(a.dtype, jnp.inexact)]
 
     def random_like(tree):
@@ -113,15 +120,15 @@ def test_every_derivative_equals_the_scans(filter, channels, dtype):
 
 @pytest.mark.parametrize("kind", [rls.RLS, rls.LatticeRLS])
 def test_gradient_equals_the_scans_while_the_guard_acts(kind):
-    # At a step of 200 dB the floor binds, although nothing is rounding noise.
-    x, d = system(kind(taps=3), 60)
-    x[:30] *= 1e-10
+    # While x is constant, the later taps fade until the guard acts.
+    x, d = system(kind(taps=3), 120)
+    x[20:100] = 1
 
     def loss(forgetting, x, backend):
         out = rls.run(kind(taps=3, forgetting=forgetting), x, d, backend=backend)
-        return jnp.log(out.variance).sum(), out.guarded
+        return jnp.log(out.variance[-18:]).sum() + (out.error[-15:] ** 2).sum(), out.guarded
 
-    native, scan = (jax.grad(loss, (0, 1), has_aux=True)(0.9, x, b) for b in ("native", "scan"))
+    native, scan = (jax.grad(loss, (0, 1), has_aux=True)(0.5, x, b) for b in ("native", "scan"))
     assert native[1] == scan[1] > 0
     assert_close(native[0], scan[0], 1e-6)
 

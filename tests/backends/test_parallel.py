@@ -15,7 +15,8 @@ def both(filter, x, d, **options):
 
 def assert_same(parallel, scan):
     def readings(out):
-        signals = out.prediction, out.error, out.posterior_error, out.variance
+        # At a row that brings a new direction, only the guard keeps the variance finite.
+        signals = out.prediction, out.error, out.posterior_error, 1 / out.variance
         return *signals, out.weights, out.covariance, out.state.line, out.state.gap, out.guarded
 
     assert_close(readings(parallel), readings(scan))
@@ -46,7 +47,7 @@ def test_with_a_carried_state_gaps_silence_and_changing_factors():
     factors = np.random.default_rng(0).uniform(0.9, 1, d.shape)
     x[0, [699, 720, 900], 1], d[0, 1000:1100], d[0, 1380:] = np.nan, np.nan, np.nan
     x[1, :150], x[1, 500:1100] = 0, 0  # A silence that the past outlasts only by being held.
-    x[2, :260, 1], d[2, :30] = 0, np.nan  # A signal whose default δ is set late.
+    x[2, :260, 1], d[2, :30] = 0, np.nan  # A signal that sets in late.
     x[3, 1300:] = 0
     states = [None, None]
     for part in slice(700), slice(700, None):

@@ -1,4 +1,4 @@
-"""`RLS` at its defaults against `lstsq`, on designs such as people build.
+"""The filters at their defaults against least squares, on designs such as people build.
 
 RLS_JAX_TEST_SCALE=100 makes this a hundred times as thorough.
 """
@@ -11,16 +11,46 @@ import pytest
 import rls_jax as rls
 
 from ..cases import NATIVE, Stepwise
-from ..designs import COLUMNS, FAMILIES, draw_problem, misfit
+from ..designs import COLUMNS, REGRESSIONS, ROWS, SIGNALS, draw_problem, least_squares
 
 SCALE = int(os.environ.get("RLS_JAX_TEST_SCALE", "1"))
-SEEDS = 12
-# The noise moves the weights by 1e-3, and one row of the 600 by 4e-5. A column that leaps out of
-# rounding noise can cost a part of a row; nothing else is above rounding.
+SEEDS, FACTORS = 12, np.array([1, 0.99])
+# The noise moves the weights by 1e-3, and one row of the 600 by 4e-5. While columns repeat each
+# other, the floor for rounding can cost a part of a row; nothing else is above rounding.
 ONE_ROW = 4e-5
+EVERY_TYPE = pytest.mark.parametrize("dtype", [np.float32, np.float64, np.complex64, np.complex128])
 
 
-@pytest.mark.parametrize("dtype", [np.float32, np.float64, np.complex64, np.complex128])
+def solved(filter, families, dtype, backend):
+    """For each problem and factor: its name, the index of its channel, the run and the answer."""
+    for batch in range(SCALE):
+        cases = [(family, batch * SEEDS + seed) for family in families for seed in range(SEEDS)]
+        problems = [draw_problem(*case, dtype, filter.weighs_rows) for case in cases]
+        x, d, weights = map(np.stack, zip(*problems, strict=True))
+        weights = weights if filter.weighs_rows else None
+        out = rls.run(filter, x, d, sample_weight=weights, backend=backend)
+        assert not out.status.any()
+        core = out.state.core
+        readings = {"weights": core.weights, "doubt": core.doubt, "cost": core.residual_energy}
+        if filter.weighs_rows:
+            residuals = abs(out.recursive_residuals) ** 2
+            readings |= {"variances": np.einsum("...ii->...i", core.covariance).real}
+            readings |= {"noise": out.noise_variance, "residuals": residuals}
+        readings = {name: np.asarray(a) for name, a in readings.items()}
+        for row, forgetting in enumerate(FACTORS):
+            for column, (case, problem) in enumerate(zip(cases, problems, strict=True)):
+                found = {name: a[row, column] for name, a in readings.items()}
+                yield (*case, forgetting), found, least_squares(*problem, forgetting), problem[2]
+
+
+def misfit(weights, exact):
+    """Relative, for columns of unit length."""
+    error = np.linalg.norm((weights - exact.weights) * exact.norms)
+    return error / np.linalg.norm(exact.weights * exact.norms)
+
+
+@EVERY_TYPE
+@pytest.mark.parametrize("reads", ["inputs", "taps"])
 @pytest.mark.parametrize(
     ("kind", "backend"),
     [
@@ -30,22 +60,79 @@ ONE_ROW = 4e-5
         (Stepwise, "scan"),
     ],
 )
-def test_equals_lstsq_without_a_warning(kind, backend, dtype):
-    factors = np.array([1, 0.99])
-    f, eps = kind(inputs=COLUMNS, forgetting=factors[:, None]), np.finfo(dtype).eps
-    for batch in range(SCALE):
-        cases = [(family, batch * SEEDS + seed) for family in FAMILIES for seed in range(SEEDS)]
-        problems = [draw_problem(*case, dtype) for case in cases]
-        out = rls.run(f, *map(np.stack, zip(*problems, strict=True)), backend=backend)
-        assert not out.status.any()
-        assert (out.variance > 0.99).all()  # After a leap of 1e18 it is rightly infinite.
-        misfits = []
-        for forgetting, all_weights in zip(factors, np.asarray(out.weights), strict=True):
-            for case, problem, weights in zip(cases, problems, all_weights, strict=True):
-                error, condition = misfit(weights, *problem, forgetting)
-                assert error < ONE_ROW + 100 * eps * condition, (case, forgetting)
-                misfits.append(error / condition)
-        assert np.median(misfits) < 10 * eps
+def test_rls_equals_least_squares(kind, backend, reads, dtype):
+    f, eps = kind(**{reads: COLUMNS}, forgetting=FACTORS[:, None]), np.finfo(dtype).eps
+    misfits, deviations = [], []
+    for case, found, exact, row_weights in solved(
+        f, SIGNALS if f.taps else REGRESSIONS, dtype, backend
+    ):
+        if found["doubt"] > 3e-3:  # It warns, which only a hard problem may cause.
+            assert exact.condition > 0.3 * eps**-0.5, case
+            continue
+        # Among uneven rows, one can count for this many of the average.
+        unevenness = min(row_weights.max() / row_weights.mean(), 30)
+        error = misfit(found["weights"], exact)
+        assert error < unevenness * ONE_ROW + 100 * eps * exact.condition, case
+        fading = case[-1] ** np.arange(ROWS)
+        noise = exact.cost / fading[:-COLUMNS].sum()
+        ratios = [found["noise"] / noise, found["residuals"] @ fading[::-1] / exact.cost]
+        ratios = np.r_[ratios, found["variances"] / (noise * exact.inverse_diagonal)]
+        deviations.append(abs(ratios - 1).max())
+        assert deviations[-1] < unevenness * 3 * COLUMNS / ROWS, case
+        misfits.append(error / exact.condition)
+    assert np.median(misfits) < 10 * eps
+    assert np.median(deviations) < 1000 * eps
+
+
+@EVERY_TYPE
+@pytest.mark.parametrize("backend", [NATIVE, "scan"])
+def test_the_lattice_equals_least_squares_without_a_warning(backend, dtype):
+    f, eps = rls.LatticeRLS(taps=COLUMNS, forgetting=FACTORS[:, None]), np.finfo(dtype).eps
+    misfits = []
+    for case, found, exact, _ in solved(f, SIGNALS, dtype, backend):
+        error = misfit(found["weights"], exact)
+        assert found["doubt"] < 3e-3, case
+        # The exact fit of the first rows can amplify rounding errors, as far as δ = ε lets it.
+        assert error < eps**0.5 + 100 * eps * exact.condition, case
+        assert abs(found["cost"] / exact.cost - 1) < 5 * COLUMNS / ROWS, case
+        misfits.append(error / exact.condition)
+    assert np.median(misfits) < 10 * eps
+
+
+# NIST's Wampler1 and Wampler2: polynomials of degree 5 on 0, 1, …, 20, with these coefficients.
+@pytest.mark.parametrize("certified", [np.ones(6), 0.1 ** np.arange(6)], ids=["1", "2"])
+@pytest.mark.parametrize("backend", [NATIVE, "scan"])
+def test_wampler_is_right_in_float64_and_right_or_warned_of_in_float32(certified, backend):
+    f, x = rls.RLS(inputs=6, forgetting=1), np.vander(np.arange(21.0), 6, increasing=True)
+    out = rls.run(f, x, x @ certified, backend=backend)
+    np.testing.assert_allclose(out.weights, certified, 1e-8)
+    np.testing.assert_allclose(out.standard_errors / certified, 0, atol=1e-8)
+    single = rls.run(f, np.float32(x), np.float32(x @ certified), backend=backend)
+    if certified[-1] == 1:
+        with pytest.warns(UserWarning, match="may be wrong.*float64"):
+            _ = single.weights
+    else:
+        np.testing.assert_allclose(single.weights, certified, 3e-3)
+
+
+def test_nists_lines_through_the_origin():
+    line, f = np.arange(60.0, 71), rls.RLS(inputs=1, forgetting=1)
+    for x, d, certified in [
+        (line, line + 70, [2.07438016528926, 0.0165289256198347, 3.56753034006338]),  # NoInt1
+        ([4.0, 5, 6], [3.0, 4, 4], [0.727272727272727, 0.0420827318078432, 0.369274472937998]),
+    ]:
+        out = rls.run(f, np.c_[x], d)
+        found = out.weights[0], out.standard_errors[0], np.sqrt(out.noise_variance)
+        np.testing.assert_allclose(found, certified, 1e-12)
+
+
+@pytest.mark.parametrize("settings", [{"inputs": 2}, {"taps": 1, "inputs": 2}])
+def test_the_level_of_d_changes_no_standard_error(settings):
+    u, noise = np.random.default_rng(0).standard_normal((2, 200), np.float32)
+    x, f = np.stack([np.ones_like(u), u], -1), rls.RLS(**settings, forgetting=1)
+    near, far = (rls.run(f, x, 2 * u + noise + np.float32(level)) for level in (0, 101_325))
+    np.testing.assert_allclose(far.standard_errors, near.standard_errors, 5e-3)
+    np.testing.assert_allclose(far.recursive_residuals[5:], near.recursive_residuals[5:], atol=0.1)
 
 
 @pytest.mark.parametrize("backend", [NATIVE, "scan"])

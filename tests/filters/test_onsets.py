@@ -10,7 +10,7 @@ from scipy.signal import butter, fftconvolve, firwin, lfilter, resample_poly
 import rls_jax as rls
 
 from ..cases import NATIVE
-from ..oracles import assert_close, regressors, system
+from ..oracles import assert_close, regressors
 
 NOISE, SAMPLES = 0.01, 16_000
 
@@ -116,12 +116,29 @@ def test_a_slow_sweep_stays_at_the_noise_floor(kind, backend):
             assert abs(out.weights).max() < 100
 
 
-@pytest.mark.parametrize("kind", [rls.RLS, rls.LatticeRLS])
-def test_a_signal_that_does_not_rise_keeps_the_delta_of_its_first_sample(kind):
-    x, d = system(kind(taps=3), 40)
-    x[0] = 5
-    late = rls.run(kind(taps=3), np.pad(x, (700, 0)), np.pad(d, (700, 0)))
-    assert_close(late.error[700:], rls.run(kind(taps=3, regularization=2.5), x, d).error)
+@pytest.mark.parametrize(
+    "filter",
+    [
+        rls.RLS(taps=8),
+        rls.LatticeRLS(taps=8),
+        rls.NLMS(taps=8),
+        rls.ConventionalRLS(taps=8),
+        rls.PosterioriLatticeRLS(taps=8),
+        rls.NormalizedLatticeRLS(taps=8),
+        rls.SlidingWindowRLS(taps=8, window=100),
+    ],
+    ids=lambda f: f.name,
+)
+def test_a_spike_or_a_heavy_row_erases_nothing(filter):
+    x, sizes = np.random.default_rng(0).standard_normal((3, 700)), np.array([1e2, 1e3, 1e4])
+    x[:, 500] = sizes
+    error = abs(rls.run(filter, *heard(x, 8)).error)
+    np.testing.assert_array_less(error[:, 500:508].max(1), NOISE * sizes)
+    np.testing.assert_array_less(error[:, 508:], 6 * NOISE)
+    if filter.weighs_rows:
+        x[:, 500], weight = 1, np.where(np.arange(700) == 500, 1e6, 1).astype(np.float32)
+        error = rls.run(filter, *heard(x, 8), sample_weight=weight).error
+        np.testing.assert_array_less(abs(error[:, 500:]), 6 * NOISE)
 
 
 @pytest.mark.parametrize("kind", [rls.RLS, rls.LatticeRLS, rls.NLMS, rls.ConventionalRLS])

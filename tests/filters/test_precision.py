@@ -6,6 +6,7 @@ import pytest
 
 import rls_jax as rls
 
+from ..cases import NATIVE
 from ..oracles import assert_close, draw, system
 
 RNG = np.random.default_rng(0)
@@ -95,6 +96,25 @@ def test_the_weights_of_a_dummy_trap_stay_small(forgetting, dtype):
     out = rls.run(rls.RLS(inputs=13, forgetting=forgetting), x, d)
     with pytest.warns(UserWarning, match="undetermined"):
         assert abs(out.weights).max() < 10
+
+
+@pytest.mark.parametrize("backend", [NATIVE, "scan"])
+def test_a_category_that_returns_is_still_known(backend):
+    group = np.repeat([0, 1, 0], [1000, 4000, 1])
+    x, d = single(np.c_[np.ones(5001), group], 20 + 5 * group + 0.3 * draw(RNG, 5001))
+    assert abs(rls.run(rls.RLS(inputs=2), x, d, backend=backend).error[-1]) < 1
+
+
+def test_the_remedy_for_input_that_stops_varying_works():
+    times, right = np.arange(6000) / 1000, np.array([2e-4, 1e-3, 0.02])
+    speed = 100 + 30 * np.sin(4 * np.pi * times) * (times < 2)
+    x = np.c_[1000 * np.r_[0, np.diff(speed)], speed, np.ones(6000)]
+    x, d = single(x, x @ right + 1e-3 * draw(RNG, 6000))
+    with pytest.warns(UserWarning, match="`regularization_floor`"):
+        _ = rls.run(rls.RLS(inputs=3), x, d).weights
+    np.testing.assert_allclose(
+        rls.run(rls.RLS(inputs=3, regularization_floor=1), x, d).weights, right, 0.1
+    )
 
 
 def test_a_dummy_that_has_long_been_zero_keeps_its_weight():

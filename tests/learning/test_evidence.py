@@ -2,6 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from statsmodels.tsa.statespace.mlemodel import MLEModel
 
 import rls_jax as rls
 from experiments.tasks import drifting
@@ -33,6 +34,64 @@ def test_equals_a_dense_gaussian(kind, dtype):
     x, d = system(f, 40, dtype)
     prior = 0.5 * (0.9 if kind is rls.LatticeRLS else 1.0) ** -np.arange(3)
     assert_close(rls.log_evidence(f, x, d), dense_evidence(regressors(x, 3), d, 0.9, prior))
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize(
+    "filter",
+    [
+        rls.RLS(inputs=6, forgetting=1),
+        rls.RLS(taps=6, forgetting=1),
+        rls.RLS(taps=6, forgetting=1, regularization=0),
+        rls.LatticeRLS(taps=6, forgetting=1),
+        rls.SlidingWindowRLS(inputs=6, window=60),
+    ],
+    ids=lambda f: f.name,
+)
+def test_with_no_prior_it_is_the_restricted_likelihood(filter, dtype):
+    x, d = system(filter, 60, dtype)
+    x[0] = 2 * np.sign(x[0])
+    if filter.inputs:
+        x[:30, 2] = 0  # A new direction that comes late.
+    rows = regressors(x, filter.taps)
+    first = [0, 1, 2, 3, 4, 30 if filter.inputs else 5]
+    noise = np.linalg.lstsq(rows, d)[1][0] / 54
+    volume = np.linalg.slogdet(rows.T @ rows)[1] - 2 * np.linalg.slogdet(rows[first])[1]
+    expected = -(54 * (np.log(2 * np.pi * noise) + 1) + volume) / 2
+    assert_close(rls.log_evidence(filter, x, d), expected, 1e-3 if dtype == np.float32 else 1e-8)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("unit", [1e-3, 1, 1e5])
+def test_kalman_equals_the_exact_diffuse_start_of_statsmodels(unit, dtype):
+    x, d = system(rls.Kalman(inputs=3), 80)
+    x[:20, 1] = 0
+    model = MLEModel(d, k_states=3, initialization="diffuse")
+    model["design"], model["obs_cov"], model["state_cov"] = x.T[None], [[0.01]], 1e-3 * np.eye(3)
+    model["transition"] = model["selection"] = np.eye(3)
+    theirs = model.ssm.filter()
+    counted = theirs.forecasts_error_diffuse_cov[0, 0] < 1e-9
+    assert counted.sum() == 77
+    f = rls.Kalman(inputs=3, process_noise=1e-3 * unit**2, observation_noise=0.01 * unit**2)
+    ours = rls.log_evidence(f, x.astype(dtype), (unit * d).astype(dtype)) + 77 * np.log(unit)
+    assert_close(
+        np.float64(ours), theirs.llf_obs[counted].sum(), 1e-3 if dtype == np.float32 else 1e-6
+    )
+
+
+@pytest.mark.usefixtures("default_precision")
+def test_few_rows_for_each_weight_do_not_pass_for_drift():
+    rng = np.random.default_rng(0)
+    x = rng.standard_normal((400, 100))
+    d = x @ rng.standard_normal(100) + 3 * rng.standard_normal(400)
+    assert rls.fit(rls.RLS(inputs=100), x, d).filter.forgetting > 0.99
+    with pytest.warns(UserWarning, match="too few rows"):
+        rls.fit(rls.RLS(inputs=100), x[:110], d[:110])
+
+
+def test_a_memory_shorter_than_the_weights_is_warned_of():
+    with pytest.warns(UserWarning, match="memory of 2.* shorter than the 4 weights"):
+        rls.fit(rls.RLS(inputs=4), *drifting(0.3, samples=600, seed=4))
 
 
 def test_counts_only_the_rows_seen():

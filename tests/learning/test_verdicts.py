@@ -23,6 +23,7 @@ def squared_error(out):
     return jnp.mean(out.error[..., 50:] ** 2)
 
 
+@pytest.mark.filterwarnings("ignore:The fitted λ leaves a memory")
 @pytest.mark.parametrize("loss", [None, squared_error])
 @pytest.mark.parametrize(
     "options",

@@ -29,8 +29,7 @@ def _rls_settings(f: RLS, dtype: DType) -> tuple:
 
 
 def _lattice_settings(f: LatticeRLS, dtype: DType) -> tuple:
-    shares = lattice.rounding_share(dtype), lattice.restart_share(f)
-    return f.regularization_floor, f.limits_prediction, *shares
+    return f.regularization_floor, f.limits_prediction, *lattice.shares_of(f, dtype)
 
 
 def _nlms_settings(f: lms.NLMS, _: DType) -> tuple:

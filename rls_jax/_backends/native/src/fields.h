@@ -97,6 +97,7 @@ struct RlsFields : GuardedFields {
 
 struct LatticeFields : GuardedFields {
   Setting restart_share = add_setting();
+  Setting leap_share = add_setting();
 
   Field<kNumber> forward_reflection = add<kNumber>(kPerWeight);
   Field<kNumber> backward_reflection = add<kNumber>(kPerWeight);

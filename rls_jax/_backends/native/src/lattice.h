@@ -77,14 +77,14 @@ class Lattice {
     Pack ridge = value(factor) * state.get(kFields.ridge);
     Pack reached = sample.reached;
     Mask guarded = ~sample.audible & is_nonzero(sample.x);
-    if (sample.needs_care(state, least_, taps_)) {
+    if (sample.needs_care(state, least_)) {
       const LatticeCare<N, L> care(state, sample);
       const Mask rounded = forget_carefully(state, care, taps_);
       factor = one;
       ridge = only(~care.restart, select(rounded, sample.rounding, ridge));
-      guarded |= rounded & (reached >= Real(taps_));
+      guarded |= rounded & ~sample.starting;
       reached = only(~care.restart, reached);
-      reached = smaller(reached + only((reached > 0) | sample.audible, splat(1)), splat(taps_));
+      reached = smaller(reached + only((reached > 0) | sample.audible, splat(1)), splat(2 * taps_));
     }
     const R faded = state.get(kFields.faded) * sample.factor;
     state.put(kFields.ridge, ridge);

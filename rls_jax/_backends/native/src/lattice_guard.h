@@ -7,6 +7,8 @@
 namespace rls {
 namespace {
 
+constexpr Real kStartingShare = 1e-4;
+
 // The arrays with an element for each stage.
 template <class N>
 struct Stages {
@@ -44,16 +46,19 @@ struct LatticeSample {
     forgetting = select(silent & ~row.seen, constant<R>(1), row.forgetting);
     factor = fade(state.get(kFields.faded), silent, forgetting, splat(kSilentFade));
     const Pack old = state.get(kFields.signal_energy);
-    restart = (old == 0) | (value(factor) <= kRestart);
+    const Mask leaps = audible & (value(factor) * old < value(state[kFields.leap_share] * power));
+    restart = (old == 0) | (value(factor) <= kRestart) | leaps;
     energy = select(audible, fused(value(factor), old, value(power)), only(~restart, old));
     rounding = only(~silent, value(state[kFields.rounding_share]) * energy);
     reached = state.get(kFields.reached);
+    starting = restart | (reached < Real(2 * taps));
+    rounding = select(starting, kStartingShare * rounding, rounding);
   }
 
   // Whether the energies, of which `least` is the least, take more than a product with `factor`.
-  RLS_INLINE bool needs_care(const State<N, L>& state, Pack least, Index taps) const {
+  RLS_INLINE bool needs_care(const State<N, L>& state, Pack least) const {
     const Pack threshold = larger(rounding, value(least_energy(state)));
-    return some(restart | (reached < Real(taps)) | (value(factor) * least < threshold));
+    return some(starting | (value(factor) * least < threshold));
   }
 
   N x;
@@ -61,6 +66,7 @@ struct LatticeSample {
   Mask audible;
   Mask silent;
   Mask restart;
+  Mask starting;
   R forgetting;
   R factor;
   Pack energy;

@@ -42,7 +42,7 @@ class LatticeReverse {
     sample_bar.factor = cost_bar * before.get(kFields.residual_energy);
     bar.put(kFields.residual_energy, cost_bar * sample.factor);
 
-    const bool careful = sample.needs_care(before, least_of_energies(before, taps_), taps_);
+    const bool careful = sample.needs_care(before, least_of_energies(before, taps_));
     if (careful) {
       std::memcpy(met_.data(), before.data(), before.reals() * sizeof(Real));
       forget_carefully(met_, LatticeCare<N, L>(before, sample), taps_);

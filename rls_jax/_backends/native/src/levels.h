@@ -53,20 +53,23 @@ RLS_INLINE Pack fade_limit(Mask alone) {
 template <class R>
 struct Heard {
   RLS_INLINE Heard(const Level<R>& old, const Sound<R>& sound, const Rule& rule) {
-    constexpr Real kLeadShare = kEpsilon * kEpsilon * kEpsilon * kEpsilon * kEpsilon;
+    constexpr Real kLeadShare = 2048 * kTiny;
     const Pack entering = sound.weight * sound.power;
     Pack past = value(sound.forgetting) * old.energy;
-    Pack ceiling = old.ceiling;
-    const Mask starts = sound.audible & ((ceiling == 0) | (value(sound.forgetting) <= kRestart));
+    Pack ceiling = at_least(old.ceiling, splat(kQuietest));
+    const Mask starts =
+        sound.audible & ((old.ceiling == 0) | (value(sound.forgetting) <= kRestart));
     if (__builtin_expect(some(starts), 0)) {
       const Real share = Real(__builtin_pow(kEpsilon, 0.75)) / kFloorShare;
-      const Pack first = larger(share * smaller(entering, sound.power), splat(kTiny));
+      const Pack first = share * smaller(entering, sound.power);
       past = select(starts, first, past);
-      ceiling = select(starts, first, ceiling);
+      ceiling = select(starts, at_least(first, splat(kQuietest)), ceiling);
     }
     unheard = old.energy == 0;
     const Pack hold = rule.share * past;
-    limits = {sound.forgetting, hold, larger(kFloorShare * hold, kLeadShare * entering)};
+    const Mask rising = (past + entering > ceiling) & ~starts;
+    limits = {sound.forgetting, only(~rising, hold),
+              larger(kFloorShare * hold, kLeadShare * entering)};
     next = {at_most(past + entering, ceiling), rule.growth * ceiling, constant<R>(1)};
     if (__builtin_expect(some(~sound.audible | unheard), 0)) rest(old, sound, rule);
     next.ceiling = at_most(next.ceiling, kHeadroom * next.energy);
@@ -86,7 +89,8 @@ struct Heard {
     const R factor = fade(old.faded, fades, sound.forgetting, fade_limit(sound.alone));
     const Pack decay = rule.delays ? select(sound.elapsed, value(factor), splat(1)) : value(factor);
     next = {select(sound.audible, next.energy, decay * old.energy),
-            select(sound.weight > 0, next.ceiling, old.ceiling),
+            select(sound.audible, next.ceiling,
+                   select(sound.weight > 0, rule.growth, splat(1)) * old.ceiling),
             select(sound.elapsed, old.faded, select(fades, old.faded * factor, next.faded))};
     limits = {only(~unheard, factor), only(sound.audible & ~unheard, limits.hold),
               select(sound.audible, limits.floor, only(unheard, splat(1)))};
