@@ -38,7 +38,7 @@ class Wave(NamedTuple):
     conversion: Float[Array, "size *common"]
     rounded: Bool[Array, "size *common"]
     prediction: Inexact[Array, "size *channels"]
-    spread: Float[Array, "size *common"] | None  # xᵀPx*, if the limiter needs it.
+    spread: Float[Array, "size *common"] | None  # xᵀPx* at a row of weight 0, for the limiter.
 
 
 class Supply(NamedTuple):
@@ -76,10 +76,10 @@ def step(
         rows.energies, rows.ridge, supply.limits, filter.regularization_floor
     )
     residual = jnp.concatenate([leading_diagonal(band) for band in wave.x])
+    by, energies = givens.rotations(residual, energies, supply.weight * wave.conversion)
     spread = wave.spread
     if spread is not None:
         spread += jax.lax.stop_gradient(givens.spreads(residual, energies))
-    by, energies = givens.rotations(residual, energies, supply.weight * wave.conversion)
     rung = guard.shrink(rows.ladder, keep, 0 if initial is None else initial)
     ladder, _ = givens.rotate(rung, supply.d - wave.prediction, by)
 

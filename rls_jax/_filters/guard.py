@@ -161,9 +161,8 @@ def limit(
     """The faded energies, what their coefficients keep, their ridge, and if they were noise."""
     faded = hold(limits.factor * energies, regularization_floor)
     energies, keep = lift(held(energies, limits, regularization_floor), limits.floor)
-    rounded = faded < limits.hold
-    ridge = limits.factor * ridge + jnp.where(rounded, energies - faded, 0)
-    return energies, keep, jax.lax.stop_gradient(ridge), rounded
+    ridge = limits.factor * ridge + jnp.where(limits.factor > 0, energies - faded, 0)
+    return energies, keep, jax.lax.stop_gradient(ridge), faded < limits.hold
 
 
 def held(energies: Array, limits: Limits, regularization_floor: Array | None) -> Array:

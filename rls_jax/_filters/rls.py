@@ -258,7 +258,7 @@ class RLS(Recursion):
         spread: Real,
         guarded: Flag,
     ) -> tuple[RLSCore, Output]:
-        """Add the sample to the cost and to the counts."""
+        """Add the sample to the cost and to the counts. Only a row of weight 0 needs `spread`."""
         error = row.d - prediction
         posterior_error = scale(error, reciprocal(variance))
         cost = (scale(error.conj(), row.weight) * posterior_error).real
@@ -266,6 +266,7 @@ class RLS(Recursion):
         counts, enough = row.weight > 0, core.rows >= self.size
         if self.limits_prediction:
             noise = limiter.noise_of(core)
+            spread = jnp.where(counts, unweighted(variance - 1, row.weight), spread)
             spread = row.forgetting * spread
             prediction = limiter.limit(prediction, fallback, spread, row.weight, noise)
             tracked = limiter.track(noise, row.d, variance, row.forgetting, counts)

@@ -25,8 +25,8 @@ def warn_of_few_rows(filter: Any, evidence: Any) -> bool:
     if few.any():
         warn(
             f"The fit may be chance{_where(few)}: too few rows are left to tell. The evidence "
-            f"counts only {counted[few].min():.0f}, as up to {filter.size} go to determine the weights. "
-            "Give more rows, fewer weights, or a prior such as `regularization`."
+            f"counts only {counted[few].min():.0f}, as up to {filter.size} go to determine the "
+            "weights. Give more rows, fewer weights, or a prior such as `regularization`."
         )
     return bool(few.any())
 

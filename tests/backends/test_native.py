@@ -120,12 +120,15 @@ def test_every_derivative_equals_the_scans(filter, channels, dtype):
 
 @pytest.mark.parametrize("kind", [rls.RLS, rls.LatticeRLS])
 def test_gradient_equals_the_scans_while_the_guard_acts(kind):
-    # While x is constant, the later taps fade until the guard acts.
     x, d = system(kind(taps=3), 120)
-    x[20:100] = 1
+    if kind is rls.RLS:  # While x is constant, the later taps fade until they are held.
+        x[20:100] = 1
+    else:  # At a step of 200 dB the floor binds, although nothing is rounding noise.
+        x[:100] *= 1e-10
 
     def loss(forgetting, x, backend):
-        out = rls.run(kind(taps=3, forgetting=forgetting), x, d, backend=backend)
+        f = kind(taps=3, forgetting=forgetting, regularization=1e-20)
+        out = rls.run(f, x, d, backend=backend)
         return jnp.log(out.variance[-18:]).sum() + (out.error[-15:] ** 2).sum(), out.guarded
 
     native, scan = (jax.grad(loss, (0, 1), has_aux=True)(0.5, x, b) for b in ("native", "scan"))

@@ -73,9 +73,9 @@ def test_kalman_equals_the_exact_diffuse_start_of_statsmodels(unit, dtype):
     counted = theirs.forecasts_error_diffuse_cov[0, 0] < 1e-9
     assert counted.sum() == 77
     f = rls.Kalman(inputs=3, process_noise=1e-3 * unit**2, observation_noise=0.01 * unit**2)
-    ours = rls.log_evidence(f, x.astype(dtype), (unit * d).astype(dtype)) + 77 * np.log(unit)
+    ours = float(rls.log_evidence(f, x.astype(dtype), (unit * d).astype(dtype))) + 77 * np.log(unit)
     assert_close(
-        np.float64(ours), theirs.llf_obs[counted].sum(), 1e-3 if dtype == np.float32 else 1e-6
+        ours, theirs.llf_obs[counted].sum(), 1e-3 if dtype == np.float32 else 1e-6
     )
 
 

@@ -74,7 +74,8 @@ RLS_INLINE Lifted<R> limit(R energy, const Limits<R>& limits, R least, Pack& rid
   const R faded = at_least(limits.factor * energy, least);
   rounded = value(faded) < limits.hold;
   const Lifted<R> lifted = lift(at_least(faded, least_held(energy, limits.hold)), limits.floor);
-  ridge = value(limits.factor) * ridge + only(rounded, value(lifted.energy) - value(faded));
+  ridge = value(limits.factor) * ridge +
+          only(value(limits.factor) > 0, value(lifted.energy) - value(faded));
   return lifted;
 }
 
