@@ -115,7 +115,9 @@ class NLMS(Recursion):
         # The weights turn over at this rate, and take up noise in proportion to `inverse`.
         rate = at_most(removed * (1 / self.size), 1)
         exposure = core.exposure + rate * (inverse - core.exposure)
-        hit_rate = onsets.track_hits(core.hit_rate, row.d, output.error, audible)
+        hit_rate = core.hit_rate
+        if self.regularization is None:
+            hit_rate = onsets.track_hits(hit_rate, row.d, output.error, audible)
         return NLMSCore(weights, peak, exposure, hit_rate), output
 
     def forecast(self, core: NLMSCore, row: Row) -> Scalar:

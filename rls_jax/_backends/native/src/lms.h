@@ -20,6 +20,7 @@ class Lms {
       : size_(size_of(call)), normalized_(call.kind == kNlms), per_weight_(call.per_weight) {}
 
   Mask learn(const State<N, L>& state, const Feed<N, L>& feed, const Signals<N, L>& signals) {
+    tracks_hits_ = normalized_ && some(value(state[kFields.peak_share]) > 0);
     return learn_by_steps(*this, state, feed, signals);
   }
 
@@ -33,7 +34,7 @@ class Lms {
 
     const N prediction = dot<L>(weights, row.x, size_);
     const N error = only(row.seen, row.d - prediction);
-    if (normalized_) track_hits(state, row.d, error, value(power) >= kQuietest);
+    if (tracks_hits_) track_hits(state, row.d, error, value(power) >= kQuietest);
     const N change = error * (step * row.weight);
     for (Index b = 0; b < packs<L>(size_); ++b) {
       const N direction = conj(trim<L>(row.x[b], b, size_));
@@ -105,6 +106,7 @@ class Lms {
   const Index size_;
   const bool normalized_;
   const bool per_weight_;
+  bool tracks_hits_ = false;  // Only the default δ needs them.
 };
 
 }  // namespace
