@@ -44,17 +44,17 @@ DEVICE = {
 LAUNCHING = {"fusion", "copy", "custom-call", "triangular-solve", "sort"}
 
 
-def error(kind, taps, forgetting, x, d, **options):
-    return rls.run(kind(taps=taps, forgetting=forgetting, **options), x, d).error
+def error(kind, taps, forgetting, x, d):
+    return rls.run(kind(taps=taps, forgetting=forgetting), x, d).error
 
 
-def gradient(*arguments, **options):
-    return jax.grad(lambda *a: (error(*arguments[:2], *a, **options) ** 2).mean())(*arguments[2:])
+def gradient(*arguments):
+    return jax.grad(lambda *a: (error(*arguments[:2], *a) ** 2).mean())(*arguments[2:])
 
 
-def evidence_gradient(kind, taps, forgetting, x, d, **options):
+def evidence_gradient(kind, taps, forgetting, x, d):
     def evidence(forgetting):
-        return rls.log_evidence(kind(taps=taps, forgetting=forgetting, **options), x, d).sum()
+        return rls.log_evidence(kind(taps=taps, forgetting=forgetting), x, d).sum()
 
     return jax.grad(evidence)(forgetting)
 
@@ -67,19 +67,16 @@ class Case(NamedTuple):
     most_launches: float  # A sample.
     most_gigabytes: float
     most_loops: int  # A gradient that ran the forward pass once more would have more.
-    options: tuple = ()
 
 
-# With δ given, chunks of time need no sequential fallback, which would be counted.
-GIVEN = (("regularization", 1.0),)
 CASES = [
     Case(gradient, rls.RLS, 16, (4096, 4096), 20, 8, 11),
     Case(evidence_gradient, rls.RLS, 64, (64, 480_000), 20, 8, 11),
     Case(gradient, rls.LatticeRLS, 64, (4096, 4096), 30, 8, 5),
     Case(error, rls.RLS, 16, (4096, 4096), 3.5, 1, 4),
     Case(error, rls.LatticeRLS, 64, (4096, 4096), 6, 1, 2),
-    Case(error, rls.RLS, 16, (1, 480_000), 0.1, 1, 9, GIVEN),
-    Case(evidence_gradient, rls.RLS, 16, (1, 480_000), 0.5, 8, 27, GIVEN),
+    Case(error, rls.RLS, 16, (1, 480_000), 0.1, 1, 9),
+    Case(evidence_gradient, rls.RLS, 16, (1, 480_000), 0.5, 8, 27),
 ]
 
 
@@ -90,7 +87,7 @@ def compile_for_a100(case):
     sharding = jax.NamedSharding(jax.sharding.Mesh(np.array(topology.devices), "device"), jax.P())
     shapes = (), case.shape, case.shape
     arguments = [jax.ShapeDtypeStruct(shape, np.float32, sharding=sharding) for shape in shapes]
-    function = functools.partial(case.function, case.kind, case.taps, **dict(case.options))
+    function = functools.partial(case.function, case.kind, case.taps)
     return jax.jit(function).lower(*arguments).compile()
 
 

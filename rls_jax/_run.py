@@ -139,7 +139,8 @@ def _execute(
     time_axis = min(axis, rank) - rank - 1 if axis >= 0 else max(axis, -rank - 1)
     signals = jax.tree.map(lambda a: jnp.moveaxis(a, rank, rank + 1 + time_axis), signals)
     fields: list[Any] = [*signals[:-2], *rest, time_axis, signals.row_weight, lapsed]
-    return Result(*fields, signals.exact_error, limiter.applies(problem.filter))
+    fields += [signals.exact_error, limiter.applies(problem.filter)]
+    return Result(*fields)
 
 
 def _solve(problem: Problem, backend: str, history: int | None, checked: bool) -> tuple:

@@ -95,8 +95,8 @@ def step(
 
     prediction = wave.prediction + residual * rung
     left = wave.conversion * by.retained, wave.rounded | rounded, prediction, spread
-    entering = 1, False, 0, None if spread is None else 0
-    wave = Wave(shifted, *jax.tree.map(_push, entering, left))
+    fresh = 1, False, 0, None if spread is None else 0
+    wave = Wave(shifted, *jax.tree.map(_push, fresh, left))
     return Rows(factor, energies, ridge, ladder), wave, jax.tree.map(lambda a: a[-1], left)
 
 
