@@ -46,9 +46,13 @@ if(RLS_SANITIZE)
 endif()
 
 set(source rls_jax/_backends/native/src)
-add_library(kernels MODULE ${source}/handler.cc)
+include_directories(${source})
+add_library(kernels MODULE ${source}/runtime/handler.cc)
 target_include_directories(kernels SYSTEM PRIVATE "${XLA_INCLUDE_DIR}")
 set_target_properties(kernels PROPERTIES PREFIX "lib" SUFFIX ".so")
+
+set(units rls lattice kalman lms window)  # The slowest first.
+list(TRANSFORM units REPLACE ".+" "${source}/\\0/solve.cc")
 
 # One copy of the recursions for each instruction set and precision; the handler picks at run time.
 function(add_instruction_set name bytes)
@@ -57,9 +61,9 @@ function(add_instruction_set name bytes)
   endif()
   target_compile_definitions(kernels PRIVATE RLS_WITH_${name})
   foreach(real float double)
-    add_library(${name}_${real} OBJECT ${source}/solve.cc)
+    add_library(${name}_${real} OBJECT ${units})
     target_compile_definitions(${name}_${real} PRIVATE
-      RLS_SOLVE=solve_${name}_${real} RLS_REAL=${real} RLS_BYTES=${bytes})
+      RLS_TARGET=${name}_${real} RLS_REAL=${real} RLS_BYTES=${bytes})
     target_compile_options(${name}_${real} PRIVATE -fno-exceptions ${ARGN})
     target_link_libraries(kernels PRIVATE ${name}_${real})
   endforeach()
@@ -71,7 +75,7 @@ check_cxx_symbol_exists(__x86_64__ "cstddef" is_x86_64)
 if(is_x86_64 AND RLS_HOST_ONLY)
   set(only_set baseline)
   foreach(name avx2 avx512)
-    check_cxx_source_runs("#include \"${CMAKE_SOURCE_DIR}/${source}/processor.h\"
+    check_cxx_source_runs("#include \"${CMAKE_SOURCE_DIR}/${source}/runtime/processor.h\"
       int main() { return !rls::has_${name}(); }" host_has_${name})
     if(host_has_${name})
       set(only_set ${name})

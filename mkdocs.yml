@@ -28,6 +28,7 @@ nav:
       - notebooks/7_a_policy_for_echo.md
   - Reference:
       - API: api.md
+      - Glossary: glossary.md
       - Mathematics: mathematics.md
       - Performance: performance.md
       - Experiments: experiments.md
@@ -56,6 +57,6 @@ plugins:
             heading_level: 3
             members_order: source
             separate_signature: true
-            filters: ["!^_", "!^(forecast|observe|read|default_share|beyond_precision)$"]
+            filters: ["!^_", "!^(forecast.*|observe|read|beyond_precision|least_by_signal|fresh|advance|solve|stride|period)$"]
             docstring_options:
               warn_unknown_params: false

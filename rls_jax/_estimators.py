@@ -12,12 +12,12 @@ from jaxtyping import Array, Float, Inexact, Int
 
 from . import _memory
 from ._backends.problem import Problem, map_channels
-from ._entrance import checks
-from ._entrance.arrays import as_array, narrowed, working_dtype
-from ._entrance.request import Request, admit
 from ._filters.rls import RLS
-from ._filters.row import spoil
+from ._filters.row import fill_nan
 from ._hyperparameters import Domain, check_count
+from ._inputs import checks
+from ._inputs.arrays import as_array, narrowed, working_dtype
+from ._inputs.request import Request, validate
 from ._math import abs2, adjoint, matmul, real_dtype, reciprocal, scale, shift
 from ._minimum_norm import solve_minimum_norm
 
@@ -121,7 +121,7 @@ def least_squares(
         if value is None or isinstance(value, eqx.Module):
             raise TypeError(f"`{name}` must be a number or an array of them, not {value!r}.")
     cost = _Cost(taps, inputs=inputs, forgetting=forgetting, regularization=regularization)
-    request = admit(cost, x, d, axis=axis, sample_weight=sample_weight)
+    request = validate(cost, x, d, axis=axis, sample_weight=sample_weight)
     entries = math.prod(request.layout.channels) * request.layout.samples * cost.size
     remedy = "`RLS` reaches the same weights without holding the rows."
     _memory.require(3 * entries * np.dtype(request.dtype).itemsize, cost.name, remedy)
@@ -157,12 +157,12 @@ def _solve_channel(problem: Problem, startup: bool) -> LeastSquares:
     energy = abs2(residuals).sum() + ridge * abs2(weights).sum()
     degrees = jnp.where(counts & (jnp.cumsum(counts, dtype=jnp.int32) > rank), roots**2, 0).sum()
     noise = energy * reciprocal(jnp.where(degrees > 0, degrees, 1))
-    covariance, noise = spoil((scale(inverse, noise), noise), degrees == 0)
+    covariance, noise = fill_nan((scale(inverse, noise), noise), degrees == 0)
     solution = LeastSquares(weights.reshape(cost.weights_shape), energy, covariance, noise, rank)
     good = Domain.FACTOR.contains(cost.forgetting) & Domain.NONNEGATIVE.contains(
         cost.regularization
     )
-    return spoil(solution, ~(good & Domain.NONNEGATIVE.contains(weight).all()))
+    return fill_nan(solution, ~(good & Domain.NONNEGATIVE.contains(weight).all()))
 
 
 def wiener(correlation: Any, cross_correlation: Any, power: Any = None) -> Wiener:

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from ._backends.problem import channels_of, widen
-from ._entrance.request import admit
 from ._filters.protocol import Filter
+from ._inputs.request import validate
 from ._math import DType
 
 
@@ -38,7 +38,7 @@ def initial_state(
     nothing = np.zeros(channels, dtype)[..., None][..., :0]
     columns = getattr(filter, "inputs", None)
     x = np.zeros((*nothing.shape, columns), dtype) if columns else nothing
-    problem = admit(filter, x, nothing).problem()
+    problem = validate(filter, x, nothing).problem()
     state = widen(problem.started().state, channels_of(problem, problem.d.ndim - 1))
     # Each leaf has a buffer of its own, so that the state can be donated.
     return jax.tree.map(jnp.copy, state)

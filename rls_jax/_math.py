@@ -1,6 +1,6 @@
 """Array mathematics that the recursions share."""
 
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Inexact
 
 DType = Any
+Tree = TypeVar("Tree")
 
 
 def real_dtype(dtype: DType) -> np.dtype:
@@ -47,6 +48,16 @@ def at_least(a: Float[Array, "..."], floor: ArrayLike) -> Float[Array, "..."]:
 def at_most(a: Float[Array, "..."], limit: ArrayLike) -> Float[Array, "..."]:
     """min(a, limit), in the same way."""
     return jnp.where(a > limit, limit, a)
+
+
+def choose(condition: ArrayLike, chosen: Tree, otherwise: Tree) -> Tree:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
+
+
+def unweighted(variance: Array, weight: Array) -> Array:
+    """A variance back in the units of d. It is infinite at a row of weight 0."""
+    counts = weight > 0
+    return jnp.where(counts, variance * reciprocal(jnp.where(counts, weight, 1)), jnp.inf)
 
 
 def matmul(a: Inexact[Array, "..."], b: Inexact[Array, "..."]) -> Inexact[Array, "..."]:

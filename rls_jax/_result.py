@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
-from ._filters import limiter, precision
+from ._core import limiter
+from ._filters import precision
 from ._hyperparameters import is_known
 from ._math import scale
 from ._warnings import warn
@@ -29,6 +30,12 @@ class Status(enum.IntFlag):
         INFINITE_INPUT: x or d held an infinity. What depends on it is not finite.
         DIVERGED: The final state is not finite.
         BEYOND_PRECISION: The data's type cannot carry the settings. The results are NaN.
+
+    Example:
+        ```python
+        run = jax.jit(lambda factor: rls.run(rls.RLS(taps=4, forgetting=factor), x, d))
+        assert rls.Status.BAD_HYPERPARAMETER in rls.Status(int(run(1.5).status))
+        ```
     """
 
     OK = 0
@@ -59,6 +66,12 @@ class Result(eqx.Module):
         guarded: For each channel, the samples at which the guard against rounding errors acted.
             Many mean that the data, in this precision, do not determine the weights.
         status: For each channel, a combination of `Status` bits. Zero is good.
+
+    Example:
+        ```python
+        out = rls.run(rls.RLS(taps=4, forgetting=1), x, d)
+        low, high = out.weights - 2 * out.standard_errors, out.weights + 2 * out.standard_errors
+        ```
     """
 
     prediction: Inexact[Array, "*channels_and_time"]
@@ -94,7 +107,7 @@ class Result(eqx.Module):
         """The covariance of the flattened weights: σ̂²P for `RLS`, and P for `Kalman`."""
         covariance = self._read("covariance", _UNCERTAIN)
         self._warn_if_unexcited()
-        self.state.warn_if_doubtful("covariance")
+        self.state.warn_if_inaccurate("covariance")
         return covariance
 
     @property
@@ -150,7 +163,7 @@ class Result(eqx.Module):
             return
         unexcited = np.asarray(core.signal_energy).reshape(*guarded.shape, -1) == 0
         # Both an empty column and a dependent one make the guard act. The state warns of that.
-        if (unexcited.any(-1) & guarded).any() and not precision.count_doubtful(core):
+        if (unexcited.any(-1) & guarded).any() and not precision.count_inaccurate(core):
             dtype = self.variance.dtype
             warn(
                 "The weights may be wrong: an input is zero, or so small that its square is lost "
@@ -158,13 +171,13 @@ class Result(eqx.Module):
             )
 
     def _warn_of_history(self) -> None:
-        if not (hasattr(self.state, "warn_if_doubtful") and is_known(self)):
+        if not (hasattr(self.state, "warn_if_inaccurate") and is_known(self)):
             return
         self._warn_if_unexcited()
-        if self.state.warn_if_doubtful("history") or self._lapsed is None:
+        if self.state.warn_if_inaccurate("history") or self._lapsed is None:
             return
         if count := int(np.sum(np.asarray(self._lapsed))):
-            precision.warn_of_doubt(
+            precision.warn_of_inaccuracy(
                 "history", count, self.guarded.size, self.error.dtype, self.state.core
             )
 
@@ -176,6 +189,12 @@ class Result(eqx.Module):
     def _read(self, name: str, owners: str) -> Any:
         self._require(name, owners)
         return getattr(self.state.core, name)
+
+
+def as_fields(signals: dict[str, Any]) -> dict[str, Any]:
+    """Signals under the names of the fields of `Result`, of which some are private."""
+    fields = Result.__dataclass_fields__
+    return {name if name in fields else f"_{name}": a for name, a in signals.items()}
 
 
 def _divided_by_root(error: Array, variance: Array) -> Array:

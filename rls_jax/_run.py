@@ -10,21 +10,20 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
-from ._backends import choice, explicit_axes
-from ._backends.history import History
+from ._backends import explicit_axes, select
 from ._backends.problem import Problem
-from ._entrance import checks
-from ._entrance.layout import Layout
-from ._entrance.request import Request, admit
-from ._filters import limiter
+from ._core import limiter
 from ._filters.policy import policy_of
-from ._filters.protocol import Filter
-from ._filters.row import spoil
+from ._filters.protocol import Filter, limits_prediction
+from ._filters.row import fill_nan
 from ._hyperparameters import Domain, declarations, is_known
-from ._result import Result, Status
+from ._inputs import checks
+from ._inputs.layout import Layout
+from ._inputs.request import Request, validate
+from ._result import Result, Status, as_fields
 from ._warnings import warn
 
-Backend = Literal["auto", "native", "scan", "parallel"]
+Backend = Literal["auto", "native", "scan", "parallel", "reference"]
 _ARRAYS = np.ndarray, np.generic, jax.Array
 
 
@@ -60,8 +59,9 @@ def run(
         history: Also keep the weights after every `history`-th sample of this call.
         axis: Where time is in all these arrays, not counting the last axis of K inputs. In the
             results it keeps its place, counted as it was given, among any axes that a sweep adds.
-        backend: `"scan"` is the definition, on any device. `"native"` is the compiled CPU kernel.
-            `"parallel"` is `RLS` in parallel over time. `"auto"` is the fastest that applies.
+        backend: `"auto"` is the fastest that applies. `"native"` is the compiled CPU kernel, and
+            `"scan"` plain JAX on any device. `"parallel"` is `RLS` in parallel over time.
+            `"reference"` is `step` under `lax.scan`: the definition, which all the others equal.
 
     Example:
         ```python
@@ -70,7 +70,7 @@ def run(
         more = rls.run(f, x[500:], d[500:], state=out.state)
         ```
     """
-    request = admit(filter, x, d, state, forgetting, history, axis, sample_weight, context)
+    request = validate(filter, x, d, state, forgetting, history, axis, sample_weight, context)
     return execute(request, axis, backend, history)
 
 
@@ -135,31 +135,28 @@ def _execute(
     if length is not None:
         problem = problem._replace(length=length.reshape((1,) * rank))
     solve = functools.partial(_solve, backend=backend, history=history, checked=checked)
-    signals, *rest, lapsed = explicit_axes.by_shards(solve, problem)
+    signals, fields = explicit_axes.by_shards(solve, problem)
     time_axis = min(axis, rank) - rank - 1 if axis >= 0 else max(axis, -rank - 1)
     signals = jax.tree.map(lambda a: jnp.moveaxis(a, rank, rank + 1 + time_axis), signals)
-    fields: list[Any] = [*signals[:-2], *rest, time_axis, signals.row_weight, lapsed]
-    fields += [signals.exact_error, limiter.applies(problem.filter)]
-    return Result(*fields)
+    fields |= {"time_axis": time_axis, "_limited": limits_prediction(problem.filter)}
+    return Result(**as_fields(signals._asdict()), **fields)
 
 
 def _solve(problem: Problem, backend: str, history: int | None, checked: bool) -> tuple:
-    """The signals, then the other fields of a `Result`."""
-    if history:
-        solution, kept = choice.solve_with_history(problem, backend, history)
-    else:
-        solution, kept = choice.solve(problem, backend), History()
+    """The signals, and the other arrays of a `Result` by name."""
+    solution, kept = select.solve_with_history(problem, backend, history)
     state, signals = solution.state, solution.signals
     weighted = problem.sample_weight is not None
-    if limiter.applies(problem.filter) and weighted and signals.exact_error is None:
+    if limits_prediction(problem.filter) and weighted and signals.exact_error is None:
         signals = signals._replace(exact_error=limiter.exact_error(signals, problem.sample_weight))
     diverged = _any_bad(jax.tree.leaves(state), Domain.FINITE, problem.d.ndim - 1)
     status = _bit(Status.INFINITE_INPUT, solution.infinite != 0) | _bit(Status.DIVERGED, diverged)
     if not checked:
         refused = jnp.broadcast_to(_refusals(problem), status.shape)
-        state, signals, kept = spoil((state, signals, kept), refused != 0)
+        state, signals, kept = fill_nan((state, signals, kept), refused != 0)
         status |= refused
-    return signals, state, kept.weights, solution.guarded, status, kept.lapsed
+    fields = {"state": state, "guarded": solution.guarded, "status": status}
+    return signals, fields | {"history": kept.weights, "_lapsed": kept.lapsed}
 
 
 def _bit(flag: Status, condition: Any) -> Int[Array, "*channels"]:

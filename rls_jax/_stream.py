@@ -12,15 +12,15 @@ import numpy as np
 
 from . import _machine, _memory
 from ._backends.problem import Signals
-from ._entrance import checks
-from ._entrance.arrays import as_array
-from ._entrance.gaps import GapWatch
-from ._entrance.layout import Context, labelled_layout
-from ._entrance.request import Request, admit
-from ._entrance.state import state_template
 from ._filters.protocol import Filter
 from ._hyperparameters import check_count
-from ._result import Result
+from ._inputs import checks
+from ._inputs.arrays import as_array
+from ._inputs.gaps import GapWatch
+from ._inputs.layout import Context, labelled_layout
+from ._inputs.request import Request, validate
+from ._inputs.state import state_template
+from ._result import Result, as_fields
 from ._run import Backend, execute
 
 Block = dict[str, Any]
@@ -118,7 +118,7 @@ def _results(
     for block in blocks:
         if "context" in block and features is not None:
             block["context"] = Context(block["context"], features)
-        request = admit(filter, state=state, axis=axis, **block)
+        request = validate(filter, state=state, axis=axis, **block)
         length, features = request.layout.samples, request.layout.features
         watch.follow(request.arrays, request.layout)
         capacity = max(capacity, length)
@@ -162,6 +162,6 @@ def _trimmed(out: Result, length: int) -> Result:
             np.asarray(signal).take(range(length), out.error.ndim + out.time_axis)
         )
 
-    names = *Signals._fields[:-1], "_exact_error"
+    names = as_fields(dict.fromkeys(Signals._fields))
     signals = {name: getattr(out, name) for name in names}
     return dataclasses.replace(out, **jax.tree.map(trim, signals))

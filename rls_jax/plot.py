@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, Inexact
 
-from ._entrance.arrays import as_array
 from ._hyperparameters import Domain, check_count
+from ._inputs.arrays import as_array
 from ._result import Result
 
 try:

@@ -16,10 +16,6 @@ needs_native = pytest.mark.skipif(not HAS_NATIVE, reason="the kernels run only o
 NATIVE = pytest.param("native", marks=needs_native)
 
 
-class Stepwise(rls.RLS):
-    """A subclass runs on `step` alone."""
-
-
 def weighted_least_squares(f, x, d):
     return normal_equations(regressors(x, f.taps), d, f.forgetting, f.regularization)
 

@@ -45,16 +45,16 @@ def test_a_pages_examples_run_as_one_program(page, tmp_path):
 
 
 @pytest.mark.usefixtures("default_precision")
-@pytest.mark.parametrize(
-    "name", [name for name, value in PUBLIC.items() if examples(value.__doc__)]
-)
+@pytest.mark.parametrize("name", PUBLIC)
 @pytest.mark.slow
 def test_a_docstrings_example_runs(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     x, noise = np.random.default_rng(0).standard_normal((2, 1000))
     names = {"rls": rls, "jax": jax, "jnp": jnp, "np": np, "x": x, "d": x + 0.1 * noise}
+    example = examples(inspect.getdoc(PUBLIC[name]))
+    assert example
     with jax.numpy_dtype_promotion("standard"):
-        exec(examples(inspect.getdoc(PUBLIC[name])), names)
+        exec(example, names)
     sys.modules["matplotlib.pyplot"].close("all")
 
 
@@ -69,9 +69,10 @@ LAYERS = [
     "_math _files _machine _warnings",
     "_memory",
     "_hyperparameters _minimum_norm",
+    "_core",
     "_filters",
     "_backends _result _policies",
-    "_entrance",
+    "_inputs",
     "_run _estimators _initial_state",
     "_stream _learning",
     "_storage",

@@ -83,7 +83,7 @@ def test_rows_of_weight_zero_freeze_the_filter_and_are_not_evidence(backend):
         pytest.param(case, backend, id=f"{case.filter.name}-{backend}")
         for case in CASES
         if hasattr(case.filter, "initial_weights")
-        for backend in ("auto", "scan")
+        for backend in ("auto", "reference")
     ],
 )
 def test_initial_weights_shift_the_problem(case, backend):

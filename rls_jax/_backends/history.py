@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Inexact
 
 from .._filters import precision
 from .problem import Problem, Solution, Solver, vary_with, widen
-from .scan import checkpointed_scan
+from .reference import checkpointed_scan
 
 
 class History(NamedTuple):

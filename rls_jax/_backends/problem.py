@@ -59,6 +59,8 @@ class Problem(NamedTuple):
 
 
 class Signals(NamedTuple):
+    """The results that run over time. `Result` has a field of the same name for each."""
+
     prediction: Series
     error: Series
     posterior_error: Series
@@ -69,11 +71,17 @@ class Signals(NamedTuple):
     exact_error: Series | None = None
 
     @classmethod
+    def like(cls, d: Series) -> "Signals":
+        """Those that a kernel gives, in their shapes and types."""
+        return cls(prediction=d, error=d, posterior_error=d, variance=d.real)
+
+    @classmethod
     def of(cls, output: Any) -> "Signals":
         """From a filter's `Output`."""
-        answer = output.forgetting
-        chosen: Any = answer if isinstance(answer, Decision) else (answer,)
-        return cls(*(getattr(output, name) for name in cls._fields[:4]), *chosen)
+        named = {name: getattr(output, name) for name in cls._fields if hasattr(output, name)}
+        if isinstance(answer := output.forgetting, Decision):
+            named |= {"forgetting": answer.forgetting, "row_weight": answer.weight}
+        return cls(**named)
 
 
 class Solution(NamedTuple):

@@ -7,9 +7,9 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
+from .._core import guard, onsets
 from .._hyperparameters import Domain, Hyperparameter, hyperparameter
 from .._math import DType, abs2, matmul, real_dtype, reciprocal, scale
-from . import guard, onsets
 from .protocol import Output, Scalar, require_square_fits
 from .recursion import Recursion
 from .row import Row

@@ -7,34 +7,34 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
+from .._core import givens
+from .._core.bierman import inverse_correlation, measure, unit_upper
+from .._core.givens import Energies, Triangle
 from .._hyperparameters import WEIGHTS, Domain, Hyperparameter, hyperparameter
-from .._math import DType, abs2, adjoint, identity_like, matmul, reciprocal, scale
-from . import givens
-from .factored import inverse_correlation, measure, unit_upper
+from .._math import DType, abs2, adjoint, identity_like, matmul, reciprocal, scale, unweighted
 from .gaps import Gaps, gaps_field
-from .givens import Energies, Factor
 from .protocol import Output, Real, Scalar, require_square_fits
 from .recursion import Recursion
-from .row import Row, unweighted
+from .row import Row
 
 FLAT_VARIANCE = 1e6
 
 
 class KalmanCore(eqx.Module):
     weights: Inexact[Array, "*channels size"]
-    factor: Factor
+    triangle: Triangle
     precisions: Energies  # The covariance of the weights is U diag(1/precisions) Uᴴ.
 
     remedy: ClassVar[str] = "A smaller `initial_variance` helps too."
 
     @property
-    def covariance(self) -> Factor:
-        return inverse_correlation(self.factor, self.precisions)
+    def covariance(self) -> Triangle:
+        return inverse_correlation(self.triangle, self.precisions)
 
     @property
-    def doubt(self) -> Float[Array, "*channels"]:
+    def error_estimate(self) -> Float[Array, "*channels"]:
         variances = jnp.diagonal(self.covariance, axis1=-2, axis2=-1).real
-        information = givens.column_energies(givens.inverse(self.factor), self.precisions)
+        information = givens.column_energies(givens.inverse(self.triangle), self.precisions)
         # No guard biases the weights, and their rounding errors were found to stay below this.
         return jnp.finfo(variances.dtype).eps / 10 * jnp.sqrt(variances * information).max(-1)
 
@@ -102,21 +102,32 @@ class Kalman(Recursion):
 
     def forecast_variance(self, core: KalmanCore, x: Array, weight: Real) -> Real:
         """That of a row which is not seen, from the core after time has passed."""
-        spread = (abs2(matmul(x, unit_upper(core.factor))) * reciprocal(core.precisions)).sum()
+        spread = (abs2(matmul(x, unit_upper(core.triangle))) * reciprocal(core.precisions)).sum()
         return unweighted(self.observation_noise, weight) + spread
 
     def update(self, core: KalmanCore, row: Row) -> tuple[KalmanCore, Output]:
         noise = self.observation_noise
         drift = jnp.full(self.size, self.spread(self.process_noise))
-        factor, precisions = _refactor(self._moved(unit_upper(core.factor)), core.precisions, drift)
+        triangle, precisions = _refactor(
+            self._moved(unit_upper(core.triangle)), core.precisions, drift
+        )
         # In units of the observation noise the row has the variance 1/weight.
-        measured, output = measure(self._moved(core.weights), factor, precisions * noise, row)
-        core = KalmanCore(measured.weights, measured.factor, measured.energies * reciprocal(noise))
-        return core, output._replace(variance=output.variance * noise)
+        new = measure(
+            self._moved(core.weights),
+            triangle,
+            precisions * noise,
+            row.regressor,
+            row.d,
+            row.weight,
+        )
+        output = Output(
+            new.prediction, row.d - new.prediction, new.posterior_error, new.variance * noise
+        )
+        return KalmanCore(new.weights, new.triangle, new.energies * reciprocal(noise)), output
 
 
 @jax.custom_jvp
-def _refactor(moved: Factor, precisions: Energies, noise: Energies) -> tuple[Factor, Energies]:
+def _refactor(moved: Triangle, precisions: Energies, noise: Energies) -> tuple[Triangle, Energies]:
     """The factors of moved diag(1/precisions) movedᴴ + diag(noise), without forming it."""
     spread = scale(identity_like(moved), jnp.sqrt(noise)[None])
     roots = [scale(moved, jax.lax.rsqrt(precisions)[None]), spread]
@@ -128,12 +139,12 @@ def _refactor(moved: Factor, precisions: Energies, noise: Energies) -> tuple[Fac
 
 @_refactor.defjvp
 def _refactor_jvp(
-    primals: tuple[Factor, Energies, Energies], tangents: tuple[Factor, Energies, Energies]
-) -> tuple[tuple[Factor, Energies], tuple[Factor, Energies]]:
+    primals: tuple[Triangle, Energies, Energies], tangents: tuple[Triangle, Energies, Energies]
+) -> tuple[tuple[Triangle, Energies], tuple[Triangle, Energies]]:
     # From dP, not from the roots, whose derivative is infinite where the noise is zero.
     (moved, precisions, _), (d_moved, d_precisions, d_noise) = primals, tangents
-    factor, updated = _refactor(*primals)
-    upper, variances = unit_upper(factor), reciprocal(precisions)
+    triangle, updated = _refactor(*primals)
+    upper, variances = unit_upper(triangle), reciprocal(precisions)
     inverse = jax.lax.linalg.triangular_solve(
         upper, identity_like(upper), left_side=True, unit_diagonal=True
     )
@@ -143,5 +154,5 @@ def _refactor_jvp(
     )
     half = matmul(half, adjoint(columns))
     change = half + adjoint(half) + matmul(scale(inverse, d_noise[None]), adjoint(inverse))
-    d_factor = matmul(upper, scale(jnp.triu(change, 1), updated[None]))
-    return (factor, updated), (d_factor, -jnp.diagonal(change).real * updated * updated)
+    d_triangle = matmul(upper, scale(jnp.triu(change, 1), updated[None]))
+    return (triangle, updated), (d_triangle, -jnp.diagonal(change).real * updated * updated)

@@ -17,10 +17,10 @@ from jaxtyping import Array, Bool, Float
 
 from .. import _memory
 from .._hyperparameters import Domain, Hyperparameter, as_count, check_count, hyperparameter
-from .._math import DType, at_least, matmul
+from .._math import DType, at_least, choose, matmul
 from .protocol import Output, Real
 from .recursion import Recursion
-from .row import Row, choose
+from .row import Row
 
 Vector = Float[Array, "*channels budget"]
 Matrix = Float[Array, "*channels budget budget"]

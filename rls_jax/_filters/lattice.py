@@ -1,56 +1,16 @@
 """The a priori lattice with error feedback."""
 
 import dataclasses
-from typing import Any, ClassVar, NamedTuple
 
-import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
 
+from .._core import guard, lattice, limiter
+from .._core.lattice import FeedbackCore
 from .._hyperparameters import Domain, Hyperparameter, hyperparameter
 from .._math import DType, abs2, real_dtype, reciprocal, running_sum, scale, shift
-from . import guard, limiter, precision
-from .lattice_base import Lattice, LatticeCore, PerStage, Stages
-from .protocol import Flag, Output, Real, Scalar
-from .row import Row, forgets_all
-
-# The floor is this much lower in the first 2·taps rows, whose exact fit leaves tiny energies.
-STARTING_SHARE = 1e-4
-
-
-class FeedbackCore(LatticeCore):
-    forward_reflection: PerStage
-    backward_reflection: PerStage
-    ladder: PerStage
-    backward: PerStage
-    gain: PerStage
-    conversion: Float[Array, "*channels taps"]
-    forward_energy: Float[Array, "*channels taps"]
-    backward_energy: Float[Array, "*channels taps"]
-    ridge: Float[Array, "*channels"]  # The most that the floor for rounding has added to an energy.
-    signal_energy: Float[
-        Array, "*channels"
-    ]  # Zero until the signal has been nonzero, unless δ is given.
-    faded: Float[Array, "*channels"]
-    residual_energy: Float[Array, "*channels"]
-    reached: Int[Array, "*channels"]  # The samples since the start, counted up to twice the taps.
-    sounding: Int[Array, "*channels"]  # The samples until the last nonzero one leaves the filter.
-    redundancy: Float[Array, "*channels"]  # These two belong to `limiter.Noise`.
-    peak: Float[Array, "*channels"]
-
-    remedy: ClassVar[str] = precision.LASTING_FLOOR
-
-    def stages(self) -> Stages:
-        return Stages(*(getattr(self, name) for name in Stages._fields))
-
-    @property
-    def shrinkage(self) -> Float[Array, "*channels"]:
-        full = self.reached >= self.ladder.shape[-1]
-        return jnp.where(full, self.ridge / self.backward_energy.min(-1), jnp.nan)
-
-    @property
-    def doubt(self) -> Float[Array, "*channels"]:
-        return self.shrinkage
+from .lattice_base import Lattice
+from .protocol import Output, Scalar
+from .row import Row
 
 
 class LatticeRLS(Lattice):
@@ -85,47 +45,25 @@ class LatticeRLS(Lattice):
 
     regularization_floor: Hyperparameter = hyperparameter(Domain.NONNEGATIVE, None)
 
-    @property
-    def limits_prediction(self) -> bool:
-        """Whether a prediction that would be mostly noise is withheld."""
-        return self.regularization is None
-
     def start(self, dtype: DType) -> FeedbackCore:
-        real = real_dtype(dtype)
-        energy = guard.first_energy(self.regularization, real)
-        energies = jnp.full(self.size, jnp.where(energy == 0, 1, energy))
-        zeros, count = jnp.zeros(self.size, dtype), jnp.zeros((), jnp.int32)
-        return FeedbackCore(
-            forward_reflection=zeros,
-            backward_reflection=zeros,
-            ladder=zeros,
-            backward=zeros,
-            gain=zeros,
-            conversion=jnp.ones(self.size, real),
-            forward_energy=energies,
-            backward_energy=energies,
-            ridge=jnp.zeros((), real),
-            signal_energy=energy,
-            faded=jnp.ones((), real),
-            residual_energy=jnp.zeros((), real),
-            reached=count,
-            sounding=count,
-            redundancy=jnp.zeros((), real),
-            peak=jnp.zeros((), real),
-        )
+        energy = guard.first_energy(self.regularization, real_dtype(dtype))
+        return lattice.first_state(self.size, energy, dtype)
 
     def forecast(self, core: FeedbackCore, row: Row) -> Scalar:
         # The compiler drops all of this step that the prediction does not need.
         return self.update(core, row)[1].prediction
 
     def observe(self, core: FeedbackCore, row: Row) -> tuple[FeedbackCore, Output]:
+        # A missing row moves the stages too.
         return self.update(core, row)
 
     def update(self, core: FeedbackCore, row: Row) -> tuple[FeedbackCore, Output]:
         x, noise = row.regressor[0], limiter.noise_of(core)
-        core, factor, guarded = self.forget(core, row)
+        core, factor, guarded = lattice.forget(
+            core, x, row.forgetting, row.seen, settings_of(self, x.dtype)
+        )
 
-        next_forward, next_backward, predictions = _propagate(core, x)
+        next_forward, next_backward, predictions = lattice.propagate(core, x)
         forward, backward = shift(next_forward, x), shift(next_backward, x)
         forward_energy = core.forward_energy + core.conversion * abs2(forward)
         forward_gain = scale(forward.conj(), core.conversion * reciprocal(forward_energy))
@@ -137,7 +75,7 @@ class LatticeRLS(Lattice):
         prediction, variance = predictions[-1], variances[-1]
         errors = jnp.where(row.seen, row.d, prediction) - predictions
         posterior_error = scale(errors[-1], next_conversion[-1])
-        if self.limits_prediction:
+        if self._limits_prediction:
             spread = factor * (variance - 1)
             prediction = limiter.limit(prediction, 0, spread, row.weight, noise)
             tracked = limiter.track(noise, row.d, variance, factor, row.seen)
@@ -156,91 +94,18 @@ class LatticeRLS(Lattice):
             residual_energy=core.residual_energy + next_conversion[-1] * abs2(errors[-1]),
         ), Output(prediction, row.d - prediction, posterior_error, variance, guarded)
 
-    def forget(self, core: FeedbackCore, row: Row) -> tuple[FeedbackCore, Real, Flag]:
-        """The core as the sample meets it, its factor, and whether rounding made the guard act."""
-        x = row.regressor[0]
-        power = abs2(x)
-        audible = power >= guard.quietest(power.dtype)
-        sounding = jnp.where(audible, self.size, jnp.maximum(core.sounding - 1, 0))
-        forgetting = jnp.where((sounding == 0) & ~row.seen, 1, row.forgetting)
-        factor, faded = guard.fade(core.faded, sounding == 0, forgetting, guard.SILENT_FADE)
-        past, shares = factor * core.signal_energy, shares_of(self, power.dtype)
-        # Lifting the energies breaks the shift structure, which only forgetting would heal. So a
-        # lattice starts afresh when its whole past is lost in the rounding of one sample.
-        restart = (
-            (core.signal_energy == 0)
-            | forgets_all(factor)
-            | (audible & (past < shares.leap * power))
-        )
-        resting = jnp.where(restart, 0, core.signal_energy)
-        signal_energy = jnp.where(audible, past + power, resting)
-        signal_energy = jax.lax.stop_gradient(signal_energy)
-
-        # A stage forgets nothing while it waits for the signal. That stands in for a start at
-        # δ·λ⁻ᵐ, which would overflow.
-        waiting = (core.reached > 0) & (jnp.arange(self.size, dtype=jnp.int32) >= core.reached)
-        forward = factor * core.forward_energy
-        backward = jnp.where(waiting, 1, factor) * core.backward_energy
-        starting = restart | (core.reached < 2 * self.size)
-        rounding = jnp.where(sounding > 0, shares.rounding * signal_energy, 0)
-        rounding = jnp.where(starting, STARTING_SHARE * rounding, rounding)
-        least = guard.hold(jnp.minimum(forward, backward).min(), self.regularization_floor)
-        rounded = (least < rounding) & ~restart
-        # Until the signal is excited, the energies are a placeholder.
-        renewed = jnp.where(audible, shares.restart * power, 1)
-
-        def limit(energies: Array) -> tuple[Array, Array]:
-            held = guard.hold(jnp.where(restart, renewed, energies), self.regularization_floor)
-            energies, keep = guard.lift(held, rounding)
-            return energies, jnp.where(restart, 0, keep)
-
-        (forward, forward_keep), (backward, backward_keep) = limit(forward), limit(backward)
-        reached = jnp.where(restart, 0, core.reached)
-        started = (reached > 0) | audible
-        ridge = jnp.where(restart, 0, jnp.where(rounded, rounding, factor * core.ridge))
-        guarded = (rounded & ~starting) | (~audible & (x != 0))
-        core = dataclasses.replace(
-            core,
-            forward_reflection=scale(core.forward_reflection, backward_keep),
-            backward_reflection=scale(core.backward_reflection, forward_keep),
-            ladder=scale(core.ladder, backward_keep),
-            backward=jnp.where(restart, 0, core.backward),
-            gain=scale(core.gain, backward_keep),
-            conversion=jnp.where(restart, 1, core.conversion),
-            forward_energy=forward,
-            backward_energy=backward,
-            ridge=jax.lax.stop_gradient(ridge),
-            signal_energy=signal_energy,
-            faded=faded,
-            residual_energy=factor * core.residual_energy,
-            reached=jnp.minimum(reached + started.astype(jnp.int32), 2 * self.size),
-            sounding=sounding,
-        )
-        return core, factor, guarded
+    @property
+    def _limits_prediction(self) -> bool:
+        return self.regularization is None
 
 
-class Shares(NamedTuple):
-    """The guard's settings, as shares of the signal's energy or of a sample's power."""
-
-    rounding: Any  # Below that of `RLS`, at which oversampled speech would be disturbed.
-    restart: Any  # The δ of a fresh start. Without the limiter it must prevent a burst.
-    leap: Any  # A past that is weaker than this is dropped.
-
-
-def shares_of(filter: LatticeRLS, dtype: DType) -> Shares:
-    eps = float(jnp.finfo(dtype).eps)
-    if filter.regularization is None:
-        return Shares(eps / 100, eps, eps)
-    has_prior = filter.regularization > 0
-    restart = jnp.where(has_prior, 0.1 * max(1, filter.size / 64), eps)
-    return Shares(eps / 100, restart.astype(dtype), jnp.where(has_prior, 0, eps).astype(dtype))
-
-
-def _propagate(core: FeedbackCore, x: Scalar) -> tuple[PerStage, PerStage, PerStage]:
-    """What leaves each stage: f, b and the prediction so far.
-
-    A priori errors use only the previous coefficients, so no stage waits for the one before it.
-    """
-    next_forward = x - running_sum(core.forward_reflection * core.backward)
-    next_backward = core.backward - core.backward_reflection * shift(next_forward, x)
-    return next_forward, next_backward, running_sum(core.ladder * shift(next_backward, x))
+def settings_of(filter: LatticeRLS, dtype: DType) -> lattice.Settings:
+    real, eps = real_dtype(dtype), float(jnp.finfo(dtype).eps)
+    restart, leap = jnp.asarray([eps, eps], real)
+    if filter.regularization is not None:
+        has_prior = filter.regularization > 0
+        restart = jnp.where(has_prior, 0.1 * max(1, filter.size / 64), restart)
+        leap = jnp.where(has_prior, 0, leap)
+    return lattice.Settings(
+        filter.regularization_floor, filter._limits_prediction, eps / 100, restart, leap
+    )

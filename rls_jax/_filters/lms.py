@@ -6,9 +6,9 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
+from .._core import guard, onsets
 from .._hyperparameters import WEIGHTS, Domain, Hyperparameter, hyperparameter
 from .._math import DType, abs2, at_least, at_most, matmul, real_dtype, reciprocal, scale
-from . import guard, onsets
 from .protocol import Output, Real, Scalar
 from .recursion import Recursion
 from .row import Row

@@ -37,6 +37,13 @@ class Observation(_Fields):
         context: This sample of the `context` that `run` was given, a scalar or a vector.
         sample_weight: The row's own weight, or 1. It is 0 where the policy is not asked.
         weight: The policy's previous weight, which `variance` assumes, or 1.
+
+    Example:
+        ```python
+        seen = rls.Observation(error=3.0, variance=1.0, forgetting=0.99, slope=0.0)
+        policy = rls.FortescueForgetting()
+        state, forgetting = policy.step(policy.init(jnp.float32)[0], seen)
+        ```
     """
 
     regressor: Inexact[Array, "*weights"]
@@ -74,6 +81,19 @@ class Decision(NamedTuple):
     Attributes:
         forgetting: λ(t), or a `PerWeight` of them.
         weight: At least 0. It multiplies the row's `sample_weight`.
+
+    Example:
+        ```python
+        class Robust(rls.ForgettingPolicy):
+            def init(self, dtype):
+                return (), rls.Decision(0.99, 1.0)
+
+            def step(self, state, seen):  # A large error gets a small weight.
+                return state, rls.Decision(0.99, 1 / (1 + abs(seen.error) ** 2))
+
+
+        weights_of_rows = rls.run(rls.RLS(taps=4, forgetting=Robust()), x, d).row_weight
+        ```
     """
 
     forgetting: Factors

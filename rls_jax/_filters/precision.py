@@ -1,9 +1,9 @@
 """Whether the precision has carried a problem, judged from a final state when it is read.
 
-A core that can tell has a `doubt`: an estimate of the relative error of its worst combination of
-weights, and a `remedy` for the warning. It may also have a `shrinkage`, the part of that
-which is cheap to know at every sample: the guard's share in its weakest energy, or NaN while
-there are too few rows.
+A core that can tell has an `error_estimate`, the relative error of its worst combination of
+weights, and a `remedy` for the warning. It may also have a `shrinkage`, the part of that error
+which is cheap to know at every sample: the guard's share in its weakest energy, or NaN while there
+are too few rows.
 """
 
 from typing import Any
@@ -12,11 +12,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from .._core.guard import TOLERATED_ERROR
 from .._hyperparameters import is_known
 from .._warnings import USE_FLOAT64, warn
-
-MOST_DOUBT = 3e-3
-LASTING_FLOOR = "If the input only stops varying for a while, give `regularization_floor`."
 
 
 def has(core: Any, name: str) -> bool:
@@ -26,21 +24,21 @@ def has(core: Any, name: str) -> bool:
 
 def has_lapsed(shrinkage: Float[Array, "time *channels"]) -> Bool[Array, "*channels"]:
     """Whether a history holds wrong weights, apart from a start that determines none."""
-    wrong, sound = shrinkage > MOST_DOUBT, shrinkage <= MOST_DOUBT
+    wrong, sound = shrinkage > TOLERATED_ERROR, shrinkage <= TOLERATED_ERROR
     relapsed = (wrong & (jnp.cumsum(sound, 0, jnp.int32) > 0)).any(0)
     # Near 1 the data say nothing yet. Below that they do, and the guard overrules them.
     overruled = (wrong & (shrinkage < 0.5)).sum(0, jnp.int32)
     return relapsed | (overruled > len(shrinkage) // 10)
 
 
-_doubtful = jax.jit(lambda core: (core.doubt > MOST_DOUBT).sum())
+_inaccurate = jax.jit(lambda core: (core.error_estimate > TOLERATED_ERROR).sum())
 
 
-def count_doubtful(core: Any) -> int:
+def count_inaccurate(core: Any) -> int:
     """In how many channels the weights cannot be trusted. Zero if that cannot be known now."""
-    if not (has(core, "doubt") and is_known(core)):
+    if not (has(core, "error_estimate") and is_known(core)):
         return 0
-    count = _doubtful(core)
+    count = _inaccurate(core)
     return int(count) if is_known(count) else 0
 
 
@@ -48,7 +46,7 @@ def wider(dtype: Any) -> str:
     return f" Or: {USE_FLOAT64}" if jnp.finfo(dtype).bits < 64 else ""
 
 
-def warn_of_doubt(what: str, count: int, channels: int, dtype: Any, core: Any) -> None:
+def warn_of_inaccuracy(what: str, count: int, channels: int, dtype: Any, core: Any) -> None:
     real = jnp.finfo(dtype).dtype
     where = f" in {count} of {channels} channels" if channels > 1 else ""
     warn(

@@ -24,12 +24,19 @@ class Output(NamedTuple):
     """What a filter reports for one sample.
 
     Attributes:
-        prediction: wᵀx, made before d was seen.
+        prediction: wᵀx, made before d was seen, unless it is withheld as mostly noise.
         error: d − prediction.
         posterior_error: d − wᵀx with the updated weights.
         variance: The predicted variance of `error`.
         guarded: Whether the guard against rounding errors acted.
         forgetting: What a policy chose, if there is one: its factors, or a `Decision`.
+
+    Example:
+        ```python
+        f = rls.RLS(taps=4)
+        state, output = f.step(f.init(), x[0], d[0])
+        assert np.isclose(output.prediction + output.error, d[0])
+        ```
     """
 
     prediction: Scalar
@@ -48,6 +55,22 @@ class Filter(eqx.Module):
     Attributes:
         taps: The length M of the delay line through which each input signal passes.
         inputs: The number K of signals or columns. Left out, a sample of x is a scalar.
+
+    Example:
+        ```python
+        class Repeat(rls.Filter):  # It predicts that d stays as it was.
+            def init(self, dtype=float):
+                return jnp.zeros((), dtype)
+
+            def predict(self, state, x):
+                return state
+
+            def step(self, state, x, d):
+                return d, rls.Output(state, d - state, 0 * d, jnp.ones_like(d))
+
+
+        changes = rls.run(Repeat(taps=1), x, d).error
+        ```
     """
 
     taps: int | None = eqx.field(default=None, static=True, converter=as_count)
@@ -108,6 +131,11 @@ class Filter(eqx.Module):
     @abc.abstractmethod
     def step(self, state: Any, x: Sample, d: Scalar) -> tuple[Any, Output]:
         """Learn from one sample. Returns the next state and the sample's `Output`."""
+
+
+def limits_prediction(filter: Any) -> bool:
+    """Whether it withholds a prediction that would be mostly noise."""
+    return getattr(filter, "_limits_prediction", False)
 
 
 def require_weighs_rows(filter: Filter) -> None:

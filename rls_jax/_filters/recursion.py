@@ -11,12 +11,12 @@ import numpy as np
 from jaxtyping import Array, Float, Inexact, Int
 
 from .._hyperparameters import Domain, Hyperparameter, PerWeight, in_precision, is_known
-from .._math import DType, matmul, real_dtype
+from .._math import DType, choose, matmul, real_dtype, unweighted
 from . import precision, steering
 from .gaps import elapses
 from .policy import policy_of, require_policy
 from .protocol import Filter, Flag, Output, Real, Sample, Scalar, require_weighs_rows
-from .row import Regressor, Row, choose, is_factor, reported, restarting, spoil, unweighted
+from .row import Regressor, Row, fill_nan, is_factor, reported, restarting
 from .steering import PolicyState
 
 
@@ -40,12 +40,12 @@ class State(eqx.Module):
     @property
     def weights(self) -> Inexact[Array, "*channels_and_weights"]:
         """The transversal weights, newest sample first. Warns if they cannot be trusted."""
-        self.warn_if_doubtful("weights")
+        self.warn_if_inaccurate("weights")
         return self.core.weights.reshape(*self.gap.shape, *self.weights_shape)
 
-    def warn_if_doubtful(self, what: str) -> bool:
-        if count := precision.count_doubtful(self.core):
-            precision.warn_of_doubt(what, count, self.gap.size, self.line.dtype, self.core)
+    def warn_if_inaccurate(self, what: str) -> bool:
+        if count := precision.count_inaccurate(self.core):
+            precision.warn_of_inaccuracy(what, count, self.gap.size, self.line.dtype, self.core)
         return count > 0
 
 
@@ -54,6 +54,30 @@ class Recursion(Filter):
 
     Subclass it to add your own. It gets delay lines, missing rows and, if it has a field
     `forgetting`, per-sample factors and policies. Its core is a pytree with the flat `weights`.
+
+    Example:
+        ```python
+        from typing import NamedTuple
+
+
+        class Core(NamedTuple):
+            weights: jax.Array
+
+
+        class SignLMS(rls.Recursion):
+            def start(self, dtype):
+                return Core(jnp.zeros(self.size, dtype))
+
+            def update(self, core, row):
+                prediction = core.weights @ row.regressor
+                error = row.d - prediction
+                weights = core.weights + 0.01 * jnp.sign(error) * row.regressor
+                after = row.d - weights @ row.regressor
+                return Core(weights), rls.Output(prediction, error, after, 1.0)
+
+
+        weights = rls.run(SignLMS(taps=4), x, d).weights
+        ```
     """
 
     # A lattice has delays of its own, and its regressor is the newest sample alone.
@@ -139,7 +163,7 @@ class Recursion(Filter):
         else:
             core, policy, output = _observe_by_policy(filter, state.core, policy, row, context)
         if sample_weight is not None:
-            core, output = spoil((core, output), ~Domain.NONNEGATIVE.contains(row.weight))
+            core, output = fill_nan((core, output), ~Domain.NONNEGATIVE.contains(row.weight))
         line = row.regressor[: state.line.size]
         output = reported(output, whole, row.seen)
         if elapses(filter):
@@ -233,4 +257,4 @@ def _observe_by_policy(
         posterior_error=after.posterior_error, guarded=after.guarded, forgetting=answer.decision
     )
     policy = dataclasses.replace(policy, sensitivity=sensitivity)
-    return spoil(updated, jnp.isnan(answer.forgetting).any()), policy, output
+    return fill_nan(updated, jnp.isnan(answer.forgetting).any()), policy, output

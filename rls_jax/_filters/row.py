@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
-from .._math import DType, reciprocal
+from .._core.guard import restart_factor
 from .protocol import Flag, Output, Real, Scalar
 
 Tree = TypeVar("Tree")
@@ -23,6 +23,14 @@ class Row(NamedTuple):
         seen: False if the row is missing.
         forgetting: λ(t), or 1 for a filter that has none. It is flat if it is one for each weight.
         weight: The row's `sample_weight`, or 1. It is 0 at a missing row.
+
+    Example:
+        ```python
+        f, one = rls.LMS(taps=2, step_size=0.5), jnp.ones(())
+        row = rls.Row(jnp.array([1.0, 0.0]), d=one, seen=one > 0, forgetting=one, weight=one)
+        core, output = f.update(f.start(float), row)
+        assert core.weights[0] == 0.5
+        ```
     """
 
     regressor: Regressor
@@ -32,48 +40,27 @@ class Row(NamedTuple):
     weight: Real
 
 
-def choose(condition: Flag, chosen: Tree, otherwise: Tree) -> Tree:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
-
-
 def is_factor(values: Any) -> Any:
     """For a single sample, zero is one too: it is what λ to the power of a long pause becomes."""
     return (values >= 0) & (values <= 1)
 
 
-def _restart_factor(dtype: DType) -> float:
-    """It stands in for zero: it leaves nothing of the past either, but can be divided by."""
-    return float(jnp.finfo(dtype).eps) ** 3
-
-
-def forgets_all(factors: Array) -> Array:
-    return factors <= _restart_factor(factors.dtype)
-
-
 def restarting(factors: Array) -> Array:
     vanishes = (factors >= 0) & (factors < jnp.finfo(factors.dtype).tiny)
-    return jnp.where(vanishes, _restart_factor(factors.dtype), factors)
+    return jnp.where(vanishes, restart_factor(factors.dtype), factors)
 
 
 def reported(output: Output, whole: Array, seen: Array) -> Output:
     """The output with NaN for what a missing row leaves unknown."""
-    return Output(
-        jnp.where(whole, output.prediction, jnp.nan),
-        jnp.where(seen, output.error, jnp.nan),
-        jnp.where(seen, output.posterior_error, jnp.nan),
-        jnp.where(seen, output.variance, jnp.nan),
-        seen & output.guarded,
-        output.forgetting,
+    needs_d = ("error", "posterior_error", "variance")
+    return output._replace(
+        prediction=jnp.where(whole, output.prediction, jnp.nan),
+        guarded=seen & output.guarded,
+        **{name: jnp.where(seen, getattr(output, name), jnp.nan) for name in needs_d},
     )
 
 
-def unweighted(variance: Array, weight: Array) -> Array:
-    """A variance back in the units of d. It is infinite at a row of weight 0."""
-    counts = weight > 0
-    return jnp.where(counts, variance * reciprocal(jnp.where(counts, weight, 1)), jnp.inf)
-
-
-def spoil(tree: Tree, bad: Array) -> Tree:
+def fill_nan(tree: Tree, bad: Array) -> Tree:
     """NaN throughout the channels that are `bad`, so that no plausible number comes of them."""
 
     def blank(leaf: Array) -> Array:

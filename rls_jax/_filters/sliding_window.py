@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
+from .._core import givens, guard
 from .._hyperparameters import Domain, Hyperparameter, as_count, check_count, hyperparameter
 from .._math import DType, abs2, at_least, identity_like, matmul, qr, real_dtype, reciprocal, scale
-from . import givens, guard
 from .protocol import Output, Real, require_square_fits
 from .recursion import Recursion
 from .row import Row
@@ -21,21 +21,23 @@ class WindowCore(eqx.Module):
     rows: Inexact[Array, "*channels window size+1"]  # Regressors beside targets, newest first.
     root: Inexact[Array, "*channels size size"]  # RᴴR is the correlation, with a unit diagonal.
     energies: Float[Array, "*channels size"]  # What that diagonal was.
-    doubt: Float[Array, "*channels"]  # 1 if a column is lost in the rounding of the others.
+    error_estimate: Float[
+        Array, "*channels"
+    ]  # 1 if a column is lost in the rounding of the others.
     place: Int[Array, "*channels"]  # The rows seen, modulo `SlidingWindowRLS.period`.
 
     remedy: ClassVar[str] = "`regularization` helps too."
 
     @property
     def shrinkage(self) -> Float[Array, "*channels"]:
-        return self.doubt
+        return self.error_estimate
 
     def variance(self, x: Inexact[Array, " size"]) -> Real:
         """1 + xᵀPx*. A column that is empty so far takes its unit from x."""
         energies = jnp.where(self.energies == 0, abs2(x), self.energies)
         diagonal = jnp.diagonal(self.root)
-        factor = jnp.triu(self.root / diagonal[:, None], 1)
-        residuals, _ = givens.eliminate(factor, scale(x, _inverse_norms(energies)))
+        triangle = jnp.triu(self.root / diagonal[:, None], 1)
+        residuals, _ = givens.eliminate(triangle, scale(x, _inverse_norms(energies)))
         return 1 + abs2(residuals / diagonal).sum()
 
     def overlooks(self, x: Inexact[Array, " size"]) -> Bool[Array, ""]:
@@ -118,8 +120,8 @@ class SlidingWindowRLS(Recursion):
         energies = jnp.where(energies < guard.quietest(real), 0, energies)
         # That too few rows determine nothing is no matter of precision.
         enough = (rows[:, :-1] != 0).any(1).sum() > self.size
-        doubt = (lost & (energies[:-1] > 0)).any() & (enough | factored)
-        return WindowCore(weights, rows, root, energies[:-1], doubt.astype(real), place)
+        error_estimate = (lost & (energies[:-1] > 0)).any() & (enough | factored)
+        return WindowCore(weights, rows, root, energies[:-1], error_estimate.astype(real), place)
 
 
 def weighted(row: Row) -> Inexact[Array, " size+1"]:

@@ -10,10 +10,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from .._hyperparameters import Domain, PerWeight, check_count, in_precision, per_weight_fields
-from .._math import DType, abs2, real_dtype, reciprocal
+from .._math import DType, abs2, choose, real_dtype, reciprocal
 from .policy import Decision, Observation, policy_of
 from .protocol import Filter, Flag, Output, Real, Scalar, require_weighs_rows
-from .row import Row, choose
+from .row import Row
 
 
 class Tally(NamedTuple):

@@ -6,11 +6,13 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from .._math import DType, abs2, real_dtype
-from . import guard, onsets
-from .lattice_base import Lattice, LatticeCore, Stages
+from .._core import guard, onsets
+from .._core.guard import forgets_all
+from .._core.stages import LatticeCore, Stages
+from .._math import DType, abs2, choose, real_dtype
+from .lattice_base import Lattice
 from .protocol import Output, Real
-from .row import Row, choose, forgets_all
+from .row import Row
 
 
 class TextbookCore(LatticeCore):
@@ -73,9 +75,9 @@ class TextbookLattice(Lattice):
             outgrown = onsets.DEFAULT_SHARE * excess > regularization
             restart = (core.signal_energy == 0) | (outgrown & ~onsets.is_trusted(core.hit_rate))
             # So does a factor of zero, which must then leave the new δ alone.
-            told = forgets_all(row.forgetting)
-            restart |= told
-            row = row._replace(forgetting=jnp.where(told, 1, row.forgetting))
+            forced_restart = forgets_all(row.forgetting)
+            restart |= forced_restart
+            row = row._replace(forgetting=jnp.where(forced_restart, 1, row.forgetting))
             renewed = onsets.DEFAULT_SHARE * power + onsets.LOST_SHARE * past
             regularization = jnp.where(restart, renewed, regularization)
             first = self.fresh(jnp.where(audible, renewed, 1), x.dtype)

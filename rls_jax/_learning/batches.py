@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._entrance.arrays import Data, narrowed
-from .._entrance.layout import Context, Layout
 from .._filters.protocol import Filter
+from .._inputs.arrays import Data, narrowed
+from .._inputs.layout import Context, Layout
 from .objective import Batch
 
 

@@ -11,14 +11,26 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
+from . import search
+from .batched import MOST_AXES, BatchedObjective, Points, Values, best_of, coarse, fine
 from .batches import Dataset
-from .objective import NOTHING_SEEN, Batch, Objective, Outcome, cause_of_nan, differentiate
+from .objective import (
+    NOTHING_SEEN,
+    Batch,
+    Objective,
+    Outcome,
+    cause_of_nan,
+    differentiate,
+    evaluate,
+)
 from .parameters import Free, to_host
-from .referee import Referee, score
 
 # Beyond this factor from 1, a loss is scaled: Adam's ε would swamp its gradient, or squares of that
 # would leave float32.
 _MOST_SCALE = 1e6
+# What may be left to gain at an optimum, as a share of the objective's unit.
+_SLACK = 3 * search.MARGIN
+_CHECKING_STEPS = 30
 
 
 @functools.lru_cache(maxsize=32)  # A new one would be compiled anew.
@@ -72,6 +84,66 @@ def _scaled(objective: Objective, value: float = 1.0) -> Objective:
     return dataclasses.replace(objective, scale=np.asarray(scale, objective.coordinates.dtype))
 
 
+def score(objective: Objective, free: Free, data: Dataset) -> float:
+    """The objective over all the pieces."""
+    values, sizes, state = [], [], None
+    for batch, goes_on in data.pieces():
+        evaluation = evaluate(objective, free, batch._replace(state=state if goes_on else None))
+        state = evaluation.state
+        values.append(float(evaluation.values))
+        sizes.append(batch.d.size)
+    return float(np.average(values, weights=sizes))
+
+
+class ConvergenceCheck:
+    """Whether an optimizer has reached an optimum.
+
+    Its gradient cannot tell: that is also small on a plateau, and has no size of its own to be
+    compared with. So the claim stands only if a search of another kind finds nothing better.
+    """
+
+    def __init__(self, objective: Objective, data: Dataset) -> None:
+        self.objective, self.data = objective, data
+        self.record = np.inf  # The least value that a search has found.
+
+    def accepts(self, free: Free, value: float | None = None) -> bool:
+        """A known `value` spares a search that an earlier one has made needless."""
+        if value is not None and not self._is_near(value):
+            return False
+        start = [to_host(a) for a in free]
+        if self.data.is_whole:
+            found = search.minimize(
+                self.objective, self.data.first, start, _CHECKING_STEPS, lambda _: None, False
+            )
+            value, least = found.trace[0], found.trace[-1]
+        else:
+            value, least = self._search_pieces(start)
+        self.record = min(self.record, least)
+        return self._is_near(value)
+
+    def _is_near(self, value: float) -> bool:
+        return value <= self.record + _SLACK * (abs(value) if self.objective.loss else 1)
+
+    def _search_pieces(self, start: Free) -> tuple[float, float]:
+        """By values alone, since a truncated gradient is not that of the objective."""
+        objective = dataclasses.replace(self.objective, groups=())
+        batched = BatchedObjective(objective, self.data.first, start)
+
+        def value_at(position: Points) -> Values:
+            return np.nan_to_num([score(objective, batched.free(position), self.data)], nan=np.inf)
+
+        position = batched.table(start)
+        value = value_at(position)
+        if position.size > MOST_AXES:  # Too many to try, so nothing can be claimed.
+            return float(value[0]), -np.inf
+        for moves in fine(batched) * 2, coarse(batched):
+            least = best_of(batched, position, value, moves, value_at=value_at)[1]
+            self.record = min(self.record, float(least[0]))
+            if not self._is_near(float(value[0])):
+                break
+        return float(value[0]), self.record
+
+
 def minimize(
     objective: Objective,
     optimizer: Any,
@@ -84,7 +156,7 @@ def minimize(
     report: Callable[[float], None],
 ) -> Outcome:
     free, rng = [jnp.asarray(a) for a in start], np.random.default_rng(seed)
-    referee = Referee(objective, data)
+    check = ConvergenceCheck(objective, data)
     objective = _scaled(dataclasses.replace(objective, groups=()))
     if objective.loss is not None:
         objective = _scaled(objective, float(differentiate(objective, free, data.first)[1].values))
@@ -130,10 +202,10 @@ def minimize(
         elif (
             data.is_whole
             and len(trace) - 1 - np.argmin(trace) >= patience
-            and referee.accepts(best, least)
+            and check.accepts(best, least)
         ):
             return outcome(True, "converged")
 
-    if referee.accepts(best, least if data.is_whole and validation is None else None):
+    if check.accepts(best, least if data.is_whole and validation is None else None):
         return outcome(True, "converged")
     return outcome(False, f"not converged in {steps} steps")

@@ -14,13 +14,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from .._backends.problem import Problem
-from .._entrance.request import Request
 from .._filters.conventional import ConventionalRLS
 from .._filters.kalman import FLAT_VARIANCE, Kalman
 from .._filters.lattice import LatticeRLS
 from .._filters.rls import RLS
 from .._filters.sliding_window import SlidingWindowRLS
 from .._hyperparameters import PerWeight
+from .._inputs.request import Request
 from .._math import DType, abs2, at_least
 
 # A flat prior stays one when it is scaled to the data, because that goes by powers of 2 to this.

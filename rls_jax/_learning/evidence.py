@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from .._backends.problem import Problem
-from .._entrance.request import Request, admit
 from .._filters.protocol import Filter
+from .._inputs.request import Request, validate
 from .._math import abs2, at_least
 from .._result import Result
 from .._run import Backend, execute
@@ -48,7 +48,7 @@ def log_evidence(
         best = sweep.forgetting[jnp.argmax(rls.log_evidence(sweep, x, d))]
         ```
     """
-    request = admit(filter, x, d, state, forgetting, None, axis, sample_weight, context)
+    request = validate(filter, x, d, state, forgetting, None, axis, sample_weight, context)
     return evidence_of(execute(diffuse.widened(request), axis, backend), request).value
 
 

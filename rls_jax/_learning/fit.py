@@ -11,13 +11,13 @@ import numpy as np
 import optax
 from jaxtyping import Bool, Float
 
-from .._entrance import checks
-from .._entrance.arrays import as_array, narrowed, working_dtype
-from .._entrance.gaps import GapWatch
-from .._entrance.layout import labelled_layout
-from .._entrance.request import floats_as_arrays
 from .._filters.protocol import Filter
 from .._hyperparameters import check_count, check_ranges, declarations
+from .._inputs import checks
+from .._inputs.arrays import as_array, narrowed, working_dtype
+from .._inputs.gaps import GapWatch
+from .._inputs.layout import labelled_layout
+from .._inputs.request import floats_as_arrays
 from .._run import Backend
 from .._warnings import warn
 from . import bounds, descent, diagnostics, search
@@ -43,6 +43,12 @@ class Fit(Generic[F]):
         validation_trace: The objective on the validation data, first and then after each pass.
         at_boundary: Where the learned λ is at an end of the search: 1, so that the data call for no
             forgetting, or 0.0001. If no λ is learned, where any other hyperparameter is.
+
+    Example:
+        ```python
+        fit = rls.fit(rls.RLS(taps=4), x, d)
+        print(fit.filter.forgetting, fit.converged, fit.message)
+        ```
     """
 
     filter: F

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._entrance.request import admit
 from .._filters.protocol import Filter
+from .._inputs.request import validate
 from .._run import Backend
 from .evidence import log_evidence
 from .parameters import Coordinates, coordinates_of, to_host
@@ -45,7 +45,7 @@ def forgetting_interval(
     """
     if not 0 < level < 1:
         raise ValueError(f"`level` must be between 0 and 1, but {level} was given.")
-    request = admit(filter, x, d, axis=axis, sample_weight=sample_weight)
+    request = validate(filter, x, d, axis=axis, sample_weight=sample_weight)
     if not eqx.is_array(getattr(request.filter, "forgetting", None)):
         raise ValueError(f"This {filter.name} has no fixed forgetting factor.")
     coordinates = coordinates_of(

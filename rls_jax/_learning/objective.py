@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._entrance.request import admit
 from .._filters.protocol import Filter
 from .._hyperparameters import map_arrays
+from .._inputs.request import validate
 from .._math import at_least
 from .._result import Result, Status
 from .._run import Backend, execute
@@ -57,7 +57,7 @@ class Objective(eqx.Module):
         filter = self.coordinates.filter(self.filter, free)
         if batch.rows is not None:
             filter = map_arrays(lambda a, rank: self._select(a, rank, batch.rows), filter)
-        request = admit(
+        request = validate(
             filter,
             batch.x,
             batch.d,

@@ -16,19 +16,21 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._core.lattice import FeedbackCore
+from .._core.rls_state import RLSCore
 from .._files import PathLike, atomic_write
 from .._filters.conventional import ConventionalCore, ConventionalRLS
 from .._filters.gaps import is_unstated
 from .._filters.kalman import Kalman, KalmanCore
 from .._filters.kernel import KernelCore, KernelRLS
-from .._filters.lattice import FeedbackCore, LatticeRLS
+from .._filters.lattice import LatticeRLS
 from .._filters.lms import LMS, NLMS, LMSCore, NLMSCore
 from .._filters.normalized_lattice import Angle, NormalizedLatticeRLS, NormalizedVariables
 from .._filters.policy import ForgettingPolicy
 from .._filters.posteriori_lattice import PosterioriLatticeRLS, PosterioriVariables
 from .._filters.protocol import Filter
 from .._filters.recursion import State
-from .._filters.rls import RLS, RLSCore
+from .._filters.rls import RLS
 from .._filters.sliding_window import SlidingWindowRLS, WindowCore
 from .._filters.steering import PolicyState, Tally
 from .._filters.textbook_lattice import TextbookCore

@@ -13,8 +13,8 @@ from typing import Any
 
 import numpy as np
 
-from .._filters import onsets
-from .._filters.rls import RLSCore
+from .._core import onsets
+from .._core.rls_state import RLSCore
 from .fields import Fields, cast_like, zeros_like
 
 
@@ -54,12 +54,12 @@ def _rls(fields: Fields) -> Fields:
 
 def _rls_derivative(core: RLSCore, old: RLSCore) -> RLSCore:
     """`old` still holds the derivatives of U and of the weights."""
-    triangle = _unit_upper(core.factor)
-    weights = np.linalg.solve(triangle, _wide(core.ladder)[..., None])
-    change = -triangle @ np.triu(_wide(old.factor), 1) @ triangle
-    ladder = (change @ weights + triangle @ _wide(old.ladder)[..., None])[..., 0]
+    triangle = _unit_upper(core.triangle)
+    weights = np.linalg.solve(triangle, _wide(core.rhs)[..., None])
+    change = -triangle @ np.triu(_wide(old.triangle), 1) @ triangle
+    ladder = (change @ weights + triangle @ _wide(old.rhs)[..., None])[..., 0]
     return dataclasses.replace(
-        old, factor=cast_like(old.factor, change), ladder=cast_like(old.ladder, ladder)
+        old, triangle=cast_like(old.triangle, change), rhs=cast_like(old.rhs, ladder)
     )
 
 

@@ -2,7 +2,8 @@
 
 `RLS` and `LatticeRLS` gained the limiter's two fields, which are estimated from their energies, and
 the ceiling of a signal now bounds its energy. The other filters with a rule for onsets gained a hit
-rate, which starts at zero: until they have earned trust, they act as they did.
+rate, which starts at zero: until they have earned trust, they act as they did. Some fields have
+new names.
 
 A policy may hold the derivative of a core, which has None for each count. None of these fields has
 a derivative.
@@ -12,17 +13,23 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._filters import guard
+from .._core import guard
 from .fields import Fields, cast_like, zeros_like
 
 # The peak of |d|² over its mean, for a Gaussian signal of some thousand samples.
 _CREST = 16
+_NEW_NAMES = {
+    "state.rls": {"ladder": "rhs", "factor": "triangle"},
+    "state.kalman": {"factor": "triangle"},
+    "state.window": {"doubt": "error_estimate"},
+}
 
 
 def upgrade(kind: str, fields: Fields) -> Fields:
     """The fields of one object, whose own objects have been upgraded already."""
     with np.errstate(all="ignore"):  # A state that had diverged stays so.
-        return _UPGRADES.get(kind, dict)(fields)
+        upgraded = _UPGRADES.get(kind, dict)(fields)
+    return {_NEW_NAMES.get(kind, {}).get(name, name): a for name, a in upgraded.items()}
 
 
 def _limiter(fields: Fields, energies: str, redundancy: np.ndarray) -> Fields:

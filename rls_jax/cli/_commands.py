@@ -79,7 +79,7 @@ def _pair_options(objective: str, needs_taps: bool) -> Callable[[Callable], Call
 @click.option("-o", "--output", type=_FILE, default="demo.png", help="The figure to save.")
 @click.option(
     "--backend",
-    type=click.Choice(["auto", "native", "scan"]),
+    type=click.Choice(["auto", "native", "scan", "reference"]),
     default="auto",
     help="auto is native where the kernels were built.",
 )

@@ -49,7 +49,7 @@ def test_sharded_channels_stay_sharded(kind, backend):
 
     out = twice(*sharded)
     assert_close(out, twice(x, d), 1e-10)
-    for leaf in out.error, out.weights, out.state.core.factor:
+    for leaf in out.error, out.weights, out.state.core.triangle:
         assert leaf.sharding.is_equivalent_to(sharding, leaf.ndim)
     assert collectives(twice, *sharded) == []
 

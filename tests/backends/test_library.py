@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import rls_jax as rls
-from rls_jax._backends import choice
+from rls_jax._backends import select
 from rls_jax._backends.native import library
 
 from ..cases import needs_native
@@ -22,7 +22,7 @@ pytestmark = needs_native
 def without_kernels(monkeypatch, tmp_path):
     monkeypatch.setenv("RLS_JAX_KERNELS", str(tmp_path / "kernels.so"))
     monkeypatch.setattr(library, "load", library.load.__wrapped__)
-    choice._tell_once.cache_clear()
+    select._tell_once.cache_clear()
     return tmp_path / "kernels.so"
 
 

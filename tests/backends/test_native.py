@@ -1,4 +1,4 @@
-"""The kernels against the scan. CI also runs this file on each instruction set, and sanitized."""
+"""The kernels against the reference. CI runs this on each instruction set too, and sanitized."""
 
 import dataclasses
 import os
@@ -13,7 +13,7 @@ from jax.test_util import check_grads
 
 import rls_jax as rls
 from rls_jax._backends.native import library, operands
-from rls_jax._entrance.request import admit
+from rls_jax._inputs.request import validate
 
 from ..cases import needs_native
 from ..oracles import assert_close, draw, system
@@ -57,10 +57,10 @@ def described(value):
 
 
 @pytest.mark.parametrize(("filter", "channels", "dtype"), AWKWARD, ids=described)
-def test_equals_the_scan_at_awkward_sizes(filter, channels, dtype):
+def test_equals_the_reference_at_awkward_sizes(filter, channels, dtype):
     x, d = rough_data(filter, channels, dtype)
-    native, scan = (rls.run(filter, x, d, backend=name) for name in ("native", "scan"))
-    assert_close(native, scan, 1e-9 if np.finfo(dtype).bits == 64 else 1e-4)
+    native, reference = (rls.run(filter, x, d, backend=name) for name in ("native", "reference"))
+    assert_close(native, reference, 1e-9 if np.finfo(dtype).bits == 64 else 1e-4)
 
 
 @pytest.mark.parametrize(
@@ -75,7 +75,7 @@ def test_equals_the_scan_at_awkward_sizes(filter, channels, dtype):
     ],
     ids=described,
 )
-def test_every_derivative_equals_the_scans(filter, channels, dtype):
+def test_every_derivative_equals_the_references(filter, channels, dtype):
     rng = np.random.default_rng(0)
     x, d = rough_data(filter, channels, dtype)
     factors = rng.uniform(0.85, 0.95, d.shape) if channels > 1 else None
@@ -114,12 +114,12 @@ def test_every_derivative_equals_the_scans(filter, channels, dtype):
             point, cotangent
         )
 
-    assert_close(pushed("native"), pushed("scan"), 1e-7)
-    assert_close(pulled("native"), pulled("scan"), 1e-7)
+    assert_close(pushed("native"), pushed("reference"), 1e-7)
+    assert_close(pulled("native"), pulled("reference"), 1e-7)
 
 
 @pytest.mark.parametrize("kind", [rls.RLS, rls.LatticeRLS])
-def test_gradient_equals_the_scans_while_the_guard_acts(kind):
+def test_gradient_equals_the_references_while_the_guard_acts(kind):
     x, d = system(kind(taps=3), 120)
     if kind is rls.RLS:  # While x is constant, the later taps fade until they are held.
         x[20:100] = 1
@@ -131,9 +131,11 @@ def test_gradient_equals_the_scans_while_the_guard_acts(kind):
         out = rls.run(f, x, d, backend=backend)
         return jnp.log(out.variance[-18:]).sum() + (out.error[-15:] ** 2).sum(), out.guarded
 
-    native, scan = (jax.grad(loss, (0, 1), has_aux=True)(0.5, x, b) for b in ("native", "scan"))
-    assert native[1] == scan[1] > 0
-    assert_close(native[0], scan[0], 1e-6)
+    native, reference = (
+        jax.grad(loss, (0, 1), has_aux=True)(0.5, x, b) for b in ("native", "reference")
+    )
+    assert native[1] == reference[1] > 0
+    assert_close(native[0], reference[0], 1e-6)
 
 
 @pytest.mark.parametrize(
@@ -158,7 +160,7 @@ def test_jacobians_map_over_tangents_and_cotangents():
     def errors(forgetting, x, backend):
         return rls.run(rls.RLS(taps=2, forgetting=forgetting), x, d, backend=backend).error
 
-    expected = jax.jacfwd(errors, (0, 1))(0.9, x, "scan")
+    expected = jax.jacfwd(errors, (0, 1))(0.9, x, "reference")
     assert_close(jax.jacfwd(errors, (0, 1))(0.9, x, "native"), expected)
     assert_close(jax.jacrev(errors, (0, 1))(0.9, x, "native"), expected)
     assert_close(jax.jacrev(errors)(0.9, x, "native"), expected[0])
@@ -184,7 +186,7 @@ def test_a_stream_changes_back_end_midway():
     f = rls.LatticeRLS(taps=6)
     x, d = system(f, 90)
     state, errors = None, []
-    for start, backend in (0, "native"), (30, "scan"), (60, "native"):
+    for start, backend in (0, "native"), (30, "reference"), (60, "native"):
         out = rls.run(f, x[start : start + 30], d[start : start + 30], state=state, backend=backend)
         state, errors = out.state, [*errors, out.error]
     assert_close(np.concatenate(errors), rls.run(f, x, d).error, 1e-10)
@@ -265,12 +267,13 @@ def test_no_channels():
 )
 def test_kernels_check_every_shape_themselves(damage, message):
     assert rls.native_instruction_set()
-    problem = admit(rls.RLS(taps=4), np.ones((2, 10)), np.ones((2, 10))).problem()
-    shapes = jax.tree.leaves(operands.output_shapes(problem, (2,)))
+    problem = validate(rls.RLS(taps=4), np.ones((2, 10)), np.ones((2, 10))).problem()
+    layout, buffers = operands.layout_of(problem.filter), operands.inputs(problem)
+    shapes = map(operands.named(operands.output_shapes(problem, (2,))).get, layout.outputs)
     results = [jax.ShapeDtypeStruct((2, s.size // 2), s.dtype) for s in shapes]
     results.append(jax.ShapeDtypeStruct((2, 2), jnp.int32))
     call = {
-        "buffers": [*operands.inputs(problem), jnp.full((1, 1), 10, jnp.int32)],
+        "buffers": [*map(buffers.get, layout.inputs), jnp.full((1, 1), 10, jnp.int32)],
         "attributes": {"kind": 0, "mode": 0, "taps": 4, "inputs": 1, "ahead": 0, "elapse": 0},
     }
     damage(call)

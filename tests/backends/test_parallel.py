@@ -10,16 +10,16 @@ from ..oracles import assert_close, normal_equations, regressors, system
 
 
 def both(filter, x, d, **options):
-    return [rls.run(filter, x, d, backend=name, **options) for name in ("parallel", "scan")]
+    return [rls.run(filter, x, d, backend=name, **options) for name in ("parallel", "reference")]
 
 
-def assert_same(parallel, scan):
+def assert_same(parallel, reference):
     def readings(out):
         # At a row that brings a new direction, only the guard keeps the variance finite.
         signals = out.prediction, out.error, out.posterior_error, 1 / out.variance
         return *signals, out.weights, out.covariance, out.state.line, out.state.gap, out.guarded
 
-    assert_close(readings(parallel), readings(scan))
+    assert_close(readings(parallel), readings(reference))
 
 
 @pytest.mark.parametrize(
@@ -30,7 +30,7 @@ def assert_same(parallel, scan):
         (rls.RLS(taps=4), 9, np.float64),
     ],
 )
-def test_equals_the_scan(filter, samples, dtype):
+def test_equals_the_reference(filter, samples, dtype):
     assert_same(*both(filter, *system(filter, samples, dtype, (3,))))
 
 
@@ -55,7 +55,7 @@ def test_with_a_carried_state_gaps_silence_and_changing_factors():
             rls.run(
                 f, x[:, part], d[:, part], state=state, forgetting=factors[:, part], backend=name
             )
-            for name, state in zip(("parallel", "scan"), states, strict=True)
+            for name, state in zip(("parallel", "reference"), states, strict=True)
         ]
         states = [out.state for out in outs]
         assert_same(*outs)

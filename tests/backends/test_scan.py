@@ -4,22 +4,23 @@ import numpy as np
 import pytest
 
 import rls_jax as rls
-from rls_jax._backends import portable
-from rls_jax._entrance.request import admit
+from rls_jax._backends import select
+from rls_jax._backends.rls import systolic
+from rls_jax._inputs.request import validate
 
-from ..cases import Stepwise
 from ..oracles import assert_close, system
 
 
 @pytest.mark.parametrize("settings", [{"taps": 1}, {"inputs": 9}, {"taps": 7, "inputs": 2}])
 def test_the_systolic_array_equals_step(settings, monkeypatch):
-    monkeypatch.setattr(portable, "_LEAST_BAND", 1)
+    monkeypatch.setattr(systolic, "_LEAST_BAND", 1)
     x, d = system(rls.RLS(**settings), 300, np.complex128, (3,))
     x[0, :9], x[0, 50], d[1, [20, 299]], x[2, 100:200] = 0, np.nan, np.nan, 1e-5 * x[2, 100:200]
     factors, weights = np.random.default_rng(0).uniform(0.9, 1, (2, 3, 300))
     options = {"forgetting": factors, "sample_weight": weights * (weights > 0.91), "history": 70}
     ours, plain = (
-        rls.run(kind(**settings), x, d, backend="scan", **options) for kind in (rls.RLS, Stepwise)
+        rls.run(rls.RLS(**settings), x, d, backend=name, **options)
+        for name in ("scan", "reference")
     )
     assert_close(ours, plain)
 
@@ -28,8 +29,19 @@ def test_the_systolic_array_equals_step(settings, monkeypatch):
 def test_the_loops_for_an_accelerator_give_the_same(kind):
     x, d = system(kind(taps=8), 63, channels=(2,))
     x[0, 30] = np.nan
-    problem = admit(kind(taps=8), x, d).problem()
-    assert_close(*(jax.jit(portable.solve, static_argnums=1)(problem, on) for on in (False, True)))
+    problem = validate(kind(taps=8), x, d).problem()
+    ways = select.Options("scan", on_cpu=False, kernel=False), select.Options("reference", True)
+    assert_close(*(jax.jit(select.solve, static_argnums=1)(problem, way) for way in ways))
+
+
+@pytest.mark.parametrize("filter", [rls.RLS(taps=3), rls.SlidingWindowRLS(taps=2, window=20)])
+def test_the_reference_is_step_under_a_scan(filter):
+    x, d = system(filter, 40)
+    out = rls.run(filter, x, d, backend="reference")
+    state, by_hand = jax.lax.scan(lambda s, row: filter.step(s, *row), filter.init(), (x, d))
+    assert_close(
+        (out.state, out.error, out.variance), (state, by_hand.error, by_hand.variance), 1e-12
+    )
 
 
 def test_bins_of_targets_share_their_factorizations():

@@ -155,11 +155,11 @@ def test_one_bang_does_not_draw_the_excerpt():
 
 
 def cut_short(write):
-    def spoil(name):
+    def fill_nan(name):
         write(name)
         os.truncate(name, os.path.getsize(name) // 2)
 
-    return spoil
+    return fill_nan
 
 
 @pytest.mark.parametrize(

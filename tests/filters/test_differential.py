@@ -10,7 +10,7 @@ import pytest
 
 import rls_jax as rls
 
-from ..cases import NATIVE, Stepwise
+from ..cases import NATIVE
 from ..designs import COLUMNS, REGRESSIONS, ROWS, SIGNALS, draw_problem, least_squares
 
 SCALE = int(os.environ.get("RLS_JAX_TEST_SCALE", "1"))
@@ -31,7 +31,11 @@ def solved(filter, families, dtype, backend):
         out = rls.run(filter, x, d, sample_weight=weights, backend=backend)
         assert not out.status.any()
         core = out.state.core
-        readings = {"weights": core.weights, "doubt": core.doubt, "cost": core.residual_energy}
+        readings = {
+            "weights": core.weights,
+            "error_estimate": core.error_estimate,
+            "cost": core.residual_energy,
+        }
         if filter.weighs_rows:
             residuals = abs(out.recursive_residuals) ** 2
             readings |= {"variances": np.einsum("...ii->...i", core.covariance).real}
@@ -51,22 +55,14 @@ def misfit(weights, exact):
 
 @EVERY_TYPE
 @pytest.mark.parametrize("reads", ["inputs", "taps"])
-@pytest.mark.parametrize(
-    ("kind", "backend"),
-    [
-        pytest.param(rls.RLS, "native", marks=NATIVE.marks),
-        (rls.RLS, "scan"),
-        (rls.RLS, "parallel"),
-        (Stepwise, "scan"),
-    ],
-)
-def test_rls_equals_least_squares(kind, backend, reads, dtype):
-    f, eps = kind(**{reads: COLUMNS}, forgetting=FACTORS[:, None]), np.finfo(dtype).eps
+@pytest.mark.parametrize("backend", [NATIVE, "scan", "parallel", "reference"])
+def test_rls_equals_least_squares(backend, reads, dtype):
+    f, eps = rls.RLS(**{reads: COLUMNS}, forgetting=FACTORS[:, None]), np.finfo(dtype).eps
     misfits, deviations = [], []
     for case, found, exact, row_weights in solved(
         f, SIGNALS if f.taps else REGRESSIONS, dtype, backend
     ):
-        if found["doubt"] > 3e-3:  # It warns, which only a hard problem may cause.
+        if found["error_estimate"] > 3e-3:  # It warns, which only a hard problem may cause.
             assert exact.condition > 0.3 * eps**-0.5, case
             continue
         # Among uneven rows, one can count for this many of the average.
@@ -91,7 +87,7 @@ def test_the_lattice_equals_least_squares_without_a_warning(backend, dtype):
     misfits = []
     for case, found, exact, _ in solved(f, SIGNALS, dtype, backend):
         error = misfit(found["weights"], exact)
-        assert found["doubt"] < 3e-3, case
+        assert found["error_estimate"] < 3e-3, case
         # The exact fit of the first rows can amplify rounding errors, as far as δ = ε lets it.
         assert error < eps**0.5 + 100 * eps * exact.condition, case
         assert abs(found["cost"] / exact.cost - 1) < 5 * COLUMNS / ROWS, case

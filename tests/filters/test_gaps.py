@@ -66,9 +66,11 @@ def test_a_missing_row_has_the_variance_that_it_would_have_had(backend):
     assert np.isnan(out.variance[20:23]).all()
     for time in 49, 89:
         known = np.where(np.arange(90) == time, 0, d)
-        expected = rls.run(f, x, known, sample_weight=weights, backend="scan")
+        expected = rls.run(f, x, known, sample_weight=weights, backend="reference")
         assert_close(out.variance[time], expected.variance[time])
-    assert_close(out.covariance, rls.run(f, x, d, sample_weight=weights, backend="scan").covariance)
+    assert_close(
+        out.covariance, rls.run(f, x, d, sample_weight=weights, backend="reference").covariance
+    )
 
 
 @needs_native
@@ -86,7 +88,7 @@ def test_a_missing_row_has_the_variance_that_it_would_have_had(backend):
 def test_the_kernels_equal_the_scan_in_a_stream(f):
     x, d = system(f, 50, channels=(9,))
     x[0, 5], d[1:4, 10:25], d[5, 45:] = np.nan, np.nan, np.nan
-    whole, blocks = rls.run(f, x, d, backend="scan"), list(rls.stream(f, x, d, block=19))
+    whole, blocks = rls.run(f, x, d, backend="reference"), list(rls.stream(f, x, d, block=19))
     assert_close(np.hstack([out.variance for out in blocks]), whole.variance)
     assert_close(blocks[-1].state, whole.state)
 
@@ -103,7 +105,7 @@ def test_a_forecasts_variance_has_its_derivatives():
             .sum()
         )
 
-    expected = jax.grad(loss, (0, 1))(0.9, x, "scan")
+    expected = jax.grad(loss, (0, 1))(0.9, x, "reference")
     assert_close(jax.grad(loss)(0.9, x, "native"), expected[0])
     assert_close(jax.grad(loss, 1)(0.9, x, "native"), expected[1])
 
@@ -150,7 +152,7 @@ def test_a_delay_line_learns_anew_after_a_factor_of_zero(kind):
     fresh = rls.run(kind(taps=8, forgetting=1), x[200:], d[200:])
     assert decibels(out.error[300:]) < decibels(fresh.error[100:]) + 3
     assert abs(out.error[200:]).max() < 5 * abs(d).max()
-    assert_close(rls.run(f, x, d, forgetting=factors, backend="scan").error, out.error, 1e-4)
+    assert_close(rls.run(f, x, d, forgetting=factors, backend="reference").error, out.error, 1e-4)
 
 
 def test_step_refuses_a_factor_out_of_range():

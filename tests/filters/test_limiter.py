@@ -8,7 +8,7 @@ import pytest
 
 import rls_jax as rls
 
-from ..cases import NATIVE, Stepwise
+from ..cases import NATIVE
 from ..oracles import assert_close, regressors, system
 
 BACKENDS = pytest.mark.parametrize("backend", [NATIVE, "scan"])
@@ -67,7 +67,7 @@ def test_rows_that_teach_nothing_and_initial_weights(backend, shared, channels):
     x, weight = x[:1] if shared else x, np.where(np.isin(np.arange(130), [3, 101, 120]), 0, 2.0)
     d[:, [5, 102]] = np.nan
     out = rls.run(rls.RLS(**settings), x, d, sample_weight=weight, backend=backend)
-    expected = rls.run(Stepwise(**settings), x, d, sample_weight=weight)
+    expected = rls.run(rls.RLS(**settings), x, d, sample_weight=weight, backend="reference")
     assert_close(out.prediction, expected.prediction, 1e-6)
     initial = regressors(x[0], 19) @ settings["initial_weights"]
     assert_close(out.prediction[0, [3, 5, 101, 102]], initial[[3, 5, 101, 102]])

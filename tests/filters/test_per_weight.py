@@ -86,8 +86,10 @@ def test_the_kernels_derivatives_equal_the_scans(channels, dtype):
         return (abs(error) ** 2).sum() + abs(out.state.core.ladder).sum() + out.noise_variance.sum()
 
     given = VALUES - 0.1, 1e-3, x
-    native, scan = (jax.grad(loss, (0, 1, 2))(*given, backend) for backend in ("native", "scan"))
-    assert_close(native, scan, 1e-7)
+    native, reference = (
+        jax.grad(loss, (0, 1, 2))(*given, backend) for backend in ("native", "reference")
+    )
+    assert_close(native, reference, 1e-7)
     slope = jax.jvp(lambda a: loss(a, *given[1:], "native"), given[:1], (VALUES,))[1]
     assert_close(slope, (scan[0] * VALUES).sum(), 1e-7)
 
@@ -101,7 +103,7 @@ def test_a_drift_for_each_weight_has_its_gradient_natively():
         return rls.log_evidence(f, x, d, backend=backend)
 
     drift = np.array([0.1, 0.0, 0.01])
-    assert_close(*(jax.grad(evidence)(drift, backend) for backend in ("native", "scan")))
+    assert_close(*(jax.grad(evidence)(drift, backend) for backend in ("native", "reference")))
 
 
 @both

@@ -39,7 +39,7 @@ def test_an_offset_column_is_either_right_or_warned_of():
     for offset in np.geomspace(10, 1e7, 25):
         x, d = single(np.c_[np.ones(2000), offset + u], u + noise / 100)
         out = rls.run(OLS, x, d)
-        if out.state.core.doubt > 3e-3:
+        if out.state.core.error_estimate > 3e-3:
             assert offset > 1000
         else:
             assert_close(out.weights[1], np.polyfit(x[:, 1] - np.float64(offset), d, 1)[0], 3e-3)

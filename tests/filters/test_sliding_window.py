@@ -27,10 +27,6 @@ def test_an_outlier_that_has_left_leaves_no_trace(dtype, tolerance):
     assert_close(rls.run(F, x, d).prediction[times], expected, tolerance)
 
 
-class Stepwise(rls.SlidingWindowRLS):
-    """A subclass runs on `step` alone."""
-
-
 @pytest.mark.parametrize(
     ("settings", "dtype"),
     [
@@ -46,7 +42,9 @@ def test_two_stacks_equal_step(settings, dtype, backend):
     weights = np.random.default_rng(0).uniform(-0.05, 1, d.shape).clip(0)
     options = {"sample_weight": weights, "history": 3}
     ours = rls.run(f, x, d, backend=backend, **options)
-    assert_close(ours, rls.run(Stepwise(**settings), x, d, **options))
+    assert_close(
+        ours, rls.run(rls.SlidingWindowRLS(**settings), x, d, **options | {"backend": "reference"})
+    )
     blocks = rls.stream(f, x, d, sample_weight=weights, block=333, backend=backend)
     streamed = np.hstack([out.error for out in blocks])
     assert_close(streamed, ours.error)

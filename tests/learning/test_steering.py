@@ -122,7 +122,9 @@ def test_the_loop_around_the_kernel_equals_step(every):
         return (jnp.nan_to_num(outs[1].recursive_residuals) ** 2).sum(), outs
 
     evaluate = jax.jit(jax.grad(loss, (0, 1), has_aux=True), static_argnums=2)
-    assert_close(*(evaluate(Curious(every=every), x, backend) for backend in ("native", "scan")))
+    assert_close(
+        *(evaluate(Curious(every=every), x, backend) for backend in ("native", "reference"))
+    )
 
 
 @needs_native

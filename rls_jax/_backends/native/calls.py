@@ -1,4 +1,4 @@
-"""The kernels' three modes as functions of a `Problem`: run, push tangents, pull cotangents.
+"""The kernels' three modes as functions of a `Problem`: `run`, `jvp` and `vjp`.
 
 A derivative is a list that matches the leaves of a problem, or of (signals, state). None is zero.
 The last `ahead` samples give signals, but leave the state as it was before them.
@@ -26,16 +26,15 @@ _MOST_DUAL_PASSES = 2
 _SCAN_PASSES = 32
 
 
-def _call(mode: int, filter: Any, ahead: int, buffers: list[Array], results: list) -> list[Array]:
-    kind, taps, inputs = operands.KERNELS[type(filter)].kind, filter.taps or 0, filter.inputs or 1
+def _call(mode: int, filter: Any, ahead: int, given: list[Array], results: list) -> list[Array]:
     return ffi.call(
         library.SOLVE,
-        buffers,
+        given,
         results,
-        kind=kind,
+        kind=operands.layout_of(filter).kind,
         mode=mode,
-        taps=taps,
-        inputs=inputs,
+        taps=filter.taps or 0,
+        inputs=filter.inputs or 1,
         ahead=ahead,
         elapse=elapses(filter),
     )
@@ -56,58 +55,64 @@ def is_inexact(leaf: Any) -> bool:
     return jnp.issubdtype(leaf.dtype, jnp.inexact)
 
 
-def _live_inputs(problem: Problem, active: Sequence[bool], buffers: list[Array]) -> list[bool]:
+def _live_inputs(problem: Problem, active: Sequence[bool], buffers: dict[str, Array]) -> set[str]:
     """Which of the kernel's inputs have a derivative."""
     flags = jax.tree.unflatten(jax.tree.structure(problem), active)
-    forgetting = problem.forgetting is None or flags.forgetting
-    series = flags.x, flags.d, forgetting, bool(flags.sample_weight)
-    initial = bool(getattr(flags.filter, "initial_weights", None))
     # A scalar λ comes as a series, and is all that a policy's loop has derivatives for.
     settings = sum(jax.tree.leaves(flags.filter)) > (getattr(flags.filter, "forgetting", 0) is True)
-    given = *series, initial, settings
-    live = [*given, *map(is_inexact, buffers[len(given) :])]
-    return [on and buffer.shape[-1] > 0 for on, buffer in zip(live, buffers, strict=True)]
+    known = {
+        "x": flags.x,
+        "d": flags.d,
+        "forgetting": problem.forgetting is None or flags.forgetting,
+        "sample_weight": flags.sample_weight,
+        "initial_weights": getattr(flags.filter, "initial_weights", None),
+        "settings": settings,
+    }
+    return {name for name, a in buffers.items() if known.get(name, is_inexact(a)) and a.shape[-1]}
 
 
 def run(problem: Problem, ahead: int) -> Solution:
-    channels = problem.channels
-    shapes, structure = jax.tree.flatten(operands.output_shapes(problem, channels))
+    channels, layout = problem.channels, operands.layout_of(problem.filter)
+    tree, buffers = operands.output_shapes(problem, channels), operands.inputs(problem)
+    shapes = operands.named(tree)
     length = problem.samples if problem.length is None else problem.length
     length = jnp.full((1,) * (len(channels) + 1), jnp.squeeze(length), jnp.int32)
-    results = [_result(shape, channels) for shape in shapes]
+    results = [_result(shapes[name], channels) for name in layout.outputs]
     results.append(jax.ShapeDtypeStruct((*channels, 2), jnp.int32))
-    *buffers, tally = _call(
-        _RUN, problem.filter, ahead, [*operands.inputs(problem), length], results
-    )
-    signals, state = jax.tree.unflatten(structure, operands.restore(buffers, shapes))
+    given = [buffers[name] for name in layout.inputs]
+    *outputs, tally = _call(_RUN, problem.filter, ahead, [*given, length], results)
+    found = dict(zip(layout.outputs, outputs, strict=True))
+    leaves = [found[name].reshape(like.shape) for name, like in shapes.items()]
+    signals, state = jax.tree.unflatten(jax.tree.structure(tree), leaves)
     return Solution(state, signals, tally[..., 0], tally[..., 1])
 
 
-def push(problem: Problem, tangents: Derivative, wanted: Sequence[bool], ahead: int) -> list[Array]:
+def jvp(problem: Problem, tangents: Derivative, wanted: Sequence[bool], ahead: int) -> list[Array]:
     """The tangents of the wanted outputs."""
     rank, active = problem.d.ndim - 1, [t is not None for t in tangents]
-    channels = channels_of((problem, tangents), rank)
+    channels, layout = channels_of((problem, tangents), rank), operands.layout_of(problem.filter)
     function, values = of_leaves(problem, active, operands.inputs)
-    given = [t for t in tangents if t is not None]
+    nonzero = [t for t in tangents if t is not None]
     # Under `vmap` a tangent can have channels that its value lacks.
-    pairs = [jnp.broadcast_arrays(value, t) for value, t in zip(values, given, strict=True)]
+    pairs = [jnp.broadcast_arrays(value, t) for value, t in zip(values, nonzero, strict=True)]
     buffers, slopes = jax.jvp(function, [pair[0] for pair in pairs], [pair[1] for pair in pairs])
     live = _live_inputs(problem, active, buffers)
-    slopes = [
-        _operand(s if on else None, b, rank) for s, b, on in zip(slopes, buffers, live, strict=True)
-    ]
+    given = [buffers[name] for name in layout.inputs]
+    given += [_operand(slopes[n] if n in live else None, buffers[n], rank) for n in layout.inputs]
 
-    shapes = jax.tree.leaves(operands.output_shapes(problem, channels))
-    results = [_result(shape, channels, on) for shape, on in zip(shapes, wanted, strict=True)]
-    outputs = _call(_TANGENT, problem.filter, ahead, buffers + slopes, results)
-    return [a.reshape(s.shape) for a, s, on in zip(outputs, shapes, wanted, strict=True) if on]
+    shapes = operands.named(operands.output_shapes(problem, channels))
+    names = list(itertools.compress(shapes, wanted))
+    results = [_result(shapes[name], channels, name in names) for name in layout.outputs]
+    outputs = _call(_TANGENT, problem.filter, ahead, given, results)
+    found = dict(zip(layout.outputs, outputs, strict=True))
+    return [found[name].reshape(shapes[name].shape) for name in names]
 
 
 def _reverses(filter: Any) -> bool:
     return operands.KERNELS[type(filter)].reverses and not elapses(filter)
 
 
-def can_pull(problem: Problem, active: Sequence[bool]) -> bool:
+def has_vjp(problem: Problem, active: Sequence[bool]) -> bool:
     return _reverses(problem.filter) or _dual_passes(problem, active) <= _SCAN_PASSES
 
 
@@ -119,34 +124,35 @@ def _dual_passes(problem: Problem, active: Sequence[bool]) -> float:
     return sum(math.prod(leaf.shape[problem.d.ndim - 1 :]) for leaf in own)
 
 
-def pull(
+def vjp(
     problem: Problem, cotangents: Derivative, active: Sequence[bool], ahead: int
 ) -> list[Array]:
     """The cotangents of the active leaves, for each channel apart."""
     if _dual_passes(problem, active) <= _MOST_DUAL_PASSES or not _reverses(problem.filter):
-        return [_pull_by_duals(problem, cotangents, i, ahead) for i, on in enumerate(active) if on]
+        return [_vjp_by_duals(problem, cotangents, i, ahead) for i, on in enumerate(active) if on]
 
     rank = problem.d.ndim - 1
-    channels = channels_of((problem, cotangents), rank)
+    channels, layout = channels_of((problem, cotangents), rank), operands.layout_of(problem.filter)
     buffers = operands.inputs(problem)
     live = _live_inputs(problem, active, buffers)
-    shapes = jax.tree.leaves(operands.output_shapes(problem, channels))
+    shapes = operands.named(operands.output_shapes(problem, channels))
+    by_name = dict(zip(shapes, cotangents, strict=True))
+    given = [buffers[name] for name in layout.inputs]
     # The kernels' gradients are the conjugates of JAX's cotangents.
-    given = [_operand(c, shape, rank).conj() for c, shape in zip(cotangents, shapes, strict=True)]
-    results = [_result(buffer, channels, on) for buffer, on in zip(buffers, live, strict=True)]
-    gradients = _call(_COTANGENT, problem.filter, ahead, buffers + given, results)
+    given += [_operand(by_name[name], shapes[name], rank).conj() for name in layout.outputs]
+    results = [_result(buffers[name], channels, name in live) for name in layout.inputs]
+    gradients = _call(_COTANGENT, problem.filter, ahead, given, results)
+    found = dict(zip(layout.inputs, gradients, strict=True))
 
-    def live_inputs(problem: Problem) -> list[Array]:
-        return widen(
-            [a for a, on in zip(operands.inputs(problem), live, strict=True) if on], channels
-        )
+    def live_inputs(problem: Problem) -> dict[str, Array]:
+        return widen({n: a for n, a in operands.inputs(problem).items() if n in live}, channels)
 
     function, values = of_leaves(problem, active, live_inputs)
     transposed = jax.vjp(function, *widen(values, channels))[1]
-    return list(transposed([g.conj() for g, on in zip(gradients, live, strict=True) if on]))
+    return list(transposed({name: found[name].conj() for name in sorted(live)}))
 
 
-def _pull_by_duals(problem: Problem, cotangents: Derivative, index: int, ahead: int) -> Array:
+def _vjp_by_duals(problem: Problem, cotangents: Derivative, index: int, ahead: int) -> Array:
     """A hyperparameter's cotangent: the outputs' sensitivities to it, times their cotangents."""
     leaves, rank = jax.tree.leaves(problem), problem.d.ndim - 1
     channels, leaf = channels_of((problem, cotangents), rank), leaves[index]
@@ -154,7 +160,7 @@ def _pull_by_duals(problem: Problem, cotangents: Derivative, index: int, ahead: 
     def along(unit: Array) -> Array:
         tangent = jnp.broadcast_to(unit.reshape(leaf.shape[rank:]), leaf.shape)
         tangents = [tangent if i == index else None for i in range(len(leaves))]
-        slopes = push(problem, tangents, [c is not None for c in cotangents], ahead)
+        slopes = jvp(problem, tangents, [c is not None for c in cotangents], ahead)
         total = jnp.zeros(channels, leaf.dtype)
         for slope, cotangent in zip(slopes, jax.tree.leaves(cotangents), strict=True):
             # A loss may send NaN back to a missing row, on which nothing depends.

@@ -4,6 +4,7 @@ import ctypes
 import functools
 import importlib.resources
 import os
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -15,13 +16,29 @@ SOLVE, FIT_WINDOWS = TARGETS = "rls_jax_solve", "rls_jax_fit_windows"
 _REINSTALL = "Install rls-jax again on a machine with GCC or Clang."
 
 
+class Layout(NamedTuple):
+    """A kernel's number, and the order in which it takes its buffers and settings."""
+
+    kind: int
+    inputs: list[str]
+    settings: list[str]
+    outputs: list[str]
+
+
 class Library(NamedTuple):
     instruction_set: str | None
     failure: str = ""
+    layouts: Mapping[str, Layout] = {}
 
 
 def native_instruction_set() -> str | None:
-    """What the CPU kernels use here: "avx512", "avx2" or "baseline". None if there are none."""
+    """What the CPU kernels use here: "avx512", "avx2" or "baseline". None if there are none.
+
+    Example:
+        ```python
+        backend = "native" if rls.native_instruction_set() else "scan"
+        ```
+    """
     return load().instruction_set
 
 
@@ -40,9 +57,16 @@ def load() -> Library:
         for target in TARGETS:
             _register(target, jax.ffi.pycapsule(getattr(library, target)))
             jax.ffi.register_ffi_target_as_batch_partitionable(target)
+        library.rls_jax_layouts.restype = ctypes.c_char_p
+        layouts = _parse(library.rls_jax_layouts().decode())
     except (OSError, AttributeError, RuntimeError) as error:
         return Library(None, f"the CPU kernels do not load ({error}). {_REINSTALL}")
-    return Library(name.decode())
+    return Library(name.decode(), layouts=layouts)
+
+
+def _parse(description: str) -> dict[str, Layout]:
+    lines = (line.split(";") for line in description.splitlines())
+    return {name: Layout(kind, *map(str.split, lists)) for kind, (name, *lists) in enumerate(lines)}
 
 
 def _register(target: str, handler: Any) -> None:

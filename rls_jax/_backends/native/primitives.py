@@ -1,6 +1,6 @@
 """The kernels as JAX primitives, so that every transformation applies to them.
 
-There are three: `run`, its forward derivative `push`, and the transpose of that, `pull`. Each also
+There are three: `run`, its forward derivative `jvp`, and the transpose of that, `vjp`. Each also
 has a definition in plain JAX, which serves on other devices and for all higher derivatives.
 """
 
@@ -91,7 +91,7 @@ def _as_function(
 def _needing_all(forward: Any, results: list[Array]) -> list[Array]:
     """The results unchanged, but seeming to the compiler to need all of a forward pass.
 
-    `run` needs only that pass's outputs, and `pull` only its checkpoints. Were each pruned to that,
+    `run` needs only that pass's outputs, and `vjp` only its checkpoints. Were each pruned to that,
     XLA would not see that they are one and the same, and would run it twice.
     """
     never = jax.lax.optimization_barrier(jnp.zeros((), bool))
@@ -100,15 +100,15 @@ def _needing_all(forward: Any, results: list[Array]) -> list[Array]:
     return [jnp.where(never, jnp.zeros_like(a), a) for a in results]
 
 
-def _push(*arrays: Array, job: Job, on_cpu: bool) -> list[Array]:
+def _jvp(*arrays: Array, job: Job, on_cpu: bool) -> list[Array]:
     problem, tangents = job.split(arrays, job.inputs)
     channels = channels_of(arrays, problem.d.ndim - 1)
     function, values = _as_function(job, problem, channels, on_cpu)
-    pushed = jax.jvp(function, values, widen(jax.tree.leaves(tangents), channels))[1]
-    return list(itertools.compress(pushed, job.outputs))
+    tangents_out = jax.jvp(function, values, widen(jax.tree.leaves(tangents), channels))[1]
+    return list(itertools.compress(tangents_out, job.outputs))
 
 
-def _pull(*arrays: Array, job: Job, on_cpu: bool) -> list[Array]:
+def _vjp(*arrays: Array, job: Job, on_cpu: bool) -> list[Array]:
     problem, cotangents = job.split(arrays, job.outputs)
     channels = channels_of(arrays, problem.d.ndim - 1)
     function, values = _as_function(job, problem, channels, on_cpu)
@@ -130,15 +130,15 @@ def _run_natively(*arrays: Array, job: Job) -> list[Array]:
     return _leaves(calls.run(job.split(arrays)[0], job.ahead))
 
 
-def _push_natively(*arrays: Array, job: Job) -> list[Array]:
-    return calls.push(*job.split(arrays, job.inputs), job.outputs, job.ahead)
+def _jvp_natively(*arrays: Array, job: Job) -> list[Array]:
+    return calls.jvp(*job.split(arrays, job.inputs), job.outputs, job.ahead)
 
 
-def _pull_natively(*arrays: Array, job: Job) -> list[Array]:
+def _vjp_natively(*arrays: Array, job: Job) -> list[Array]:
     problem, cotangents = job.split(arrays, job.outputs)
-    if not calls.can_pull(problem, job.inputs):
-        return _pull(*arrays, job=job, on_cpu=True)
-    return calls.pull(problem, cotangents, job.inputs, job.ahead)
+    if not calls.has_vjp(problem, job.inputs):
+        return _vjp(*arrays, job=job, on_cpu=True)
+    return calls.vjp(problem, cotangents, job.inputs, job.ahead)
 
 
 # The shapes of the results.
@@ -151,11 +151,11 @@ def _run_shapes(arrays: list, job: Job) -> list:
     return [*jax.tree.leaves(operands.output_shapes(problem, channels)), count, count]
 
 
-def _push_shapes(arrays: list, job: Job) -> list:
+def _jvp_shapes(arrays: list, job: Job) -> list:
     return list(itertools.compress(_run_shapes(arrays, job), job.outputs))
 
 
-def _pull_shapes(arrays: list, job: Job) -> list:
+def _vjp_shapes(arrays: list, job: Job) -> list:
     channels = channels_of(arrays, job.split(arrays)[0].d.ndim - 1)
     return [
         jax.ShapeDtypeStruct(channels + a.shape[len(channels) :], a.dtype)
@@ -164,11 +164,13 @@ def _pull_shapes(arrays: list, job: Job) -> list:
 
 
 _run_p = define("run", _run_shapes, _run, _run_natively)
-_push_p = define("push", _push_shapes, _push, _push_natively)
-_pull_p = define("pull", _pull_shapes, _pull, _pull_natively)
+_jvp_p = define("jvp", _jvp_shapes, _jvp, _jvp_natively)
+_vjp_p = define("vjp", _vjp_shapes, _vjp, _vjp_natively)
 
 
-def _run_jvp(arrays: Sequence[Array], tangents: Sequence[Any], job: Job) -> tuple[list, list]:
+def _differentiate_run(
+    arrays: Sequence[Array], tangents: Sequence[Any], job: Job
+) -> tuple[list, list]:
     inputs = tuple(
         calls.is_inexact(a) and not isinstance(t, ad.Zero)
         for a, t in zip(arrays, tangents, strict=True)
@@ -176,16 +178,18 @@ def _run_jvp(arrays: Sequence[Array], tangents: Sequence[Any], job: Job) -> tupl
     results = _run_p.bind(*arrays, job=dataclasses.replace(job, inputs=inputs))
     outputs = tuple(any(inputs) and calls.is_inexact(result) for result in results[:-2])
     job = dataclasses.replace(job, inputs=inputs, outputs=outputs)
-    pushed = (
-        _push_p.bind(*arrays, *itertools.compress(tangents, inputs), job=job) if any(inputs) else []
+    tangents_out = (
+        _jvp_p.bind(*arrays, *itertools.compress(tangents, inputs), job=job) if any(inputs) else []
     )
     return results, [
         ad.Zero(jax.typeof(result).to_tangent_aval()) if tangent is None else tangent
-        for result, tangent in zip(results, _spread(pushed, (*outputs, False, False)), strict=True)
+        for result, tangent in zip(
+            results, _spread(tangents_out, (*outputs, False, False)), strict=True
+        )
     ]
 
 
-def _push_transpose(cotangents: Sequence[Any], *arrays: Any, job: Job) -> list:
+def _jvp_transpose(cotangents: Sequence[Any], *arrays: Any, job: Job) -> list:
     count = job.structure.num_leaves
     tangents = _spread(arrays[count:], job.inputs)
     given = _spread([None if isinstance(c, ad.Zero) else c for c in cotangents], job.outputs)
@@ -195,8 +199,10 @@ def _push_transpose(cotangents: Sequence[Any], *arrays: Any, job: Job) -> list:
     )
     if not any(outputs):
         return [None] * len(arrays)
-    pull = dataclasses.replace(job, inputs=inputs, outputs=outputs)
-    pulled = _spread(_pull_p.bind(*arrays[:count], *jax.tree.leaves(given), job=pull), inputs)
+    transposed = dataclasses.replace(job, inputs=inputs, outputs=outputs)
+    cotangents_in = _spread(
+        _vjp_p.bind(*arrays[:count], *jax.tree.leaves(given), job=transposed), inputs
+    )
 
     def summed(cotangent: Array, shape: tuple[int, ...]) -> Array:
         shared = tuple(axis for axis, n in enumerate(shape) if n != cotangent.shape[axis])
@@ -204,9 +210,11 @@ def _push_transpose(cotangents: Sequence[Any], *arrays: Any, job: Job) -> list:
 
     return [None] * count + [
         None if cotangent is None else summed(cotangent, tangent.aval.shape)
-        for cotangent, tangent in itertools.compress(zip(pulled, tangents, strict=True), job.inputs)
+        for cotangent, tangent in itertools.compress(
+            zip(cotangents_in, tangents, strict=True), job.inputs
+        )
     ]
 
 
-ad.primitive_jvps[_run_p] = _run_jvp
-ad.primitive_transposes[_push_p] = _push_transpose
+ad.primitive_jvps[_run_p] = _differentiate_run
+ad.primitive_transposes[_jvp_p] = _jvp_transpose

@@ -1,4 +1,4 @@
-"""The kernel for `window_fits.fit`."""
+"""The kernel for `window.fits.fit`."""
 
 import dataclasses
 import functools
@@ -10,9 +10,9 @@ from jaxtyping import Array, Int
 
 from ..._filters.sliding_window import SlidingWindowRLS
 from ..._math import real_dtype
-from .. import window_fits
 from ..problem import channels_of, map_channels, vary_with
-from ..window_fits import Fit, Rows
+from ..window import fits
+from ..window.fits import Fit, Rows
 from . import ffi, library, operands
 from .definition import define
 
@@ -46,7 +46,7 @@ def _shapes(arrays: list, job: Job) -> list:
 
 def _fit(*arrays: Array, job: Job, on_cpu: bool) -> list[Array]:
     given = jax.tree.unflatten(job.structure, arrays)
-    fit = functools.partial(window_fits.fit, shape=job.shape)
+    fit = functools.partial(fits.fit, shape=job.shape)
     return list(map_channels(lambda channel: fit(*channel), given, given[-1].ndim - 1))
 
 

@@ -1,0 +1,86 @@
+// The rotations that a wavefront has made, kept for the columns and targets that follow it.
+#pragma once
+
+#include "rls/levels.h"
+
+namespace rls {
+namespace {
+
+// The plain rotations of one row, from some sample on. Each is read only where it is needed.
+template <class N>
+struct Replay {
+  RLS_INLINE Rotation<N> operator[](Index k) const {
+    const RealOf<N> one = constant<RealOf<N>>(1);
+    return {-AcrossTaps::at(negated, k * kLanes), AcrossTaps::at(steps, k * kLanes), one, one};
+  }
+
+  // The residuals as `turn` takes them. GCC would negate each before it fills a pack with it.
+  Array<N> negated;
+  Array<N> steps;
+};
+
+// The rotations of a band, as its wavefront made them.
+template <class N>
+class Record {
+  using R = RealOf<N>;
+  using L = AcrossTaps;
+  static constexpr int kWord = sizeof(std::uint64_t);
+  // The steps in which a band meets the samples that go together. More only make it more careful.
+  static constexpr int kSpan = kLanes + kTogether<N> > kWord ? kLanes + kTogether<N> - 1 : kWord;
+
+ public:
+  Record(Index bands, Index steps, Arena& arena)
+      : steps_(steps),
+        negated_(arena.array<N>(bands * steps)),
+        gains_(arena.array<N>(bands * steps)),
+        retained_(arena.array<R>(bands * steps)),
+        keeps_(arena.array<R>(bands * steps)),
+        careful_(arena.objects<bool>(bands * steps + kWord)) {}
+
+  RLS_INLINE void write(Index band, Index step, const Rotation<N>& by, bool careful) const {
+    const Index place = band * steps_ + step;
+    negated_.set(place, -by.residual);
+    gains_.set(place, by.step);
+    careful_[place] = careful;
+    if (!careful) return;
+    retained_.set(place, by.retained);
+    keeps_.set(place, by.keep);
+  }
+
+  // Whether any row of a band needs care for the samples from t on that go together.
+  RLS_INLINE bool needs_care(Index band, Index t) const {
+    // By words, of which the last may overlap. A call to memchr would spill every register.
+    std::uint64_t found = 0;
+    RLS_UNROLL for (int i = 0; i < kSpan; i += kWord) {
+      std::uint64_t word;
+      std::memcpy(&word, careful_ + band * steps_ + t + lesser(i, kSpan - kWord), kWord);
+      found |= word;
+    }
+    return found;
+  }
+
+  RLS_INLINE Replay<N> plain(Index band, Index lane, Index t) const {
+    const Index i = (band * steps_ + t + lane) * kLanes + lane;
+    return {from<L>(negated_, i), from<L>(gains_, i)};
+  }
+
+  RLS_INLINE Rotation<N> careful(Index band, Index lane, Index t) const {
+    const Index place = band * steps_ + t + lane;
+    Rotation<N> by = plain(band, lane, t)[0];
+    if (!careful_[place]) return by;
+    by.retained = L::at(retained_, place * kLanes + lane);
+    by.keep = L::at(keeps_, place * kLanes + lane);
+    return by;
+  }
+
+ private:
+  const Index steps_;
+  const Array<N> negated_;
+  const Array<N> gains_;
+  const Array<R> retained_;
+  const Array<R> keeps_;
+  bool* const careful_;
+};
+
+}  // namespace
+}  // namespace rls

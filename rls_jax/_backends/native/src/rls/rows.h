@@ -1,0 +1,158 @@
+// A block of samples through the triangle, across channels: a few samples at a time, row by row.
+#pragma once
+
+#include "rls/levels.h"
+
+namespace rls {
+namespace {
+
+template <class N>
+class Rows {
+  using R = RealOf<N>;
+  using L = AcrossChannels;
+  static constexpr const RlsFields& kFields = kRlsFields;
+  static constexpr int kAbreast = kTogether<N>;
+
+ public:
+  Rows(const Call& call, Index, Arena& arena, bool)
+      : size_(size_of(call)), inputs_(call.inputs), samples_(arena.array<N>(size_ * kAbreast)) {}
+
+  void cross(const State<N, L>& state, const Feed<N, L>& feed, const Levels<N, L>& levels,
+             const Array<N>& predictions, const Array<R>& conversions) const {
+    if constexpr (kDeep<N> > 2) {
+      // Rows this short save fewer stores than it takes to put their rotations in memory.
+      if (size_ <= 2 * kDeep<N>) return cross_by<1>(state, feed, levels, predictions, conversions);
+    }
+    cross_by<kDeep<N>>(state, feed, levels, predictions, conversions);
+  }
+
+ private:
+  template <int Depth>
+  __attribute__((noinline)) void cross_by(const State<N, L>& state, const Feed<N, L>& feed,
+                                          const Levels<N, L>& levels, const Array<N>& predictions,
+                                          const Array<R>& conversions) const {
+    for (Index t = 0; t < feed.count; t += kAbreast) {
+      RowCarry<N> carries[kAbreast];
+      RLS_UNROLL for (int k = 0; k < kAbreast; ++k) {
+        // An idle sample may repeat the last one.
+        const Row<N> row = feed.row(lesser(t + k, feed.count - 1));
+        for (Index j = 0; j < size_; ++j) samples_.set(j * kAbreast + k, row.x[j]);
+        carries[k] = {row.d, N{}, constant<R>(1)};
+      }
+      cross_together<Depth>(state, levels, t, carries);
+      RLS_UNROLL for (int k = 0; k < kAbreast; ++k) {
+        if (t + k >= feed.count) break;
+        predictions.set(t + k, carries[k].prediction);
+        conversions.set(t + k, carries[k].conversion);
+      }
+    }
+  }
+
+  template <int Depth>
+  RLS_INLINE void cross_together(const State<N, L>& state, const Levels<N, L>& levels, Index t,
+                                 RowCarry<N> (&carries)[kAbreast]) const {
+    Index i = 0;
+    Index signal = 0;
+    // Enters the next row. If it needs care, that finishes it.
+    const auto enter = [&](Crossing<N>& crossing) RLS_LAMBDA {
+      const bool plain = enter_plainly(state, levels, t, i, signal, carries, crossing);
+      signal = signal + 1 < inputs_ ? signal + 1 : 0;
+      ++i;
+      return plain;
+    };
+    const auto finish_carefully = [&]() RLS_LAMBDA {
+      // Only the copy needs an address, so that the carries can stay in registers.
+      RowCarry<N> copies[kAbreast];
+      RLS_UNROLL for (int k = 0; k < kAbreast; ++k) copies[k] = carries[k];
+      cross_carefully(state, levels, t, i - 1, copies);
+      RLS_UNROLL for (int k = 0; k < kAbreast; ++k) carries[k] = copies[k];
+    };
+
+    while (i < size_) {
+      Crossing<N> rows[Depth];
+      descend<Depth>(rows, i, enter, finish_carefully);
+    }
+  }
+
+  // Enters rows, each of which moves i on, until there are enough for a sweep or one needs care.
+  template <int Depth, int Above = 0, class Enter, class Finish>
+  RLS_INLINE void descend(Crossing<N>* rows, const Index& i, Enter enter, Finish finish) const {
+    if constexpr (Above == Depth) {
+      sweep<Above>(samples_, i, size_, rows);
+    } else if (i < size_) {
+      // A row needs only its own column from those above it.
+      if constexpr (Above > 0) turn_tile<Above, 1>(samples_, i, rows);
+      if (enter(rows[Above])) return descend<Depth, Above + 1>(rows, i, enter, finish);
+      if constexpr (Above > 0) sweep<Above>(samples_, i, size_, rows);
+      finish();
+    }
+  }
+
+  // Does all of row i but its coefficients for x. Does nothing, and fails, if it needs care.
+  RLS_INLINE bool enter_plainly(const State<N, L>& state, const Levels<N, L>& levels, Index t,
+                                Index i, Index signal, RowCarry<N> (&carries)[kAbreast],
+                                Crossing<N>& crossing) const {
+    R energy = state[kFields.energies][i];
+    Pack ridge = state[kFields.ridge][i];
+    Pack margin = splat(kInfinity);
+    Pack retained = splat(1);
+    R conversions[kAbreast];
+    RLS_UNROLL for (int k = 0; k < kAbreast; ++k) {
+      const Index place = levels.place(t + k, signal);
+      const R factor = levels.factors[place];
+      energy = factor * energy;
+      ridge = value(factor) * ridge;
+      margin = smaller(margin, value(energy) - levels.thresholds[place]);
+      conversions[k] = carries[k].conversion;
+      crossing.by[k] = rotation(samples_[i * kAbreast + k], levels.weights[levels.place(t + k)],
+                                energy, conversions[k]);
+      retained = smaller(retained, value(crossing.by[k].retained));
+    }
+    // An energy that faded to zero has left NaN here.
+    if (__builtin_expect(some(~(smaller(margin, retained - kSteep) > 0)), 0)) return false;
+
+    N rhs = state[kFields.rhs][i];
+    RLS_UNROLL for (int k = 0; k < kAbreast; ++k) {
+      carries[k].conversion = conversions[k];
+      update_rhs(crossing.by[k], rhs, carries[k]);
+    }
+    state[kFields.rhs].set(i, rhs);
+    state[kFields.energies].set(i, energy);
+    state[kFields.ridge].set(i, ridge);
+    crossing.row = row_of<L>(state[kFields.triangle], i, size_);
+    return true;
+  }
+
+  __attribute__((noinline)) void cross_carefully(const State<N, L>& state,
+                                                 const Levels<N, L>& levels, Index t, Index i,
+                                                 RowCarry<N>* carries) const {
+    const Array<N> row = row_of<L>(state[kFields.triangle], i, size_);
+    const Index signal = i % inputs_;
+    R energy = state[kFields.energies][i];
+    Pack ridge = state[kFields.ridge][i];
+    N rhs = state[kFields.rhs][i];
+    for (int k = 0; k < kAbreast; ++k) {
+      const Index place = levels.place(t + k);
+      Mask rounded;
+      const Lifted<R> lifted =
+          limit(energy, levels.limits(t + k, signal), least_energy(state), ridge, rounded);
+      const N residual = samples_[i * kAbreast + k];
+      levels.add_spread(t + k, value(spread_term(residual, lifted.energy)));
+      const Rotation<N> by =
+          careful_rotation(residual, levels.weights[place], lifted, energy, carries[k].conversion);
+      update_rhs_carefully(by, state[kFields.initial_weights][i], rhs, carries[k]);
+      sweep_carefully(by, k, row, samples_, i + 1, size_);
+      levels.mark_rounded(t + k, rounded);
+    }
+    state[kFields.energies].set(i, energy);
+    state[kFields.ridge].set(i, ridge);
+    state[kFields.rhs].set(i, rhs);
+  }
+
+  const Index size_;
+  const Index inputs_;
+  const Array<N> samples_;
+};
+
+}  // namespace
+}  // namespace rls

@@ -1,0 +1,295 @@
+// A block of samples through the triangle, for one channel.
+//
+// Row i needs only what row i − 1 leaves. So in a band of as many rows as there are lanes, lane i
+// is row i and works on sample t − i: McWhirter's systolic array. Register m holds the m-th
+// diagonal, and what it leaves moves one lane up into register m − 1. The columns to the right of
+// the band then follow its recorded rotations, a pack of them at a time.
+#pragma once
+
+#include "rls/record.h"
+
+namespace rls {
+namespace {
+
+// Each lane takes the one below it, and the first takes `entering`, which fills a pack.
+template <class T>
+RLS_INLINE T push(const T& entering, const T& a) {
+  return each([](Pack p, Pack q) RLS_LAMBDA { return slide(p, q); }, entering, a);
+}
+
+template <class N>
+class Wavefront {
+  using R = RealOf<N>;
+  using L = AcrossTaps;
+  static constexpr const RlsFields& kFields = kRlsFields;
+  static constexpr int kAbreast = kTogether<N>;
+  static constexpr Index kIdle = Levels<N, L>::kIdle;
+
+ public:
+  // With `followed`, the record keeps every band, for other targets to follow.
+  Wavefront(const Call& call, Index capacity, Arena& arena, bool followed)
+      : record(followed ? packs<L>(size_of(call)) : 1, capacity + kIdle, arena),
+        size_(size_of(call)),
+        inputs_(call.inputs),
+        bands_(packs<L>(size_)),
+        followed_(followed),
+        in_window_(size_ >= kLanes),
+        samples_(arena.array<N>((capacity + kIdle + kAbreast) * bands_)),
+        diagonals_(arena.array<N>(kLanes)),
+        targets_(arena.array<N>(packs<L>(capacity + kIdle + 1))),
+        predictions_(arena.array<N>(packs<L>(capacity + kIdle + 1))),
+        conversions_(arena.array<R>(packs<L>(capacity + kIdle + 1))),
+        factors_(arena.array<R>(inputs_ > 1 ? capacity + kIdle : 0)),
+        thresholds_(arena.array<Pack>(inputs_ > 1 ? capacity + kIdle : 0)) {}
+
+  void cross(const State<N, L>& state, const Feed<N, L>& feed, const Levels<N, L>& levels,
+             const Array<N>& predictions, const Array<R>& conversions) const {
+    const Index count = feed.count;
+    for (Index b = in_window_ ? 1 : 0; b < bands_; ++b) {
+      for (Index t = 0; t < count + kIdle; ++t) {
+        sample(t, b).set(0, trim<L>(regressor(feed, t)[b], b, size_));
+      }
+    }
+    for (Index b = 0; b < packs<L>(count + kIdle); ++b) {
+      targets_.set(b, b < packs<L>(count) ? trim<L>(feed.d[b], b, count) : N{});
+      predictions_.set(b, N{});
+      conversions_.set(b, constant<R>(1));
+    }
+
+    for (Index band = 0; band < bands_; ++band) {
+      // Registers have no run-time index, so a band's code comes in three widths.
+      const Index width = size_ - band * kLanes;
+      if (width > kLanes / 2) {
+        cross_band<kLanes>(state, feed, levels, band);
+      } else if (width > kLanes / 4) {
+        cross_band<kLanes / 2>(state, feed, levels, band);
+      } else if constexpr (kLanes >= 4) {
+        cross_band<kLanes / 4>(state, feed, levels, band);
+      }
+      if (band + 1 < bands_) follow_band(state, band, count);
+    }
+    copy<L>(predictions, predictions_, count);
+    copy<L>(conversions, conversions_, count);
+  }
+
+  const Record<N> record;
+
+ private:
+  // The rows of a band, each in its lane.
+  struct Band {
+    Index number;
+    R energy;
+    Pack ridge;
+    N rhs;
+    RowCarry<N> carry;
+  };
+
+  // An idle sample may repeat the last one.
+  static RLS_INLINE Array<N> regressor(const Feed<N, L>& feed, Index t) {
+    return from<L>(feed.window, feed.offset(lesser(t, feed.count - 1)));
+  }
+
+  // One pack of what is left of sample t. Those that go together lie side by side.
+  RLS_INLINE Array<N> sample(Index t, Index b) const {
+    const std::size_t time = t;
+    return samples_.skip(((time / kAbreast * bands_ + b) * kAbreast + time % kAbreast) * kLanes);
+  }
+
+  RLS_INLINE RowCarry<N> carry_of(Index t) const {
+    return {L::at(targets_, t), L::at(predictions_, t), L::at(conversions_, t)};
+  }
+
+  // Lanes and diagonals beyond the last row hold zeros, and pass the samples on as they are.
+  template <int Width>
+  __attribute__((noinline)) void cross_band(const State<N, L>& state, const Feed<N, L>& feed,
+                                            const Levels<N, L>& levels, Index number) const {
+    const auto entry_of = [&](Index t) RLS_LAMBDA {
+      return in_window_ && number == 0 ? regressor(feed, t) : sample(t, number);
+    };
+    const Index width = lesser(kLanes, size_ - number * kLanes);
+    const Mask live = within<L>(number, size_);
+    const bool recorded = followed_ || number + 1 < bands_;
+    // Those who follow read the idle samples that fill up the last group, too.
+    const Index steps = feed.count + Width - 1 + (recorded ? kAbreast : 0);
+    if (inputs_ > 1) skew_limits(levels, number, steps);
+    for_each_entry(state, number, width, [&](Array<N> entry, Array<N> diagonal) {
+      L::put(diagonal, 0, L::at(entry, 0));
+    });
+
+    const Array<R> weights = from<L>(levels.weights, levels.place(0));
+    const Array<R> factors = inputs_ > 1 ? factors_ : from<L>(levels.factors, levels.place(0));
+    const Array<Pack> thresholds =
+        inputs_ > 1 ? thresholds_ : from<L>(levels.thresholds, levels.place(0));
+    const Index pace = inputs_ > 1 ? kLanes : -1;
+    N diagonals[Width];
+    RLS_UNROLL for (int m = 1; m < Width; ++m) diagonals[m] = diagonals_[m];
+    Band band{number,
+              select(live, state[kFields.energies][number], constant<R>(1)),
+              state[kFields.ridge][number],
+              state[kFields.rhs][number],
+              {N{}, N{}, constant<R>(1)}};
+    N entering[Width];
+    RLS_UNROLL for (int m = 0; m < Width; ++m) entering[m] = push(L::at(entry_of(0), m), N{});
+
+    for (Index step = 0; step < steps; ++step) {
+      const RowCarry<N> next = carry_of(step);
+      band.carry = {push(next.target, band.carry.target),
+                    push(next.prediction, band.carry.prediction),
+                    push(next.conversion, band.carry.conversion)};
+      const R weight = weights.skip(-step)[0];
+      const R factor = select(live, factors.skip(step * pace)[0], constant<R>(1));
+      const Pack threshold = thresholds.skip(step * pace)[0];
+
+      R energy = factor * band.energy;
+      R conversion = band.carry.conversion;
+      const Pack old = value(energy);
+      Rotation<N> by = rotation(entering[0], weight, energy, conversion);
+      // A test on the safe side of kSteep, which need not wait for the division.
+      const bool careful = some(live & (old <= larger(threshold, Real(0.51) * value(energy))));
+
+      // What the diagonals leave moves up, and the next sample comes in below it.
+      const Array<N> x = entry_of(step + 1);
+      const auto shift = [&](auto turn) RLS_LAMBDA {
+        RLS_UNROLL for (int m = 1; m < Width; ++m) {
+          turn(diagonals[m], entering[m]);
+          entering[m - 1] = push(L::at(x, m - 1), entering[m]);
+        }
+        entering[Width - 1] = push(L::at(x, Width - 1), N{});
+      };
+      if (__builtin_expect(careful, 0)) {
+        by = rotate_carefully(state, levels, step, entering[0], band);
+        shift([&](N& coefficient, N& rest) RLS_LAMBDA { turn_carefully(by, coefficient, rest); });
+      } else {
+        band.energy = energy;
+        band.ridge = value(factor) * band.ridge;
+        band.carry.conversion = conversion;
+        update_rhs(by, band.rhs, band.carry);
+        shift([&](N& coefficient, N& rest) RLS_LAMBDA { turn(by, coefficient, rest); });
+      }
+      if (recorded) record.write(followed_ ? number : 0, step, by, careful);
+      if (step >= Width - 1) leave<Width - 1>(band.carry, step - (Width - 1));
+    }
+
+    RLS_UNROLL for (int m = 1; m < Width; ++m) diagonals_.set(m, diagonals[m]);
+    state[kFields.energies].set(number, band.energy);
+    state[kFields.ridge].set(number, band.ridge);
+    state[kFields.rhs].set(number, band.rhs);
+    for_each_entry(state, number, width, [&](Array<N> entry, Array<N> diagonal) {
+      L::put(entry, 0, L::at(diagonal, 0));
+      L::put(diagonal, 0, N{});
+    });
+  }
+
+  RLS_INLINE Rotation<N> rotate_carefully(const State<N, L>& state, const Levels<N, L>& levels,
+                                          Index step, N residual, Band& band) const {
+    const Mask live = within<L>(band.number, size_);
+    const auto of_rows = [&](const auto& array) RLS_LAMBDA {
+      return inputs_ > 1 ? skewed(levels, array, band.number, step)
+                         : from<L>(array, levels.place(step))[0];
+    };
+    const Limits<R> limits{select(live, of_rows(levels.factors), constant<R>(1)),
+                           only(live, of_rows(levels.holds)), only(live, of_rows(levels.floors))};
+    const R weight = from<L>(levels.weights, levels.place(step))[0];
+    Mask rounded;
+    const Lifted<R> lifted = limit(band.energy, limits, least_energy(state), band.ridge, rounded);
+    const Rotation<N> by =
+        careful_rotation(residual, weight, lifted, band.energy, band.carry.conversion);
+    update_rhs_carefully(by, state[kFields.initial_weights][band.number], band.rhs, band.carry);
+    from<L>(levels.spreads, levels.place(step)).add(0, value(spread_term(residual, lifted.energy)));
+    const Array<Pack> marks = from<L>(levels.marks, levels.place(step));
+    marks.set(0, larger(marks[0], only(rounded, splat(levels.kRounded))));
+    return by;
+  }
+
+  // The band's last lane hands sample t on.
+  template <int Lane>
+  RLS_INLINE void leave(const RowCarry<N>& carry, Index t) const {
+    const auto last = [](Pack p) RLS_LAMBDA { return permute<Repeat<Lane>>(p, p); };
+    if (bands_ > 1) L::put(targets_, t, each(last, carry.target));
+    L::put(predictions_, t, each(last, carry.prediction));
+    L::put(conversions_, t, each(last, carry.conversion));
+  }
+
+  // Visits the entries of the band's own triangle, each with its place among the diagonals.
+  template <class Visit>
+  void for_each_entry(const State<N, L>& state, Index band, Index width, Visit visit) const {
+    for (Index lane = 0; lane < width; ++lane) {
+      const Index i = band * kLanes + lane;
+      const Array<N> row = row_of<L>(state[kFields.triangle], i, size_);
+      for (Index m = 1; lane + m < width; ++m) {
+        visit(from<L>(row, i + m), from<L>(diagonals_, m * kLanes + lane));
+      }
+    }
+  }
+
+  // With several signals, each row's limit is in a place of its own.
+  template <class T>
+  RLS_INLINE T skewed(const Levels<N, L>& levels, const Array<T>& array, Index band,
+                      Index step) const {
+    return assemble<T>([&](int p) RLS_LAMBDA {
+      Pack found{};
+      Index signal = band * kLanes % inputs_;
+      for (int lane = 0; lane < kLanes; ++lane) {
+        found[lane] = array.data[p * array.plane + levels.place(step - lane, signal)];
+        signal = signal + 1 < inputs_ ? signal + 1 : 0;
+      }
+      return found;
+    });
+  }
+
+  void skew_limits(const Levels<N, L>& levels, Index band, Index steps) const {
+    for (int lane = 0; lane < kLanes; ++lane) {
+      const Index signal = (band * kLanes + lane) % inputs_;
+      for (Index step = 0; step < steps; ++step) {
+        const Index place = levels.place(step - lane, signal);
+        L::put(factors_, step * kLanes + lane, L::at(levels.factors, place));
+        L::put(thresholds_, step * kLanes + lane, L::at(levels.thresholds, place));
+      }
+    }
+  }
+
+  // The columns to the right of a band, which is full.
+  __attribute__((noinline)) void follow_band(const State<N, L>& state, Index band,
+                                             Index count) const {
+    const Index page = followed_ ? band : 0;
+    Array<N> rows[kLanes];
+    for (Index lane = 0; lane < kLanes; ++lane) {
+      rows[lane] = row_of<L>(state[kFields.triangle], band * kLanes + lane, size_);
+    }
+    for (Index t = 0; t < count; t += kAbreast) {
+      const Array<N> samples = sample(t, 0);
+      if (record.needs_care(page, t)) {
+        for (Index lane = 0; lane < kLanes; ++lane) {
+          for (int k = 0; k < kAbreast; ++k) {
+            const Rotation<N> by = record.careful(page, lane, t + k);
+            sweep_carefully(by, k, rows[lane], samples, band + 1, bands_);
+          }
+        }
+      } else {
+        for (Index lane = 0; lane < kLanes; lane += kDeep<N>) {
+          Crossing<N, Replay<N>> crossings[kDeep<N>];
+          RLS_UNROLL for (int i = 0; i < kDeep<N>; ++i) {
+            crossings[i] = {rows[lane + i], record.plain(page, lane + i, t)};
+          }
+          sweep<kDeep<N>>(samples, band + 1, bands_, crossings);
+        }
+      }
+    }
+  }
+
+  const Index size_;
+  const Index inputs_;
+  const Index bands_;
+  const bool followed_;
+  const bool in_window_;  // Whether the first band is full, and so can read the feed's window.
+  const Array<N> samples_;
+  const Array<N> diagonals_;  // Zero outside the triangle.
+  const Array<N> targets_;    // The carries between one band and the next.
+  const Array<N> predictions_;
+  const Array<R> conversions_;
+  const Array<R> factors_;  // With several signals, the limits as each step needs them.
+  const Array<Pack> thresholds_;
+};
+
+}  // namespace
+}  // namespace rls

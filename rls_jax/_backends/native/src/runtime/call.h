@@ -1,0 +1,105 @@
+// One call from XLA, in plain data: what the handler and the kernels agree on.
+//
+// This header is compiled for every instruction set, so its functions are static: the linker must
+// never hand the handler a copy that was built for a wider one.
+#pragma once
+
+#include "runtime/fields.h"
+
+namespace rls {
+
+enum Mode { kRun, kTangent, kCotangent, kModes };
+
+// As many axes as NumPy 1 allowed.
+constexpr int kMaxRank = 32;
+
+struct Buffer {
+  char* data;
+  Index count;              // Elements per channel. An empty derivative is zero, or not wanted.
+  Index strides[kMaxRank];  // In bytes, and zero along the axes that are broadcast.
+};
+
+// How two_stacks.py cuts a sliding window's rows. The window is zero in any other call.
+struct Cuts {
+  Index window;
+  Index stride;
+  Index period;
+  Index periods;  // Those in which windows end. The earlier ones only hold their rows.
+};
+constexpr Index kEarlierPeriods = 2;
+
+struct Call {
+  Kind kind;
+  Mode mode;
+  bool complex;
+  bool delays;  // Whether the filter declares taps.
+  bool elapse;  // Whether time passes over a missing row.
+  bool per_weight;
+  bool packed;  // Whether the triangle of RLS comes without its diagonal and what lies below it.
+  Index taps;
+  Index inputs;
+  Index samples;
+  Index length;  // Samples from here on are padding.
+  Index ahead;   // The last samples, which give signals but leave the state as it was.
+  Cuts cuts;
+  int rank;
+  Index shape[kMaxRank];
+  Buffer in[kMaxSlots];
+  Buffer out[kMaxSlots];
+  Buffer in_derivative[kMaxSlots];
+  Buffer out_derivative[kMaxSlots];
+  Buffer tally;  // Per channel: the samples at which the guard acted, and any infinite input.
+};
+
+// What the lanes of a SIMD register hold.
+enum Layout { kAcrossChannels, kAcrossTaps };
+struct Plan {
+  Layout layout;
+  bool shared_input;  // Try one factorization for all the channels first.
+};
+
+// Runs channels [begin, end). False if memory ran out.
+using Solve = bool(const Call&, Plan, Index begin, Index end);
+
+static inline Index size_of(const Call& call) { return call.taps * call.inputs; }
+
+// The samples that the state takes in.
+static inline Index kept_of(const Call& call) {
+  return call.length < call.samples - call.ahead ? call.length : call.samples - call.ahead;
+}
+
+static inline Index count_of(const Call& call, Extent extent) {
+  switch (extent) {
+    case kOne:
+      return 1;
+    case kPerSetting:
+      return fields_of(call.kind).setting_count;
+    case kPerSignal:
+      return call.inputs;
+    case kPerWeight:
+      return size_of(call);
+    case kTriangleByRows:
+      return call.packed ? size_of(call) * (size_of(call) - 1) / 2 : size_of(call) * size_of(call);
+    case kTriangleByColumns:
+      return size_of(call) * size_of(call);
+    case kIfPerWeight:
+      return call.per_weight ? size_of(call) : 0;
+    case kIfPerSignal:
+      return call.per_weight && call.kind == kRls ? call.inputs : 0;
+    case kDelayed:
+      return call.kind == kLattice ? 0 : size_of(call) - call.inputs;
+  }
+  return 0;
+}
+
+// Where a channel, numbered in row-major order, starts in a buffer.
+static inline char* address(const Call& call, const Buffer& buffer, Index channel) {
+  char* at = buffer.data;
+  for (int axis = call.rank - 1; axis > 0; --axis) {
+    at += channel % call.shape[axis] * buffer.strides[axis];
+    channel /= call.shape[axis];
+  }
+  return call.rank ? at + channel * buffer.strides[0] : at;
+}
+
+}  // namespace rls

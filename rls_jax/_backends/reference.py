@@ -1,0 +1,85 @@
+"""The definition: a filter's `step` under `lax.scan`, and `vmap` over channels."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from .._filters.policy import axis_names_of
+from .._filters.protocol import limits_prediction
+from .._math import choose
+from .problem import Problem, Signals, Solution, map_channels, vary_with
+
+# Up to here, storing every state for a gradient costs less than compiling checkpoints.
+_UNCHECKPOINTED = 256
+
+
+def accelerator_unroll(samples: int) -> int:
+    """An accelerator pays for launches, and a loop's own are shared by the steps it unrolls."""
+    # Compiling 16 takes minutes for a gradient, which only a long run repays.
+    return 16 if samples >= 2048 else 4
+
+
+def solve(problem: Problem, unroll: int = 1) -> Solution:
+    solve_channel = functools.partial(_solve_channel, unroll=unroll)
+    return map_channels(solve_channel, problem, problem.d.ndim - 1, axis_names_of(problem.filter))
+
+
+def _solve_channel(problem: Problem, unroll: int) -> Solution:
+    filter, length = problem.filter, problem.length
+
+    def step(carry: tuple, sample: tuple) -> tuple[tuple, Signals]:
+        state, guarded = carry
+        x, d, forgetting, weight, context, time = sample
+        given = () if forgetting is None else (forgetting,)
+        optional = {"sample_weight": weight, "context": context}
+        keywords = {name: value for name, value in optional.items() if value is not None}
+        x = x if filter.inputs else x[0]
+        updated, output = filter.step(state, x, d, *given, **keywords)
+        after = updated, guarded + jnp.asarray(output.guarded, jnp.int32)
+        signals = Signals.of(output)
+        if limits_prediction(filter) and signals.forgetting is not None:
+            # A policy's answer changes `posterior_error`, which then does not tell this one.
+            signals = signals._replace(
+                exact_error=d - dataclasses.replace(filter, regularization=0.0).predict(state, x)
+            )
+        return after if time is None else choose(time < length, after, carry), signals
+
+    times = None if length is None else jnp.arange(problem.samples, dtype=jnp.int32)
+    # A first state whose zeros the compiler could see would round otherwise than a carried one.
+    state = jax.lax.optimization_barrier(problem.started().state)
+    carry = vary_with((state, jnp.zeros((), jnp.int32)), problem)
+    samples = *problem.series, problem.context, times
+    (state, guarded), signals = checkpointed_scan(step, carry, samples, problem.samples, unroll)
+    return Solution(state, signals, guarded, any_infinite(problem))
+
+
+def any_infinite(problem: Problem) -> jax.Array:
+    return (jnp.isinf(problem.x).any((-2, -1)) | jnp.isinf(problem.d).any(-1)).astype(jnp.int32)
+
+
+def checkpointed_scan(
+    step: Callable, carry: Any, samples: Any, count: int, unroll: int = 1
+) -> tuple[Any, Any]:
+    """`lax.scan`, whose gradient stores about 2√count carries instead of all of them."""
+    if count <= _UNCHECKPOINTED:
+        return jax.lax.scan(step, carry, samples, unroll=unroll)
+    # A length that divides the count spares the compiler a second copy of the step.
+    root = math.isqrt(count)
+    length = next((n for n in range(root, root // 2, -1) if count % n == 0), root)
+    whole = count - count % length
+
+    def block(carry: Any, samples: Any) -> tuple[Any, Any]:
+        return jax.lax.scan(step, carry, samples, unroll=unroll)
+
+    blocks = jax.tree.map(lambda a: a[:whole].reshape(-1, length, *a.shape[1:]), samples)
+    carry, outputs = jax.lax.scan(jax.checkpoint(block, prevent_cse=False), carry, blocks)
+    outputs = jax.tree.map(lambda a: a.reshape(whole, *a.shape[2:]), outputs)
+    if whole == count:
+        return carry, outputs
+    carry, rest = block(carry, jax.tree.map(lambda a: a[whole:], samples))
+    return carry, jax.tree.map(lambda a, b: jnp.concatenate([a, b]), outputs, rest)

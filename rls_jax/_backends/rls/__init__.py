@@ -1,0 +1,1 @@
+"""The faster forms of `RLS` in plain JAX."""

@@ -1,0 +1,287 @@
+"""`RLS` over time on the systolic array, in plain JAX.
+
+Time goes in blocks, with channels last. All that can be is done for a whole block at once: the
+regressors, their powers, and the skew that hands row i the sample t − i. What stays sequential is
+the level of each signal, the array, and the sums. Idle samples at the end flush the array.
+"""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Inexact
+
+from ..._core import guard, rls
+from ..._core.guard import Level, Limits
+from ..._core.rls_state import PER_TARGET, RLSCore
+from ..._filters.gaps import elapses
+from ..._filters.protocol import Output, limits_prediction
+from ..._filters.rls import RLS, settings_of
+from ..._filters.row import reported
+from ..._math import abs2, reciprocal, scale, unweighted
+from .. import delay_lines, reference
+from ..problem import Problem, Signals, Solution, map_channels, vary_with, widen
+from . import systolic_step
+from .summarizing import SummarizingRLS
+
+# A block has some tens of operations of its own, which should not count beside its steps.
+_SHORTEST_BLOCK = 128
+# Beyond this, compiling takes longer for next to no gain.
+_MOST_BANDS = 4
+# With fewer entries, a band's own operations cost more than it skips.
+_LEAST_BAND = 8192
+_SUMS = "residual_energy", "degrees", "rows", "redundancy", "peak"
+
+
+class Tuning(NamedTuple):
+    """The shape of the loops, on which no result depends beyond rounding."""
+
+    unroll: int  # The array's.
+    light_unroll: int  # That of the levels and the sums. A multiple of the first.
+    bands: int
+
+
+class Samples(NamedTuple):
+    """A stretch of samples as the rows need them. A missing one is idle."""
+
+    limits: Limits
+    forgetting: Float[Array, "time 1 *common"]
+    weight: Float[Array, "time 1 *common"]
+    underflowed: Bool[Array, "time 1 *common"]
+    d: Inexact[Array, "time 1 *channels"]
+    fallback: Inexact[Array, "time 1 *channels"] | None  # The initial weights' prediction.
+
+
+class Carry(NamedTuple):
+    line: Inexact[Array, "delays inputs *common"]  # Oldest first, and with its NaN.
+    level: Level
+    underway: Samples  # The last `size`.
+    rows: systolic_step.Rows
+    wave: systolic_step.Wave
+    sums: RLSCore
+    guarded: Array
+
+
+def applies(problem: Problem) -> bool:
+    """A subclass may have changed the recursion, and a short run would be mostly flushing."""
+    filter = problem.filter
+    # The array gives no variance for a row that it does not learn.
+    exact = type(filter) in (RLS, SummarizingRLS) and not elapses(filter)
+    return exact and eqx.is_array(filter.forgetting) and problem.samples >= filter.size
+
+
+def tune(size: int, samples: int, on_cpu: bool, channels: tuple[int, ...]) -> Tuning:
+    if on_cpu:
+        # A CPU pays for arithmetic. Bands of four rows or more skip much of the empty half.
+        worth = math.prod(channels) * size**2 // _LEAST_BAND
+        return Tuning(1, 1, max(min(size // 4, worth, _MOST_BANDS), 1))
+    unroll = reference.accelerator_unroll(samples)
+    return Tuning(unroll, 2 * unroll, 1)
+
+
+def solve(problem: Problem, tuning: Tuning) -> Solution:
+    problem = problem.started()
+    return solve_sharing(problem, tuning, problem.channels, None)
+
+
+def solve_sharing(
+    problem: Problem,
+    tuning: Tuning,
+    common: tuple[int, ...],
+    gaps: Bool[Array, "*common time"] | None,
+) -> Solution:
+    """`common` has the channel axes of the gaps in d, and of all the state but `PER_TARGET`."""
+    rank, size, samples = len(common), problem.filter.size, problem.samples
+    # Under `shard_map`, the gradient of a shared λ is then summed over the devices once.
+    problem = vary_with(problem, problem)
+    count, length = _blocks(samples + size, tuning.light_unroll)
+
+    # Only within a block, which the cache holds, does time change places with the channels.
+    def in_blocks(a: Array) -> Array:
+        widths = [(0, count * length - samples if i == rank else 0) for i in range(a.ndim)]
+        a = jnp.pad(a, widths).reshape(*a.shape[:rank], count, length, *a.shape[rank + 1 :])
+        return jnp.moveaxis(a, rank, 0)
+
+    def joined(a: Array, first: int) -> Array:
+        a = jnp.moveaxis(a, 0, rank)
+        return a.reshape(*a.shape[:rank], count * length)[..., first : first + samples]
+
+    times = jnp.arange(count * length, dtype=jnp.int32).reshape(count, length, *(1,) * rank)
+    blocks = times, *jax.tree.map(in_blocks, (gaps, *problem.series))
+    advance: Callable = functools.partial(_advance, problem, tuning)
+    carry = vary_with(_start(problem, common, tuning.bands), problem)
+    if count > 1:
+        advance = jax.checkpoint(advance, prevent_cse=False)
+    carry, (whole, *outputs) = jax.lax.scan(advance, carry, blocks)
+
+    signals = _signals(problem, joined(whole, 0), *(joined(a, size) for a in outputs))
+    solution = Solution(
+        _state(problem, carry), signals, carry.guarded, reference.any_infinite(problem)
+    )
+    return widen(solution, problem.channels)
+
+
+def _blocks(steps: int, unroll: int) -> tuple[int, int]:
+    """How many, and how long. A gradient stores the start of each, and all the steps of one."""
+    length = -(-steps // max(steps // max(math.isqrt(steps), _SHORTEST_BLOCK), 1))
+    length = max(length // unroll, 1) * unroll
+    return -(-steps // length), length
+
+
+def _advance(problem: Problem, tuning: Tuning, carry: Carry, block: tuple) -> tuple[Carry, tuple]:
+    """One block. The signals that it returns lag by `size` samples."""
+    rank, size = problem.d.ndim - 1, problem.filter.size
+    filter = jax.tree.map(
+        lambda a: a[None], dataclasses.replace(problem.filter, initial_weights=None)
+    )
+    initial = problem.filter.initial_weights
+    if initial is not None:
+        initial = initial.reshape(*initial.shape[:rank], size).astype(problem.d.dtype)
+        initial = jnp.moveaxis(initial, -1, 0)
+
+    settings = settings_of(filter, problem.d.dtype)
+
+    def track(level: Level, sample: guard.InputPower) -> tuple[Level, tuple]:
+        level, limits, underflowed = guard.track_level(level, sample, settings)
+        return level, (limits, underflowed.any(0, keepdims=True))
+
+    def cross(array: tuple, sample: tuple) -> tuple[tuple, tuple]:
+        (rows, wave), (supply, x) = array, sample
+        rows, wave, left = systolic_step.step(
+            settings.regularization_floor, rows, wave, supply, x, initial
+        )
+        return (rows, wave), left
+
+    def add_up(totals: tuple, sample: tuple) -> tuple[tuple, Any]:
+        (sums, guarded), (forecast, (d, forgetting, weight), rounded, underflowed) = totals, sample
+        acted = (rounded & (sums.rows >= size)) | underflowed
+        sums, prediction, _ = rls.accumulate(sums, forecast, d, forgetting, weight, size, settings)
+        limited = prediction if settings.limits_prediction else None
+        return (sums, guarded + acted.astype(jnp.int32)), limited
+
+    line, lines, whole, forgetting, weight, d = _read(problem, carry, block)
+    regressors = lines.reshape(len(lines), size, *lines.shape[3:])
+    power, measure = abs2(lines), functools.partial(guard.input_power, taps=filter.taps)
+    powers = jax.vmap(measure)(power[:, 0], power.sum(1), lines[:, 0] != 0, forgetting, weight)
+    level, (limits, underflowed) = jax.lax.scan(
+        track, carry.level, powers, unroll=tuning.light_unroll
+    )
+    fallback = None if initial is None else (regressors * initial[None]).sum(1, keepdims=True)
+    samples = jax.tree.map(
+        lambda old, new: jnp.concatenate([old, jnp.broadcast_to(new, (len(new), *old.shape[1:]))]),
+        carry.underway,
+        Samples(limits, forgetting, weight, underflowed, d, fallback),
+    )
+
+    supply = systolic_step.Supply(samples.limits, samples.weight, samples.d)
+    supply = jax.tree.map(lambda a: _skew(a[:-1], size), supply)
+    (rows, wave), (conversion, rounded, prediction, spread) = jax.lax.scan(
+        cross, (carry.rows, carry.wave), (supply, regressors), unroll=tuning.unroll
+    )
+
+    leaving, variance = jax.tree.map(lambda a: a[:-size, 0], samples), reciprocal(conversion)
+    row = leaving.d, leaving.forgetting, leaving.weight
+    fallback = jnp.zeros_like(prediction) if initial is None else leaving.fallback
+    ends = rls.Forecast(prediction, fallback, variance, spread), row, rounded, leaving.underflowed
+    totals, limited = jax.lax.scan(
+        add_up, (carry.sums, carry.guarded), ends, unroll=tuning.light_unroll
+    )
+    underway = jax.tree.map(lambda a: a[-size:], samples)
+    posterior_error = scale(leaving.d - prediction, conversion)
+    signals = whole, prediction if limited is None else limited, posterior_error, variance
+    outputs = tuple(jnp.moveaxis(a, 0, -1) for a in signals)
+    return Carry(line, level, underway, rows, wave, *totals), outputs
+
+
+def _read(problem: Problem, carry: Carry, block: tuple) -> tuple:
+    """`Recursion.read` for a block. The regressors are `[time, taps, inputs, *common]`."""
+    (times, *series), rank = block, problem.d.ndim - 1
+    gaps, x, d, forgetting, weight = _channels_last(series, rank)
+    taps, real = problem.filter.taps or 1, carry.rows.energies.dtype
+    x = jnp.concatenate([carry.line, jnp.broadcast_to(x, (len(x), *carry.line.shape[1:]))])
+
+    def delayed(a: Array) -> Array:
+        return _skew(a[:, None], taps)
+
+    holes = jnp.isnan(x)
+    end = problem.samples if problem.length is None else problem.length[None]
+    whole = ~delayed(holes.any(1)).any(1) & (times >= problem.state.gap[None]) & (times < end)
+    seen = whole & ~(jnp.isnan(d) if gaps is None else gaps)
+    forgetting = problem.filter.forgetting[None] if forgetting is None else forgetting
+    return (
+        x[len(times) :],
+        delayed(jnp.where(holes, 0, x)),
+        whole,
+        jnp.where(seen, forgetting, 1)[:, None],
+        jnp.where(seen, jnp.ones((), real) if weight is None else weight, 0)[:, None],
+        jnp.where(seen, d, 0)[:, None],
+    )
+
+
+def _skew(a: Array, count: int) -> Array:
+    """`count` columns, of which the i-th lags by i samples. They take those of `a` in turns."""
+    columns = np.arange(count)
+    times = np.arange(count - 1, len(a))[:, None] - columns
+    return _pick(
+        a.reshape(len(a) * a.shape[1], *a.shape[2:]), times * a.shape[1] + columns % a.shape[1]
+    )
+
+
+def _pick(a: Array, indices: np.ndarray) -> Array:
+    return a.at[indices.astype(np.int32)].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def _channels_last(tree: Any, rank: int) -> Any:
+    return jax.tree.map(lambda a: jnp.moveaxis(a, range(rank), range(-rank, 0)), tree)
+
+
+def _start(problem: Problem, common: tuple[int, ...], bands: int) -> Carry:
+    filter, channels, rank = problem.filter, problem.channels, len(common)
+    size, signals, core = filter.size, filter.inputs or 1, problem.state.core
+    own = widen({name: getattr(core, name) for name in PER_TARGET}, channels)
+    shared = {name: value for name, value in vars(core).items() if name not in own}
+    fields: dict[str, Any] = widen(shared | {"line": problem.state.line}, common) | own
+    fields = _channels_last(fields, rank)
+
+    triangle = systolic_step.cut(fields["triangle"], bands)
+    rows = systolic_step.Rows(triangle, fields["energies"], fields["ridge"], fields["rhs"])
+    ones = jnp.ones((size, signals, *common), rows.energies.dtype)
+    one, nothing = ones[:, :1], jnp.zeros_like(rows.rhs)[:, None]
+    fallback = None if filter.initial_weights is None else nothing
+    sums: dict[str, Any] = {name: fields[name] if name in _SUMS else None for name in vars(core)}
+    return Carry(
+        fields["line"].reshape(size // signals - 1, signals, *common)[::-1],
+        Level(*(fields[name] for name in Level._fields)),
+        Samples(Limits(ones, 0 * ones, 0 * ones), one, 0 * one, one < 0, nothing, fallback),
+        rows,
+        systolic_step.idle(rows, limits_prediction(filter)),
+        RLSCore(**sums),
+        jnp.zeros(common, jnp.int32),
+    )
+
+
+def _state(problem: Problem, carry: Carry) -> Any:
+    rank = problem.d.ndim - 1
+    rows = carry.rows._replace(triangle=systolic_step.join(carry.rows.triangle))  # type: ignore[arg-type]
+    fields = rows._asdict() | carry.level._asdict()
+    fields = jax.tree.map(lambda a: jnp.moveaxis(a, range(-rank, 0), range(rank)), fields)
+    core = dataclasses.replace(carry.sums, **fields | {"triangle": jnp.triu(fields["triangle"], 1)})
+    line, gap = map_channels(delay_lines.at_end, problem, rank)
+    return dataclasses.replace(problem.state, core=core, line=line, gap=gap)
+
+
+def _signals(
+    problem: Problem, whole: Array, prediction: Array, posterior_error: Array, variance: Array
+) -> Signals:
+    seen = whole & ~jnp.isnan(problem.d)
+    error = jnp.where(seen, problem.d, 0) - prediction
+    output = Output(prediction, error, posterior_error, variance)
+    if problem.sample_weight is not None:
+        output = output._replace(variance=unweighted(variance, problem.sample_weight))
+    return Signals.of(reported(output, whole, seen))

@@ -1,0 +1,1 @@
+"""The faster form of `SlidingWindowRLS` in plain JAX."""

@@ -1,0 +1,145 @@
+"""`SlidingWindowRLS` a segment at a time, from the fits of all its windows.
+
+The cuts are counted from a stream's first row, so a resumed stream rounds as an unbroken one does.
+"""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Inexact, Int
+
+from ..._filters.precision import has_lapsed
+from ..._filters.protocol import Output
+from ..._filters.recursion import State
+from ..._filters.row import Row, reported
+from ..._filters.sliding_window import SlidingWindowRLS, weighted
+from ..._math import unweighted
+from .. import delay_lines, reference
+from ..history import History, solve_in_blocks
+from ..problem import Problem, Signals, Solution, map_channels, vary_with
+from .fits import Fit, Rows
+
+# A run costs as much as several steps before it begins.
+_LEAST_SAMPLES = 16
+# Time goes in segments, which bound the memory. Each works on up to two periods beyond its own.
+_SEGMENT_PERIODS, SHORTEST_SEGMENT = 8, 2048
+# The triangles that are worked on at once have about this many entries, which a cache holds. Their
+# number must not depend on the samples, since XLA rounds differently for each shape.
+_ENTRIES, _MOST_WINDOWS = 2**17, 256
+
+Fitter = Callable[..., Fit]  # Like `fits.fit`.
+
+
+class Window(NamedTuple):
+    rows: Rows  # Oldest first.
+    place: Int[Array, ""]
+
+
+def applies(problem: Problem) -> bool:
+    filter = problem.filter
+    exact = type(filter) is SlidingWindowRLS
+    return exact and filter.period >= 2 * filter.stride and problem.samples >= _LEAST_SAMPLES
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1, 2))
+def solve(problem: Problem, fit: Fitter, every: int | None) -> tuple[Solution, History]:
+    filter, channels = problem.filter, max(math.prod(problem.channels), 1)
+    windows = min(_ENTRIES // (channels * (filter.size + 1) ** 2), _MOST_WINDOWS)
+    groups = max(windows // filter.stride, 1)
+    solve_channel = functools.partial(_solve_channel, fit=fit, groups=groups, every=every)
+    return map_channels(solve_channel, problem.started(), problem.d.ndim - 1)
+
+
+@solve.defjvp
+def _solve_jvp(
+    _: Fitter, every: int | None, primals: tuple[Problem], tangents: tuple[Problem]
+) -> tuple:
+    # The factor of fewer rows than columns has no derivative.
+    def by_steps(problem: Problem) -> tuple[Solution, History]:
+        solve = reference.solve
+        return solve_in_blocks(solve, problem, every) if every else (solve(problem), History())
+
+    return jax.jvp(by_steps, primals, tangents)
+
+
+def _solve_channel(
+    problem: Problem, fit: Fitter, groups: int, every: int | None
+) -> tuple[Solution, History]:
+    filter, state, samples = problem.filter, problem.state, problem.samples
+    count = math.ceil(samples / max(_SEGMENT_PERIODS * filter.period, SHORTEST_SEGMENT))
+    length = math.ceil(samples / count / (every or 1)) * (every or 1)
+    end = samples if problem.length is None else problem.length
+
+    def read(time: Array, line: Array, gap: Array) -> tuple[Row, Array]:
+        x, d, _, weight = jax.tree.map(lambda a: a[time], problem.series)
+        before = dataclasses.replace(state, line=line, gap=gap)
+        d = jnp.where(time < end, d, jnp.nan)
+        return filter.read(before, x if filter.inputs else x[0], d, None, weight)[:2]
+
+    def advance(window: Window, times: Array) -> tuple[Window, tuple]:
+        row, whole = jax.vmap(read)(times, *delay_lines.before(problem, times))
+        window, before, after = _segment(filter, fit, groups, window, row)
+        prediction, fitted = _predict(jnp.stack([before.weights, after.weights]), row.regressor)
+        variance = before.variance
+        if problem.sample_weight is not None:
+            variance = unweighted(variance, row.weight)
+        output = Output(prediction, row.d - prediction, row.d - fitted, variance, after.overlooked)
+        kept = jax.tree.map(lambda a: a[every - 1 :: every], after) if every else None
+        return window, (reported(output, whole, row.seen), kept)
+
+    times = jnp.arange(count * length, dtype=jnp.int32).reshape(count, length)
+    window = vary_with(Window(state.core.rows[::-1], state.core.place), problem)
+    window, (output, kept) = jax.lax.scan(advance, window, times)
+    output = jax.tree.map(lambda a: a.reshape(-1)[:samples], output)
+
+    core = filter.solve(window.rows[::-1], window.place)
+    state = State(*delay_lines.at_end(problem), core, None, state.owner, state.weights_shape)
+    guarded = jnp.sum(output.guarded, dtype=jnp.int32)
+    solution = Solution(state, Signals.of(output), guarded, reference.any_infinite(problem))
+    if every is None:
+        return solution, History()
+    error_estimate = kept.lost.reshape(-1)[: samples // every].astype(core.error_estimate.dtype)
+    weights = kept.weights.reshape(-1, *filter.weights_shape)[: samples // every]
+    return solution, History(weights, has_lapsed(error_estimate))
+
+
+def _segment(
+    filter: SlidingWindowRLS, fit: Fitter, groups: int, window: Window, row: Row
+) -> tuple[Window, Fit, Fit]:
+    """The window after these rows, and the fits before and after each of them."""
+    period, stride, samples = filter.period, filter.stride, len(row.d)
+    # Window e holds the rows before the e-th. The first lies at its place in the third period.
+    start, periods = 2 * period + window.place, 3 + math.ceil(samples / period)
+    after = start + jnp.cumsum(row.seen, dtype=jnp.int32)
+    before = after - row.seen.astype(jnp.int32)
+    rows = jnp.zeros((periods * period, filter.size + 1), row.d.dtype)
+    rows = jax.lax.dynamic_update_slice_in_dim(rows, window.rows, start - filter.window, 0)
+    rows = rows.at[jnp.where(row.seen, before, len(rows))].set(jax.vmap(weighted)(row), mode="drop")
+
+    batches = math.ceil((math.ceil(samples / stride) + 1) / groups)
+    first = start // stride * stride
+    fits = fit(filter, rows, jnp.stack([first, after[-1]]), (batches, groups))
+    counts = jnp.cumsum((rows[:, :-1] != 0).any(1), dtype=jnp.int32)
+
+    def at(ends: Array) -> Fit:
+        found = jax.tree.map(lambda a: a[ends - first], fits)
+        # That too few rows determine nothing is no matter of precision.
+        enough = counts[ends - 1] - counts[ends - 1 - filter.window] > filter.size
+        return found._replace(lost=found.lost & enough)
+
+    latest = jax.lax.dynamic_slice_in_dim(rows, after[-1] - filter.window, filter.window)
+    return Window(latest, after[-1] % period), at(before), at(after)
+
+
+def _predict(weights: Inexact[Array, "2 time size"], x: Inexact[Array, "time size"]) -> Array:
+    """Weight by weight, since XLA orders the terms of a sum by its shape."""
+
+    def add(total: Array, term: tuple[Array, Array]) -> tuple[Array, None]:
+        return total + term[0] * term[1][None], None
+
+    return jax.lax.scan(add, jnp.zeros_like(weights[..., 0]), (jnp.moveaxis(weights, 2, 0), x.T))[0]

@@ -1,0 +1,1 @@
+"""The mathematics, as functions of arrays. Nothing here knows of filters or back ends."""

@@ -1,0 +1,150 @@
+"""Gentleman's Givens rotations without square roots (1973), on which `RLS` rests.
+
+The correlation matrix is held as R = Tᴴ diag(E) T, with T unit upper triangular. Residual i is what
+the earlier columns leave of column i, E[i] is its energy, and row i of T holds the coefficients of
+the later columns on it. The right-hand side holds those of d, so T w = rhs. A new sample crosses
+the rows one by one, and each takes its own share out. Nothing is ever inverted, so a row that was
+fitted to rounding noise is outweighed by the next real sample, and not corrected by a subtraction.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Inexact
+
+from .._math import (
+    abs2,
+    at_most,
+    identity_like,
+    matmul,
+    reciprocal,
+    running_row_sums,
+    running_sum,
+    scale,
+    shift,
+)
+
+Triangle = Inexact[Array, "*channels size size"]  # Only the part above the diagonal counts.
+Vector = Inexact[Array, "*channels size"]
+Energies = Float[Array, "*channels size"]
+
+# Up to this many rows, a loop over them is written out.
+_UNROLLED_ROWS = 4
+
+
+class Rotations(NamedTuple):
+    """What one sample does at each row."""
+
+    residual: Vector
+    step: Vector
+    retained: Energies  # The share of the row's new energy that is old.
+
+
+def rotations(
+    residual: Vector, energies: Energies, weight: Float[Array, "..."]
+) -> tuple[Rotations, Energies]:
+    """The rotations and the new energies, for a sample that reaches each row with this weight."""
+    weighted = scale(residual.conj(), weight)
+    updated = energies + (weighted * residual).real
+    inverse = reciprocal(updated)
+    return Rotations(residual, scale(weighted, inverse), energies * inverse), updated
+
+
+def variances(residuals: Vector, energies: Energies, weight: Float[Array, ""]) -> Energies:
+    """1 + weight·xᵀPx* for the filter that stops at each column."""
+    # An infinite term would make NaN of the others, in a sum that is a product with zeros and ones.
+    largest = float(jnp.finfo(energies.dtype).max) / (2 * energies.shape[-1])
+    terms = at_most(weight * at_most(spreads(residuals, energies), largest), largest)
+    return 1 + running_sum(terms)
+
+
+def spreads(residuals: Vector, energies: Energies) -> Energies:
+    """The terms of xᵀPx*."""
+    return abs2(residuals) * reciprocal(energies)
+
+
+def rotate(coefficients: Array, entering: Array, by: Rotations) -> tuple[Array, Array]:
+    """The rows' new coefficients for a column, and what they leave of its sample."""
+    rest = entering - by.residual * coefficients
+    # Both are the same. The first feeds its rounding error back; the second cannot cancel.
+    corrected = coefficients + by.step * rest
+    blended = scale(coefficients, by.retained) + by.step * entering
+    return jnp.where(by.retained > 0.5, corrected, blended), rest
+
+
+def scale_per_weight(triangle: Triangle, rhs: Vector, factors: Energies) -> tuple[Triangle, Vector]:
+    """T and the right-hand side for Λ^½ R Λ^½, with the energies ΛE and the same weights."""
+    roots = jnp.sqrt(factors)
+    change = scale(triangle, (roots[None] - roots[:, None]) * reciprocal(roots)[:, None])
+    return triangle + change, rhs + matmul(change, back_substitute(triangle, rhs))
+
+
+def eliminate(
+    triangle: Inexact[Array, "size size"], x: Inexact[Array, " size"]
+) -> tuple[Inexact[Array, " size"], Inexact[Array, "size size"]]:
+    """The residuals of x, and what is left of its later columns as it enters each row."""
+    return jax.lax.platform_dependent(
+        triangle, x, cpu=_eliminate_row_by_row, default=_eliminate_at_once
+    )
+
+
+def back_substitute(triangle: Triangle, rhs: Vector) -> Vector:
+    """The weights."""
+    return jax.lax.platform_dependent(
+        triangle, rhs, cpu=_substitute_row_by_row, default=_substitute_at_once
+    )
+
+
+# An accelerator has a library call for these. On a CPU that is a batched LAPACK call, which is
+# slow for small matrices, and of which two at a time can block each other in XLA's thread pool.
+
+
+def _eliminate_at_once(triangle: Array, x: Array) -> tuple[Array, Array]:
+    residuals = jax.lax.linalg.triangular_solve(triangle, x[None], unit_diagonal=True)[0]
+    return residuals, x[None] - shift(running_row_sums(triangle.T * residuals[None])).T
+
+
+def _eliminate_row_by_row(triangle: Array, x: Array) -> tuple[Array, Array]:
+    def cross(entering: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+        index, coefficients = row
+        return entering - entering[index] * coefficients, entering
+
+    x = x + jnp.zeros_like(
+        triangle[0]
+    )  # Under `shard_map` the carry must be typed like the triangle.
+    rows = jnp.arange(len(x)), triangle
+    return jax.lax.scan(cross, x, rows, unroll=len(x) <= _UNROLLED_ROWS)
+
+
+def _substitute_at_once(triangle: Array, rhs: Array) -> Array:
+    return jax.lax.linalg.triangular_solve(
+        triangle, rhs[..., None], left_side=True, unit_diagonal=True
+    )[..., 0]
+
+
+def _substitute_row_by_row(triangle: Array, rhs: Array) -> Array:
+    def remove(weights: Array, column: tuple[Array, Array]) -> tuple[Array, None]:
+        index, coefficients = column
+        return weights - jax.lax.dynamic_slice_in_dim(weights, index, 1, -1) * coefficients, None
+
+    columns = jnp.arange(rhs.shape[-1]), jnp.moveaxis(triangle, -1, 0)
+    return jax.lax.scan(remove, rhs, columns, reverse=True)[0]
+
+
+def inverse(triangle: Triangle) -> Triangle:
+    """T⁻¹."""
+    identity = jnp.tril(jnp.triu(triangle, 1)) + identity_like(
+        triangle
+    )  # Sharded like the triangle.
+    return jax.lax.linalg.triangular_solve(triangle, identity, left_side=True, unit_diagonal=True)
+
+
+def column_energies(triangle: Triangle, energies: Energies) -> Energies:
+    """The diagonal of R."""
+    return energies + abs2(scale(jnp.triu(triangle, 1), jnp.sqrt(energies)[..., None])).sum(-2)
+
+
+def inverse_diagonal(triangle: Triangle, energies: Energies) -> Energies:
+    """The diagonal of R⁻¹."""
+    return abs2(scale(inverse(triangle), jax.lax.rsqrt(energies)[..., None, :])).sum(-1)

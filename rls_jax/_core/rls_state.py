@@ -1,0 +1,85 @@
+"""The state of `RLS`, and what can be read from it."""
+
+from typing import ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from .._math import abs2, adjoint, matmul, reciprocal, scale
+from . import givens, guard
+from .givens import Energies, Triangle, Vector
+
+PerSignal = Float[Array, "*channels signals"]
+
+
+class RLSCore(eqx.Module):
+    """R = Tᴴ diag(energies) T and T w = rhs, where T is the triangle with a unit diagonal."""
+
+    rhs: Vector
+    triangle: Triangle
+    energies: Energies
+    ridge: Energies  # The part of each energy that the floor for rounding has added.
+    signal_energy: PerSignal  # These three are a `guard.Level`.
+    ceiling: PerSignal
+    faded: PerSignal
+    residual_energy: Float[Array, "*channels"]  # The minimum of the weighted cost.
+    degrees: Float[Array, "*channels"]  # Its degrees of freedom.
+    rows: Int[Array, "*channels"]  # Rows seen, counted up to the number of weights.
+    redundancy: Float[Array, "*channels"]  # These two belong to `limiter.Noise`.
+    peak: Float[Array, "*channels"]
+
+    remedy: ClassVar[str] = guard.FLOOR_REMEDY
+
+    @property
+    def weights(self) -> Vector:
+        return _weights(self.triangle, self.rhs)
+
+    @property
+    def noise_variance(self) -> Float[Array, "*channels"]:
+        determined = self.degrees > 0
+        return jnp.where(
+            determined, self.residual_energy / jnp.where(determined, self.degrees, 1), jnp.nan
+        )
+
+    @property
+    def unexcited(self) -> Bool[Array, "*channels size"]:
+        taps = self.energies.shape[-1] // self.signal_energy.shape[-1]
+        return jnp.tile(self.signal_energy == 0, taps)
+
+    @property
+    def covariance(self) -> Triangle:
+        inverse = givens.inverse(self.triangle)
+        variances = self.noise_variance[..., None] * reciprocal(self.energies)
+        covariance = matmul(scale(inverse, variances[..., None, :]), adjoint(inverse))
+        diagonal = jnp.broadcast_to(jnp.eye(covariance.shape[-1], dtype=bool), covariance.shape)
+        return jnp.where(diagonal & self.unexcited[..., None], jnp.inf, covariance)
+
+    @property
+    def shrinkage(self) -> Float[Array, "*channels"]:
+        return jnp.where(self.degrees > 0, (self.ridge / self.energies).max(-1), jnp.nan)
+
+    @property
+    def error_estimate(self) -> Float[Array, "*channels"]:
+        variances = givens.inverse_diagonal(self.triangle, self.energies)
+        inflation = variances * givens.column_energies(self.triangle, self.energies)
+        # This counts from where what the others leave of a column is lost in its energy's rounding.
+        rounding = guard.TOLERATED_ERROR * jnp.finfo(inflation.dtype).eps * inflation.max(-1)
+        total = (variances * self.ridge).sum(-1) + rounding + self._cancellation(variances)
+        # That too few rows determine nothing is no matter of precision.
+        return jnp.where(self.degrees > 0, total, 0)
+
+    def _cancellation(self, variances: Energies) -> Float[Array, "*channels"]:
+        """What the rounding of d does to the weights, as a share of the largest."""
+        power = (abs2(self.rhs) * self.energies).sum(-1) / (self.degrees + variances.shape[-1])
+        errors = jnp.finfo(power.dtype).eps * jnp.sqrt(power)[..., None] * jnp.sqrt(variances)
+        errors = jnp.where(self.unexcited, 0, errors)
+        largest = abs(self.weights).max(-1)
+        return jnp.where(largest > 0, errors.max(-1) / largest, 0)
+
+
+_weights = jax.jit(lambda triangle, rhs: givens.back_substitute(jnp.triu(triangle, 1), rhs))
+
+# The fields that depend on d. Targets of one input have all the others in common.
+PER_TARGET = "rhs", "residual_energy", "redundancy", "peak"
