@@ -5,6 +5,9 @@ RLS_JAX_TEST_SCALE=100 makes this a hundred times as thorough.
 
 import os
 
+import equinox as eqx
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -18,33 +21,37 @@ SEEDS, FACTORS = 12, np.array([1, 0.99])
 # The noise moves the weights by 1e-3, and one row of the 600 by 4e-5. While columns repeat each
 # other, the floor for rounding can cost a part of a row; nothing else is above rounding.
 ONE_ROW = 4e-5
+BACKENDS = "auto", "scan", "parallel", "reference"
 EVERY_TYPE = pytest.mark.parametrize("dtype", [np.float32, np.float64, np.complex64, np.complex128])
 
 
-def solved(filter, families, dtype, backend):
-    """For each problem and factor: its name, the index of its channel, the run and the answer."""
+@eqx.filter_jit
+def readings(filter, x, d, weights, backend):
+    out = rls.run(
+        filter, x, d, sample_weight=weights if filter.weighs_rows else None, backend=backend
+    )
+    core = out.state.core
+    found = {"weights": core.weights, "error_estimate": core.error_estimate}
+    found |= {"cost": core.residual_energy, "status": out.status}
+    if filter.weighs_rows:
+        found |= {"variances": jnp.einsum("...ii->...i", core.covariance).real}
+        found |= {"noise": out.noise_variance, "residuals": abs(out.recursive_residuals) ** 2}
+    return found
+
+
+def solved(filter, families, dtype, backends):
+    """For each problem, factor and back end: their names, the run, the answer and the weights."""
     for batch in range(SCALE):
         cases = [(family, batch * SEEDS + seed) for family in families for seed in range(SEEDS)]
         problems = [draw_problem(*case, dtype, filter.weighs_rows) for case in cases]
-        x, d, weights = map(np.stack, zip(*problems, strict=True))
-        weights = weights if filter.weighs_rows else None
-        out = rls.run(filter, x, d, sample_weight=weights, backend=backend)
-        assert not out.status.any()
-        core = out.state.core
-        readings = {
-            "weights": core.weights,
-            "error_estimate": core.error_estimate,
-            "cost": core.residual_energy,
-        }
-        if filter.weighs_rows:
-            residuals = abs(out.recursive_residuals) ** 2
-            readings |= {"variances": np.einsum("...ii->...i", core.covariance).real}
-            readings |= {"noise": out.noise_variance, "residuals": residuals}
-        readings = {name: np.asarray(a) for name, a in readings.items()}
-        for row, forgetting in enumerate(FACTORS):
-            for column, (case, problem) in enumerate(zip(cases, problems, strict=True)):
-                found = {name: a[row, column] for name, a in readings.items()}
-                yield (*case, forgetting), found, least_squares(*problem, forgetting), problem[2]
+        stacked = [np.stack(arrays) for arrays in zip(*problems, strict=True)]
+        runs = {name: jax.device_get(readings(filter, *stacked, name)) for name in backends}
+        for row, column in np.ndindex(len(FACTORS), len(cases)):
+            exact = least_squares(*problems[column], FACTORS[row])
+            for backend, run in runs.items():
+                found = {name: a[row, column] for name, a in run.items()}
+                assert found["status"] == 0
+                yield (backend, *cases[column], FACTORS[row]), found, exact, problems[column][2]
 
 
 def misfit(weights, exact):
@@ -55,12 +62,11 @@ def misfit(weights, exact):
 
 @EVERY_TYPE
 @pytest.mark.parametrize("reads", ["inputs", "taps"])
-@pytest.mark.parametrize("backend", [NATIVE, "scan", "parallel", "reference"])
-def test_rls_equals_least_squares(backend, reads, dtype):
+def test_rls_equals_least_squares(reads, dtype):
     f, eps = rls.RLS(**{reads: COLUMNS}, forgetting=FACTORS[:, None]), np.finfo(dtype).eps
     misfits, deviations = [], []
     for case, found, exact, row_weights in solved(
-        f, SIGNALS if f.taps else REGRESSIONS, dtype, backend
+        f, SIGNALS if f.taps else REGRESSIONS, dtype, BACKENDS
     ):
         if found["error_estimate"] > 3e-3:  # It warns, which only a hard problem may cause.
             assert exact.condition > 0.3 * eps**-0.5, case
@@ -81,11 +87,10 @@ def test_rls_equals_least_squares(backend, reads, dtype):
 
 
 @EVERY_TYPE
-@pytest.mark.parametrize("backend", [NATIVE, "scan"])
-def test_the_lattice_equals_least_squares_without_a_warning(backend, dtype):
+def test_the_lattice_equals_least_squares_without_a_warning(dtype):
     f, eps = rls.LatticeRLS(taps=COLUMNS, forgetting=FACTORS[:, None]), np.finfo(dtype).eps
     misfits = []
-    for case, found, exact, _ in solved(f, SIGNALS, dtype, backend):
+    for case, found, exact, _ in solved(f, SIGNALS, dtype, ["auto", "reference"]):
         error = misfit(found["weights"], exact)
         assert found["error_estimate"] < 3e-3, case
         # The exact fit of the first rows can amplify rounding errors, as far as δ = ε lets it.

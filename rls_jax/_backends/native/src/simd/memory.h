@@ -169,7 +169,7 @@ struct Stretch {
 
 // Copies elements [start, start + count) of each channel into the lanes. An empty buffer is zeros.
 __attribute__((noinline, unused)) void gather(const Group& group, const Buffer& buffer, Index start,
-                                      Index count, Target lanes) {
+                                              Index count, Target lanes) {
   if (buffer.count == 0) {
     std::memset(lanes.re, 0, count * group.lanes * sizeof(Real));
     if (lanes.im) std::memset(lanes.im, 0, count * group.lanes * sizeof(Real));
@@ -200,8 +200,8 @@ __attribute__((noinline, unused)) void gather(const Group& group, const Buffer& 
 }
 
 // The other way round. An empty buffer is not wanted.
-__attribute__((noinline, unused)) void scatter(const Group& group, const Buffer& buffer, Index start,
-                                       Index count, Target lanes) {
+__attribute__((noinline, unused)) void scatter(const Group& group, const Buffer& buffer,
+                                               Index start, Index count, Target lanes) {
   if (buffer.count == 0) return;
   const Stretch to(group, buffer, start, count, lanes);
   if (group.lanes == 1 && !lanes.im) {
