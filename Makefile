@@ -28,10 +28,10 @@ docs: $(VENV)/.with-docs
 	$(BIN)/mkdocs build --strict
 
 # The build's tools stay in the environment. With pip's isolation their path would change at each
-# call, and every object would be compiled again.
+# call, and every object would be compiled again. setuptools builds a peer that has no wheel.
 $(VENV)/.tools:
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/python -m pip install -q scikit-build-core cmake ninja jaxlib
+	$(BIN)/python -m pip install -q --upgrade scikit-build-core cmake ninja jaxlib setuptools
 	touch $@
 
 # Installs the project, editable, with one extra, and with kernels for this machine alone.

@@ -87,4 +87,4 @@ def test_every_state_and_output_can_be_serialized():
 def test_a_state_of_another_layout_is_refused():
     saved = jax.export.export(jax.jit(lambda state: state))(FILTER.init()).serialize()
     with pytest.raises(ValueError, match="Export it again"):
-        jax.export.deserialize(saved.replace(b'"ladder"', b'"rudder"'))
+        jax.export.deserialize(saved.replace(b'"triangle"', b'"tetragon"'))

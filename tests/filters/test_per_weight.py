@@ -83,7 +83,7 @@ def test_the_kernels_derivatives_equal_the_scans(channels, dtype):
         f = rls.RLS(taps=3, inputs=2, forgetting=rls.PerWeight(values), regularization_floor=floor)
         out = rls.run(f, x, d, backend=backend)
         error = jnp.nan_to_num(out.error)
-        return (abs(error) ** 2).sum() + abs(out.state.core.ladder).sum() + out.noise_variance.sum()
+        return (abs(error) ** 2).sum() + abs(out.state.core.rhs).sum() + out.noise_variance.sum()
 
     given = VALUES - 0.1, 1e-3, x
     native, reference = (
