@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from .._filters.policy import axis_names_of
 from .._filters.protocol import limits_prediction
 from .._math import choose
-from .problem import Problem, Signals, Solution, map_channels, vary_with
+from .problem import Problem, Signals, Solution, map_channels, vary_with, widen
 
 # Up to here, storing every state for a gradient costs less than compiling checkpoints.
 _UNCHECKPOINTED = 256
@@ -25,7 +25,12 @@ def accelerator_unroll(samples: int) -> int:
 
 
 def solve(problem: Problem, unroll: int = 1) -> Solution:
-    solve_channel = functools.partial(_solve_channel, unroll=unroll)
+    # A first state that the compiler could see into would round otherwise than a carried one.
+    state = jax.lax.optimization_barrier(widen(problem.started().state, problem.channels))
+    problem, solve_channel = (
+        problem._replace(state=state),
+        functools.partial(_solve_channel, unroll=unroll),
+    )
     return map_channels(solve_channel, problem, problem.d.ndim - 1, axis_names_of(problem.filter))
 
 
@@ -50,9 +55,7 @@ def _solve_channel(problem: Problem, unroll: int) -> Solution:
         return after if time is None else choose(time < length, after, carry), signals
 
     times = None if length is None else jnp.arange(problem.samples, dtype=jnp.int32)
-    # A first state whose zeros the compiler could see would round otherwise than a carried one.
-    state = jax.lax.optimization_barrier(problem.started().state)
-    carry = vary_with((state, jnp.zeros((), jnp.int32)), problem)
+    carry = vary_with((problem.state, jnp.zeros((), jnp.int32)), problem)
     samples = *problem.series, problem.context, times
     (state, guarded), signals = checkpointed_scan(step, carry, samples, problem.samples, unroll)
     return Solution(state, signals, guarded, any_infinite(problem))

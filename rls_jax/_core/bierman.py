@@ -7,6 +7,7 @@ E only ever has positive terms added to it, so P stays positive definite in any 
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
@@ -72,3 +73,48 @@ def measure(
         posterior_error,
         variances[-1],
     )
+
+
+@jax.custom_jvp
+def refactor(moved: Triangle, precisions: Energies, noise: Energies) -> tuple[Triangle, Energies]:
+    """The factors of moved diag(1/precisions) movedᴴ + diag(noise), without forming it."""
+    upper = adjoint(jnp.linalg.qr(_roots(moved, precisions, noise), mode="r"))[::-1, ::-1]
+    diagonal = jnp.diagonal(upper)
+    return jnp.triu(upper / diagonal[None], 1), reciprocal(abs2(diagonal))
+
+
+def _roots(moved: Triangle, precisions: Energies, noise: Energies) -> Array:
+    """The reversed adjoint of the square root, whose QR decomposition is the RQ that is needed."""
+    # The rows of a wide prior come first, so that Householder keeps the digits of the others.
+    spread = scale(identity_like(moved), jnp.sqrt(noise)[None])
+    return adjoint(jnp.hstack([spread, scale(moved, jax.lax.rsqrt(precisions)[None])]))[::-1, ::-1]
+
+
+@refactor.defjvp
+def _refactor_jvp(
+    primals: tuple[Triangle, Energies, Energies], tangents: tuple[Triangle, Energies, Energies]
+) -> tuple[tuple[Triangle, Energies], tuple[Triangle, Energies]]:
+    # From dP, not from the roots, whose derivative is infinite where the noise is zero.
+    (moved, precisions, _), (d_moved, d_precisions, d_noise) = primals, tangents
+    triangle, updated = refactor(*primals)
+    upper, variances = unit_upper(triangle), reciprocal(precisions)
+    inverse = jax.lax.linalg.triangular_solve(
+        upper, identity_like(upper), left_side=True, unit_diagonal=True
+    )
+    # A wide prior multiplies this product's rounding errors. The orthogonal factor has none.
+    columns = matmul(inverse, moved)
+    columns += jax.lax.stop_gradient(_columns(*jax.lax.stop_gradient(primals)) - columns)
+    half = scale(matmul(inverse, d_moved), variances[None]) - scale(
+        columns, (d_precisions * variances * variances / 2)[None]
+    )
+    half = matmul(half, adjoint(columns))
+    change = half + adjoint(half) + matmul(scale(inverse, d_noise[None]), adjoint(inverse))
+    d_triangle = matmul(upper, scale(jnp.triu(change, 1), updated[None]))
+    return (triangle, updated), (d_triangle, -jnp.diagonal(change).real * updated * updated)
+
+
+def _columns(moved: Triangle, precisions: Energies, noise: Energies) -> Triangle:
+    """U⁻¹ moved, for the U of `refactor`."""
+    basis, upper = jnp.linalg.qr(_roots(moved, precisions, noise))
+    scaled = adjoint(basis[: len(moved)] * jnp.diagonal(upper)[None])[::-1, ::-1]
+    return scale(scaled, jnp.sqrt(precisions)[None])

@@ -3,15 +3,14 @@
 from typing import ClassVar
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
 from .._core import givens
-from .._core.bierman import inverse_correlation, measure, unit_upper
+from .._core.bierman import inverse_correlation, measure, refactor, unit_upper
 from .._core.givens import Energies, Triangle
 from .._hyperparameters import WEIGHTS, Domain, Hyperparameter, hyperparameter
-from .._math import DType, abs2, adjoint, identity_like, matmul, reciprocal, scale, unweighted
+from .._math import DType, abs2, matmul, reciprocal, unweighted
 from .gaps import Gaps, gaps_field
 from .protocol import Output, Real, Scalar, require_square_fits
 from .recursion import Recursion
@@ -108,7 +107,7 @@ class Kalman(Recursion):
     def update(self, core: KalmanCore, row: Row) -> tuple[KalmanCore, Output]:
         noise = self.observation_noise
         drift = jnp.full(self.size, self.spread(self.process_noise))
-        triangle, precisions = _refactor(
+        triangle, precisions = refactor(
             self._moved(unit_upper(core.triangle)), core.precisions, drift
         )
         # In units of the observation noise the row has the variance 1/weight.
@@ -124,35 +123,3 @@ class Kalman(Recursion):
             new.prediction, row.d - new.prediction, new.posterior_error, new.variance * noise
         )
         return KalmanCore(new.weights, new.triangle, new.energies * reciprocal(noise)), output
-
-
-@jax.custom_jvp
-def _refactor(moved: Triangle, precisions: Energies, noise: Energies) -> tuple[Triangle, Energies]:
-    """The factors of moved diag(1/precisions) movedᴴ + diag(noise), without forming it."""
-    spread = scale(identity_like(moved), jnp.sqrt(noise)[None])
-    roots = [scale(moved, jax.lax.rsqrt(precisions)[None]), spread]
-    # An RQ decomposition, as the QR of the reversed adjoint.
-    upper = adjoint(jnp.linalg.qr(adjoint(jnp.hstack(roots))[::-1, ::-1], mode="r"))[::-1, ::-1]
-    diagonal = jnp.diagonal(upper)
-    return jnp.triu(upper / diagonal[None], 1), reciprocal(abs2(diagonal))
-
-
-@_refactor.defjvp
-def _refactor_jvp(
-    primals: tuple[Triangle, Energies, Energies], tangents: tuple[Triangle, Energies, Energies]
-) -> tuple[tuple[Triangle, Energies], tuple[Triangle, Energies]]:
-    # From dP, not from the roots, whose derivative is infinite where the noise is zero.
-    (moved, precisions, _), (d_moved, d_precisions, d_noise) = primals, tangents
-    triangle, updated = _refactor(*primals)
-    upper, variances = unit_upper(triangle), reciprocal(precisions)
-    inverse = jax.lax.linalg.triangular_solve(
-        upper, identity_like(upper), left_side=True, unit_diagonal=True
-    )
-    columns = matmul(inverse, moved)
-    half = scale(matmul(inverse, d_moved), variances[None]) - scale(
-        columns, (d_precisions * variances * variances / 2)[None]
-    )
-    half = matmul(half, adjoint(columns))
-    change = half + adjoint(half) + matmul(scale(inverse, d_noise[None]), adjoint(inverse))
-    d_triangle = matmul(upper, scale(jnp.triu(change, 1), updated[None]))
-    return (triangle, updated), (d_triangle, -jnp.diagonal(change).real * updated * updated)

@@ -21,10 +21,12 @@ from .._filters.rls import RLS
 from .._filters.sliding_window import SlidingWindowRLS
 from .._hyperparameters import PerWeight
 from .._inputs.request import Request
-from .._math import DType, abs2, at_least
+from .._math import abs2, at_least
 
 # A flat prior stays one when it is scaled to the data, because that goes by powers of 2 to this.
 _UNIT_BITS = 8
+# By this factor it exceeds the data. It is the same in both precisions, so they omit the same rows.
+_WIDTH = 2.5e9
 
 
 def flat_variance(unit: float) -> float:
@@ -42,11 +44,6 @@ def _is_flat(variance: Array) -> Bool[Array, "*channels"]:
 
 def _may_be_flat(filter: Any) -> bool:
     return isinstance(filter, Kalman) and not isinstance(filter.initial_variance, PerWeight)
-
-
-def _width(dtype: DType) -> float:
-    """By which a flat prior exceeds the data. More would cost the recursion too many digits."""
-    return max(FLAT_VARIANCE, float(jnp.finfo(dtype).eps) ** -0.6)
 
 
 def _power(signal: Array, axis: int) -> Array:
@@ -72,9 +69,7 @@ def _widened_prior(request: Request) -> Float[Array, "*channels"]:
     problem = request.problem()
     given, columns = problem.filter.initial_variance, _power(problem.x, -2)
     weakest = jnp.where(columns > 0, columns, jnp.inf).min(-1)
-    wide = jnp.minimum(
-        _width(given.dtype) * _unit_of_d(problem) / weakest, jnp.finfo(given.dtype).max ** 0.5
-    )
+    wide = jnp.minimum(_WIDTH * _unit_of_d(problem) / weakest, jnp.finfo(given.dtype).max ** 0.5)
     return jnp.where(_is_flat(given), at_least(given, wide), given)
 
 
@@ -84,7 +79,7 @@ def rows(problem: Problem, variance: Float[Array, "*channels time"]) -> Bool[Arr
     weight: Any = 1 if problem.sample_weight is None else problem.sample_weight
     if _may_be_flat(filter):
         spread = variance - filter.observation_noise[..., None] / weight
-        large = spread > _width(variance.dtype) ** 0.5 * _unit_of_d(problem)[..., None]
+        large = spread > _WIDTH**0.5 * _unit_of_d(problem)[..., None]
         large &= _is_flat(filter.initial_variance)[..., None]
     elif isinstance(filter, ConventionalRLS) and filter.taps is None:
         large = (weight * variance > eps**-0.25) & (filter.regularization is None)
