@@ -51,7 +51,7 @@ add_library(kernels MODULE ${source}/runtime/handler.cc)
 target_include_directories(kernels SYSTEM PRIVATE "${XLA_INCLUDE_DIR}")
 set_target_properties(kernels PROPERTIES PREFIX "lib" SUFFIX ".so")
 
-set(units rls lattice kalman lms window)  # The slowest first.
+set(units rls lattice kalman ridge lms window)  # The slowest first.
 list(TRANSFORM units REPLACE ".+" "${source}/\\0/solve.cc")
 
 # One copy of the recursions for each instruction set and precision; the handler picks at run time.

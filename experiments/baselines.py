@@ -87,3 +87,43 @@ def textbook_scan(x, d, taps, forgetting, regularization):
     zeros = jnp.zeros(taps, x.dtype)
     start = zeros, jnp.eye(taps, dtype=x.dtype) / regularization, zeros
     return jax.vmap(lambda x, d: jax.lax.scan(step, start, (x, d))[1])(x, d)
+
+
+def conjugate_gradient_ridge(keys, values, queries, forgetting, ridge, chunk=64, steps=30):
+    """One head of the mesa layer (von Oswald and others, 2025), in chunks of matrix products.
+
+    The gradient solves the same equations once more, and does not go through the steps.
+    """
+
+    def advance(sums, piece):
+        (correlation, cross), (k, v, q, factors) = sums, piece
+        logs = jnp.cumsum(jnp.log(factors))
+        kept, gaps = jnp.exp(logs)[:, None], logs[:, None] - logs[None]
+        decays = jnp.exp(jnp.where(jnp.tri(chunk, dtype=bool), gaps, -jnp.inf))
+
+        def multiply(p):
+            return kept * (p @ correlation) + (p @ k.T * decays) @ k + ridge * p
+
+        def solve(multiply, b):
+            def improve(_, carry):
+                solution, residual, direction, norm = carry
+                moved = multiply(direction)
+                step = norm / ((direction * moved).sum(1, keepdims=True) + 1e-30)
+                residual = residual - step * moved
+                new_norm = (residual**2).sum(1, keepdims=True)
+                turned = residual + new_norm / (norm + 1e-30) * direction
+                return solution + step * direction, residual, turned, new_norm
+
+            return jax.lax.fori_loop(
+                0, steps, improve, (0 * b, b, b, (b**2).sum(1, keepdims=True))
+            )[0]
+
+        gains = jax.lax.custom_linear_solve(multiply, q, solve, symmetric=True)
+        answers = kept * (gains @ cross) + (gains @ k.T * decays) @ v
+        faded = k.T * decays[-1]
+        return (kept[-1] * correlation + faded @ k, kept[-1] * cross + faded @ v), answers
+
+    size, outputs = keys.shape[1], values.shape[1]
+    pieces = [a.reshape(-1, chunk, *a.shape[1:]) for a in (keys, values, queries, forgetting)]
+    sums = jnp.zeros((size, size)), jnp.zeros((size, outputs))
+    return jax.lax.scan(advance, sums, pieces)[1].reshape(-1, outputs)

@@ -16,7 +16,7 @@ import numpy as np
 import padasip
 import polars as pl
 import polars_ols  # noqa: F401  (It registers the `least_squares` namespace.)
-from baselines import numba_lattice, numba_rls, textbook_scan
+from baselines import conjugate_gradient_ridge, numba_lattice, numba_rls, textbook_scan
 from common import print_table
 from timing import race
 
@@ -341,6 +341,90 @@ def targets():
     print_table(["one input, 256 targets × 64 taps", *COST, "vs a copy of x each"], rows)
 
 
+def histories():
+    x, _ = signals(200_000, 8, dtype=np.float64)
+    d = x.sum(1) + 0.1 * signals(len(x) + 1, dtype=np.float64)[0][:0:-1]
+    frame, f = pl.DataFrame(x).with_columns(d=d), rls.RLS(inputs=8, **SETTING)
+    options = {"half_life": math.log(0.5, 0.999), "initial_state_covariance": 1.0}
+    expression = pl.col("d").least_squares.rls(*frame.columns[:-1], mode="coefficients", **options)
+    with jax.enable_x64():
+        ours, theirs = race(lambda: rls.run(f, x, d, history=1), lambda: frame.select(expression))
+        require_same(ours.result.history[1000:], theirs.result.unnest(theirs.result.columns)[1000:])
+    rows = [
+        ["1 × 8, float64", *cost(ours, len(d)), f"{speedup(ours, theirs)} as fast as polars-ols"]
+    ]
+
+    f, (x, d) = rls.RLS(inputs=16, **SETTING), signals(64, 4096, 16)
+    kept, plain = race(running(f, x, d.sum(-1), history=1), running(f, x, d.sum(-1)))
+    rows.append(
+        ["64 × 16, float32", *cost(kept, 64 * 4096), f"{speedup(plain, kept)} a plain run's time"]
+    )
+    print_table(["`history=1`, channels × inputs", *COST, "against"], rows)
+
+
+def outputs():
+    x, d = jax.device_put(signals(32, 1024, 32))
+
+    def gradient(outputs, x, d):
+        def loss(forgetting, x, d):
+            f = rls.RLS(inputs=32, outputs=outputs, forgetting=forgetting, regularization=1.0)
+            return jnp.mean(rls.run(f, x, d).error ** 2)
+
+        function = jax.jit(jax.grad(loss, (0, 1, 2)))
+        return lambda: function(SINGLE[0], x, d)
+
+    one, *many = race(
+        gradient(None, x, d[..., 0]), gradient(32, x, d), gradient(None, x[:, None], d.mT)
+    )
+    rows = [
+        [name, *cost(timing, 32 * 1024), speedup(one, timing)]
+        for name, timing in zip(("`outputs=32`", "32 channels of one x"), many, strict=True)
+    ]
+    print_table(
+        ["gradient for λ, x and d, 32 × 1024 × 32 inputs", *COST, "time over one target's"], rows
+    )
+
+
+def ridge():
+    def by_library(keys, values, queries, forgetting, delta):
+        size = keys.shape[-1]
+        f = rls.RidgeRLS(inputs=size, outputs=size, regularization=delta)
+        return rls.run(f, keys, values, query=queries, forgetting=forgetting).query_prediction
+
+    def gradient(layer):
+        return jax.grad(lambda *a: jnp.mean(layer(*a) ** 2), (0, 1, 2, 3, 4))
+
+    rows, layers = [], (by_library, jax.vmap(conjugate_gradient_ridge, (0, 0, 0, 0, None)))
+    for size in 32, 64:
+        rng = np.random.default_rng(0)
+        series = rng.standard_normal((3, 32, 512, size), np.float32) / np.float32(size**0.5)
+        arguments = jax.device_put(
+            (*series, rng.uniform(0.9, 1, (32, 512)).astype("f4"), SINGLE[1])
+        )
+        for name, wrap in ("run", lambda layer: layer), ("gradient", gradient):
+            ours, theirs = race(*(functools.partial(jax.jit(wrap(a)), *arguments) for a in layers))
+            require_same(ours.result[0], theirs.result[0])
+            rows.append([f"{size} × {size}", name, *cost(ours, 32 * 512), speedup(ours, theirs)])
+    header = "RidgeRLS, 32 heads × 512, inputs × outputs", "", *COST, "vs conjugate gradients"
+    print_table(header, rows)
+
+
+def steps():
+    f, samples = rls.RLS(taps=16), list(zip(*signals(200), strict=True))
+
+    def loop(step):
+        state = f.init(np.float32)
+        for x, d in samples:
+            state, _ = step(state, x, d)
+        return state
+
+    plain, compiled = race(
+        *(functools.partial(loop, step) for step in (f.step, jax.jit(lambda *a: f.step(*a))))
+    )
+    row = f.name, f"{plain.seconds / len(samples) * 1e6:.0f}", speedup(compiled, plain)
+    print_table(["`step` in a Python loop", "µs", "time over `jit`'s"], [row])
+
+
 def latency():
     rows = []
     for f, samples in [
@@ -378,6 +462,10 @@ SECTIONS = (
     scaling,
     parallel,
     targets,
+    histories,
+    outputs,
+    ridge,
+    steps,
     latency,
 )
 

@@ -16,6 +16,7 @@ from ._filters.policy import Decision, ForgettingPolicy, Observation
 from ._filters.posteriori_lattice import PosterioriLatticeRLS
 from ._filters.protocol import Filter, Output
 from ._filters.recursion import Recursion
+from ._filters.ridge import RidgeRLS
 from ._filters.rls import RLS
 from ._filters.row import Row
 from ._filters.sliding_window import SlidingWindowRLS
@@ -60,6 +61,7 @@ __all__ = [
     "RecurrentForgetting",
     "Recursion",
     "Result",
+    "RidgeRLS",
     "Row",
     "SlidingWindowRLS",
     "Status",

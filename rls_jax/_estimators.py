@@ -133,7 +133,7 @@ def least_squares(
 @eqx.filter_jit
 def _least_squares(request: Request, startup: bool) -> LeastSquares:
     problem = request.problem()
-    return map_channels(lambda one: _solve_channel(one, startup), problem, problem.d.ndim - 1)
+    return map_channels(lambda one: _solve_channel(one, startup), problem, problem.rank)
 
 
 def _solve_channel(problem: Problem, startup: bool) -> LeastSquares:

@@ -1,5 +1,6 @@
 """How a filter declares a hyperparameter: its range, and how many of its axes are not channels."""
 
+import copy
 import dataclasses
 import enum
 import functools
@@ -106,13 +107,13 @@ def _as_array(value: Any) -> Any:
 class PerWeight(eqx.Module):
     r"""A hyperparameter with a value for each weight, where a plain vector would mean channels.
 
-    It can be the `forgetting` or `regularization` of `RLS`, the `process_noise` or
-    `initial_variance` of `Kalman`, or a `step_size`. Factors $\Lambda$ forget by
+    It can be the `forgetting` of `RLS`, the `regularization` of that or `RidgeRLS`, the
+    `process_noise` or `initial_variance` of `Kalman`, or a `step_size`. Factors $\Lambda$ forget by
     $P \leftarrow \Lambda^{-1/2} P \Lambda^{-1/2}$, which leaves the weights where they are.
 
     Attributes:
         values: Its last axes run over the weights, and any before them over channels. An axis of
-            length 1 serves all of its taps or inputs.
+            length 1 serves all of its taps or inputs. Several `outputs` share the values.
 
     Example:
         ```python
@@ -139,7 +140,7 @@ def declarations(module: eqx.Module) -> Iterator[Declaration]:
             domain = field.metadata.get("domain", Domain.FINITE)
             value, rank = getattr(module, field.name), field.metadata.get("rank", 0)
             if isinstance(value, PerWeight):
-                value, rank = value.values, WEIGHTS
+                value, rank = value.values, len(module._regressor_shape)  # type: ignore[attr-defined]
             if rank == WEIGHTS:
                 rank = len(module.weights_shape)  # type: ignore[attr-defined]
             yield Declaration(field.name, value, domain, rank)
@@ -186,7 +187,7 @@ def _check_per_weight(module: Any) -> None:
             )
         if not eqx.is_array(value.values):
             raise TypeError(f"A `PerWeight` must hold numbers, not {value.values!r}.")
-        shape, given = module.weights_shape, value.values.shape
+        shape, given = module._regressor_shape, value.values.shape
         pairs = zip(given[::-1], shape[::-1], strict=False)
         if len(given) < len(shape) or any(n not in (1, wanted) for n, wanted in pairs):
             raise ValueError(
@@ -214,6 +215,13 @@ def map_arrays(function: Callable[[Array, int], Any], module: Tree) -> Tree:
                 leaf = function(leaf, rank if leaf is value else leaf.ndim)
             leaves.append(leaf)
     return jax.tree.unflatten(jax.tree.structure(module), leaves)
+
+
+def replaced(module: Tree, **fields: Any) -> Tree:
+    """A copy with other fields, made without the constructor, which a subclass may have changed."""
+    other = copy.copy(module)
+    vars(other).update(fields)
+    return other
 
 
 def in_precision(module: Tree, dtype: DType) -> Tree:

@@ -38,7 +38,8 @@ def initial_state(
     nothing = np.zeros(channels, dtype)[..., None][..., :0]
     columns = getattr(filter, "inputs", None)
     x = np.zeros((*nothing.shape, columns), dtype) if columns else nothing
-    problem = validate(filter, x, nothing).problem()
-    state = widen(problem.started().state, channels_of(problem, problem.d.ndim - 1))
+    d = np.zeros(nothing.shape + getattr(filter, "_target_shape", ()), dtype)
+    problem = validate(filter, x, d).problem()
+    state = widen(problem.started().state, channels_of(problem, problem.rank))
     # Each leaf has a buffer of its own, so that the state can be donated.
     return jax.tree.map(jnp.copy, state)

@@ -48,8 +48,8 @@ class Status(enum.IntFlag):
 class Result(eqx.Module):
     """The outcome of `run`. The signals have the shape of d, broadcast over the channels.
 
-    Outside `jit`, reading `weights`, `history` or the covariance warns if the precision has not
-    carried the problem.
+    With `outputs`, the variances have no axis for them. Outside `jit`, reading `weights`,
+    `history`, `query_prediction` or the covariance warns if the precision has not carried them.
 
     Attributes:
         prediction: A priori: made before d(t) was seen. NaN where the regressor is not whole.
@@ -63,6 +63,9 @@ class Result(eqx.Module):
         row_weight: The weights that a policy gave the rows, if it does; otherwise None.
         state: The final state, from which a later call goes on.
         history: With `history=k`, the weights after every k-th sample: `[..., time // k, ...]`.
+        query_prediction: With a `query` q, w(t)ᵀq(t), read after row t has been learned.
+        query_variance: q(t)ᵀP(t)q*(t), in the units of `variance`. It is None for the lattices and
+            the LMS filters, which have no P, and infinite along an input that was zero so far.
         guarded: For each channel, the samples at which the guard against rounding errors acted.
             Many mean that the data, in this precision, do not determine the weights.
         status: For each channel, a combination of `Status` bits. Zero is good.
@@ -86,14 +89,16 @@ class Result(eqx.Module):
     # Counted from the end, so that it stays right when `vmap` adds axes.
     time_axis: int = eqx.field(static=True)
     row_weight: Float[Array, "*channels_and_time"] | None = None
+    query_prediction: Inexact[Array, "*channels_and_time"] | None = None
+    query_variance: Float[Array, "*channels_and_time"] | None = None
     _lapsed: Bool[Array, "*channels"] | None = eqx.field(default=None, repr=False)
     _exact_error: Inexact[Array, "*channels_and_time"] | None = eqx.field(default=None, repr=False)
     _limited: bool = eqx.field(default=False, static=True, repr=False)
 
     def __getattribute__(self, name: str) -> Any:
         value = super().__getattribute__(name)
-        if name == "history" and value is not None:
-            self._warn_of_history()
+        if name in ("history", "query_prediction") and value is not None:
+            self._warn_of_readings(name)
         return value
 
     @property
@@ -104,7 +109,7 @@ class Result(eqx.Module):
 
     @property
     def covariance(self) -> Inexact[Array, "*channels size size"]:
-        """The covariance of the flattened weights: σ̂²P for `RLS`, and P for `Kalman`."""
+        """The covariance of the flattened weights: σ̂²P for each output of `RLS`; P for `Kalman`."""
         covariance = self._read("covariance", _UNCERTAIN)
         self._warn_if_unexcited()
         self.state.warn_if_inaccurate("covariance")
@@ -127,7 +132,9 @@ class Result(eqx.Module):
         error = self._exact_error
         if error is None:
             error = limiter.exact_error(self) if self._limited else self.error
-        return _divided_by_root(error, self.variance)
+        return _divided_by_root(
+            error, self.variance[..., None] if self._has_outputs else self.variance
+        )
 
     @property
     def standardized_residuals(self) -> Inexact[Array, "*channels_and_time"]:
@@ -135,7 +142,7 @@ class Result(eqx.Module):
         self._require("covariance", _UNCERTAIN)
         if not hasattr(type(self.state.core), "noise_variance"):
             return self.recursive_residuals
-        noise_variance = jnp.expand_dims(self.noise_variance, self.time_axis)
+        noise_variance = jnp.expand_dims(self.noise_variance, self.time_axis - self._has_outputs)
         return _divided_by_root(self.recursive_residuals, noise_variance)
 
     @property
@@ -152,6 +159,10 @@ class Result(eqx.Module):
     def residual_energies(self) -> Float[Array, "*channels taps+1"]:
         """A lattice's least weighted squared error with 0, 1, …, `taps` weights."""
         return self._read("residual_energies", _LATTICES)
+
+    @property
+    def _has_outputs(self) -> bool:
+        return self.error.ndim > self.variance.ndim
 
     def _warn_if_unexcited(self) -> None:
         """Of a signal that is not zero, but that the filter has taken for silence throughout."""
@@ -170,15 +181,15 @@ class Result(eqx.Module):
                 f"in {dtype}. Scale it up, or drop it.{precision.wider(dtype)}"
             )
 
-    def _warn_of_history(self) -> None:
+    def _warn_of_readings(self, name: str) -> None:
         if not (hasattr(self.state, "warn_if_inaccurate") and is_known(self)):
             return
         self._warn_if_unexcited()
-        if self.state.warn_if_inaccurate("history") or self._lapsed is None:
+        if self.state.warn_if_inaccurate(name) or self._lapsed is None:
             return
         if count := int(np.sum(np.asarray(self._lapsed))):
             precision.warn_of_inaccuracy(
-                "history", count, self.guarded.size, self.error.dtype, self.state.core
+                name, count, self.guarded.size, self.error.dtype, self.state.core
             )
 
     def _require(self, name: str, owners: str) -> None:

@@ -11,20 +11,21 @@ import numpy as np
 from jaxtyping import Array, Bool, Int
 
 from ._backends import explicit_axes, select
-from ._backends.problem import Problem
+from ._backends.problem import Every, Problem
 from ._core import limiter
 from ._filters.policy import policy_of
+from ._filters.precision import has_lapsed
 from ._filters.protocol import Filter, limits_prediction
 from ._filters.row import fill_nan
 from ._hyperparameters import Domain, declarations, is_known
 from ._inputs import checks
 from ._inputs.layout import Layout
 from ._inputs.request import Request, validate
+from ._jit import jit_arrays
 from ._result import Result, Status, as_fields
 from ._warnings import warn
 
 Backend = Literal["auto", "native", "scan", "parallel", "reference"]
-_ARRAYS = np.ndarray, np.generic, jax.Array
 
 
 def run(
@@ -36,6 +37,7 @@ def run(
     forgetting: Any = None,
     sample_weight: Any = None,
     context: Any = None,
+    query: Any = None,
     history: int | None = None,
     axis: int = -1,
     backend: Backend = "auto",
@@ -48,7 +50,7 @@ def run(
     Args:
         filter: Such as `RLS(taps=16, forgetting=0.99)`.
         x: `[..., time]`, or `[..., time, K]` if the filter declares `inputs=K`.
-        d: `[..., time]`.
+        d: `[..., time]`, or `[..., time, m]` if the filter declares `outputs=m`.
         state: The `state` of an earlier result, to go on from there.
         forgetting: One factor per sample, `[..., time]`, in place of the filter's own. Zero
             restarts the filter.
@@ -56,9 +58,11 @@ def run(
             the inverse of the row's noise variance, up to a scale. A row of weight 0 has a
             prediction and an error, but teaches nothing. The lattices refuse it.
         context: Side information for the forgetting policy, `[..., time]` or `[..., time, F]`.
+        query: `[..., time, size]`: a flat regressor at which to read the weights after each sample
+            has been learned. It teaches nothing. See `Result.query_prediction`.
         history: Also keep the weights after every `history`-th sample of this call.
-        axis: Where time is in all these arrays, not counting the last axis of K inputs. In the
-            results it keeps its place, counted as it was given, among any axes that a sweep adds.
+        axis: Where time is in all these arrays, not counting a last axis of inputs or outputs. In
+            the results it keeps its place, counted as it was given, among the axes a sweep adds.
         backend: `"auto"` is the fastest that applies. `"native"` is the compiled CPU kernel, and
             `"scan"` plain JAX on any device. `"parallel"` is `RLS` in parallel over time.
             `"reference"` is `step` under `lax.scan`: the definition, which all the others equal.
@@ -70,7 +74,9 @@ def run(
         more = rls.run(f, x[500:], d[500:], state=out.state)
         ```
     """
-    request = validate(filter, x, d, state, forgetting, history, axis, sample_weight, context)
+    request = validate(
+        filter, x, d, state, forgetting, history, axis, sample_weight, context, query
+    )
     return execute(request, axis, backend, history)
 
 
@@ -85,13 +91,10 @@ def execute(
     """Run a checked request, of which only the first `length` samples count, if that is given."""
     checked = is_known((request.filter, *map(request.arrays.get, ("forgetting", "sample_weight"))))
     count = None if length is None else np.asarray(length, np.int32)
-    leaves, structure = jax.tree.flatten((request.filter, request.state, request.arrays, count))
-    fixed = tuple([None if isinstance(leaf, _ARRAYS) else leaf for leaf in leaves])
-    traced = [a if b is None else None for a, b in zip(leaves, fixed, strict=True)]
     samples, channels, time_axes, features = request.layout
     layout = samples, channels, tuple(time_axes.items()), features
-    options = axis, backend, history and int(history), checked
-    result = _compiled(traced, (structure, fixed, layout, request.dtype, options))
+    options = layout, request.dtype, axis, backend, history and Every(history), checked
+    result = _execute((request.filter, request.state, request.arrays, count), *options)
 
     status = result.status
     if not isinstance(status, jax.core.Tracer):
@@ -117,46 +120,49 @@ def _complain(request: Request, status: Any, offset: int) -> None:
         )
 
 
-# `eqx.filter_jit` does the same, but takes longer than a short block does to filter.
-@functools.partial(jax.jit, static_argnums=1)
-def _compiled(traced: list, static: tuple) -> Result:
-    structure, fixed, (samples, channels, time_axes, features), dtype, options = static
-    leaves = [b if a is None else a for a, b in zip(traced, fixed, strict=True)]
-    filter, state, arrays, length = jax.tree.unflatten(structure, leaves)
-    layout = Layout(samples, channels, dict(time_axes), features)
-    return _execute(Request(filter, state, arrays, layout, dtype), length, *options)
-
-
+@jit_arrays
 def _execute(
-    request: Request, length: Any, axis: int, backend: str, history: int | None, checked: bool
+    given: tuple,
+    layout: tuple,
+    dtype: Any,
+    axis: int,
+    backend: str,
+    every: Every | None,
+    checked: bool,
 ) -> Result:
-    problem = request.problem()
-    rank = problem.d.ndim - 1
+    (filter, state, arrays, length), (samples, channels, time_axes, features) = given, layout
+    request = Request(
+        filter, state, arrays, Layout(samples, channels, dict(time_axes), features), dtype
+    )
+    problem = request.problem()._replace(every=every)
+    rank = problem.rank
     if length is not None:
         problem = problem._replace(length=length.reshape((1,) * rank))
-    solve = functools.partial(_solve, backend=backend, history=history, checked=checked)
+    solve = functools.partial(_solve, backend=backend, checked=checked)
     signals, fields = explicit_axes.by_shards(solve, problem)
     time_axis = min(axis, rank) - rank - 1 if axis >= 0 else max(axis, -rank - 1)
     signals = jax.tree.map(lambda a: jnp.moveaxis(a, rank, rank + 1 + time_axis), signals)
     fields |= {"time_axis": time_axis, "_limited": limits_prediction(problem.filter)}
-    return Result(**as_fields(signals._asdict()), **fields)
+    return Result(**as_fields(signals), **fields)
 
 
-def _solve(problem: Problem, backend: str, history: int | None, checked: bool) -> tuple:
-    """The signals, and the other arrays of a `Result` by name."""
-    solution, kept = select.solve_with_history(problem, backend, history)
+def _solve(problem: Problem, backend: str, checked: bool) -> tuple[dict, dict]:
+    """The signals at every sample, and the other arrays of a `Result`, both by name."""
+    solution = select.solve_on(problem, backend)
     state, signals = solution.state, solution.signals
     weighted = problem.sample_weight is not None
     if limits_prediction(problem.filter) and weighted and signals.exact_error is None:
         signals = signals._replace(exact_error=limiter.exact_error(signals, problem.sample_weight))
-    diverged = _any_bad(jax.tree.leaves(state), Domain.FINITE, problem.d.ndim - 1)
+    diverged = _any_bad(jax.tree.leaves(state), Domain.FINITE, problem.rank)
     status = _bit(Status.INFINITE_INPUT, solution.infinite != 0) | _bit(Status.DIVERGED, diverged)
     if not checked:
         refused = jnp.broadcast_to(_refusals(problem), status.shape)
-        state, signals, kept = fill_nan((state, signals, kept), refused != 0)
+        state, signals = fill_nan((state, signals), refused != 0)
         status |= refused
+    named = signals._asdict()
+    history, lapsed = named.pop("history"), jax.tree.map(has_lapsed, named.pop("shrinkage"))
     fields = {"state": state, "guarded": solution.guarded, "status": status}
-    return signals, fields | {"history": kept.weights, "_lapsed": kept.lapsed}
+    return named, fields | {"history": history, "_lapsed": lapsed}
 
 
 def _bit(flag: Status, condition: Any) -> Int[Array, "*channels"]:
@@ -174,7 +180,7 @@ def _any_bad(leaves: list[Any], domain: Domain, rank: int) -> Bool[Array, "*chan
 
 def _refusals(problem: Problem) -> Int[Array, "*channels"]:
     """What would have been raised, had the values been known."""
-    rank = problem.d.ndim - 1
+    rank = problem.rank
     bad = _any_bad([problem.forgetting], Domain.FACTOR, rank)
     bad |= _any_bad([problem.sample_weight], Domain.NONNEGATIVE, rank)
     modules = [problem.filter]

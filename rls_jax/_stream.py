@@ -1,7 +1,6 @@
 """Filtering more data than fit in memory, or data that are still arriving."""
 
 import contextlib
-import dataclasses
 import itertools
 import math
 from collections.abc import Iterator
@@ -13,7 +12,7 @@ import numpy as np
 from . import _machine, _memory
 from ._backends.problem import Signals
 from ._filters.protocol import Filter
-from ._hyperparameters import check_count
+from ._hyperparameters import check_count, replaced
 from ._inputs import checks
 from ._inputs.arrays import as_array
 from ._inputs.gaps import GapWatch
@@ -39,6 +38,7 @@ def stream(
     state: Any = None,
     sample_weight: Any = None,
     context: Any = None,
+    query: Any = None,
     axis: int = -1,
     backend: Backend = "auto",
 ) -> Iterator[Result]:
@@ -55,6 +55,7 @@ def stream(
         state: As for `run`.
         sample_weight: As for `run`, and like x an array or an iterator.
         context: The same.
+        query: The same.
         axis: As for `run`.
         backend: As for `run`, except that blocks never run in parallel over time.
 
@@ -66,7 +67,7 @@ def stream(
     """
     checks.check_filter(filter)
     check_count("block", block)
-    optional = {"sample_weight": sample_weight, "context": context}
+    optional = {"sample_weight": sample_weight, "context": context, "query": query}
     given = {"x": x, "d": d} | {name: a for name, a in optional.items() if a is not None}
     if len({isinstance(a, Iterator) for a in given.values()}) > 1:
         *others, last = map("`{}`".format, given)
@@ -159,9 +160,9 @@ def _resized(request: Request, samples: int) -> Request:
 def _trimmed(out: Result, length: int) -> Result:
     def trim(signal: jax.Array) -> jax.Array:
         return jax.device_put(
-            np.asarray(signal).take(range(length), out.error.ndim + out.time_axis)
+            np.asarray(signal).take(range(length), out.variance.ndim + out.time_axis)
         )
 
     names = as_fields(dict.fromkeys(Signals._fields))
-    signals = {name: getattr(out, name) for name in names}
-    return dataclasses.replace(out, **jax.tree.map(trim, signals))
+    signals = {name: signal for name, signal in vars(out).items() if name in names}
+    return replaced(out, **jax.tree.map(trim, signals))

@@ -173,7 +173,9 @@ def forgetting(
 def _channels(name: str, signal: Any) -> Inexact[np.ndarray, "channels time"]:
     """A signal, or the one of this name in a result."""
     if isinstance(signal, Result):
-        signal = np.moveaxis(np.asarray(getattr(signal, name)), signal.time_axis, -1)
+        values = np.asarray(getattr(signal, name))
+        has_outputs = name != "forgetting" and values.ndim > signal.variance.ndim
+        signal = np.moveaxis(values, signal.time_axis - has_outputs, -1)
     signal = np.asarray(as_array(name, signal))
     if signal.ndim == 0 or signal.size == 0:
         raise ValueError(f"`{name}` holds no samples to draw: its shape is {signal.shape}.")
@@ -183,9 +185,9 @@ def _channels(name: str, signal: Any) -> Inexact[np.ndarray, "channels time"]:
 def _history_of(out: Result, every: int) -> Any:
     if out.history is None:
         raise ValueError("This result has no history. Pass `history=k` to `run`.")
-    if out.error.size != (samples := out.error.shape[out.time_axis]):
+    if out.variance.size != (samples := out.variance.shape[out.time_axis]):
         raise ValueError("This result has several channels. Select one: `out.history[channel]`.")
-    history = out.history.reshape(out.history.shape[out.error.ndim - 1 :])
+    history = out.history.reshape(out.history.shape[out.variance.ndim - 1 :])
     if len(history) != samples // every:
         raise ValueError(
             f"This result has {len(history)} sets of weights for {samples} samples. Pass the k of "

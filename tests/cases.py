@@ -20,6 +20,19 @@ def weighted_least_squares(f, x, d):
     return normal_equations(regressors(x, f.taps), d, f.forgetting, f.regularization)
 
 
+def ridge_regression(f, x, d):
+    rows, weights, steps = regressors(x, f.taps), np.zeros(f.size), []
+    matrix = prior = f.regularization * np.eye(f.size)
+    for t, row in enumerate(rows):
+        prediction = row @ weights
+        variance = 1 + (row @ np.linalg.solve(matrix, row.conj())).real / f.forgetting
+        weighted = rows[: t + 1].conj().T * f.forgetting ** np.arange(t, -1, -1)
+        matrix = prior + weighted @ rows[: t + 1]
+        weights = np.linalg.solve(matrix, weighted @ d[: t + 1])
+        steps.append((prediction, d[t] - row @ weights, variance, weights))
+    return Expected(*map(np.array, zip(*steps, strict=True)))
+
+
 def lattice_least_squares(f, x, d):
     prior = f.regularization * f.forgetting ** -np.arange(f.taps)
     return normal_equations(regressors(x, f.taps), d, f.forgetting, prior)
@@ -103,6 +116,7 @@ CASES = [
     Case(rls.Kalman(taps=3, gaps="skip", **NOISES), random_walk_posterior, FAST, "process_noise"),
     Case(rls.LMS(inputs=3, step_size=0.05), gradient_steps, FAST, "step_size"),
     Case(rls.NLMS(taps=5, regularization=0.1), gradient_steps, FAST, "step_size"),
+    Case(rls.RidgeRLS(taps=3, inputs=2, **FORGETTING), ridge_regression, FAST),
     Case(rls.ConventionalRLS(taps=3, inputs=2, **FORGETTING), weighted_least_squares),
     Case(rls.PosterioriLatticeRLS(taps=5, **FORGETTING), lattice_least_squares, deletes_rows=False),
     Case(rls.NormalizedLatticeRLS(taps=5, **FORGETTING), lattice_least_squares, deletes_rows=False),

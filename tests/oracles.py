@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 
@@ -32,9 +33,10 @@ def system(filter, samples, dtype=np.float64, channels=(), seed=0, noise=0.1):
     """White input for this filter, and a noisy linear response to it."""
     rng = np.random.default_rng(seed)
     x = draw(rng, (*channels, samples, *([filter.inputs] if filter.inputs else [])), dtype)
-    d = noise * draw(rng, (*channels, samples), dtype)
+    outputs = [filter.outputs] if getattr(filter, "outputs", None) else []
+    d = noise * draw(rng, (*channels, samples, *outputs), dtype)
     for channel in np.ndindex(*channels):
-        weights = draw(rng, filter.size, dtype) / np.sqrt(filter.size)
+        weights = draw(rng, (filter.size, *outputs), dtype) / np.sqrt(filter.size)
         d[channel] += regressors(x[channel], filter.taps) @ weights
     return x, d
 
@@ -53,6 +55,34 @@ def normal_equations(rows, d, forgetting, prior):
         weights = np.linalg.solve(correlation, cross)
         steps.append((prediction, target - row @ weights, variance, weights))
     return Expected(*map(np.array, zip(*steps, strict=True)))
+
+
+def solved_directly(rows, d, queries, factors, weights, ridge, fades):
+    """A solve at each sample, for d with a last axis of outputs. JAX can differentiate it."""
+
+    def step(sums, sample):
+        row, target, query, factor, weight = sample
+        before = jnp.linalg.solve(sums[0] + lasting, jnp.column_stack([sums[1], row.conj()]))
+        variance = 1 / weight + (row @ before[:, -1]).real / factor
+        factor, weighted = factor.astype(row.dtype), weight.astype(row.dtype) * row.conj()
+        sums = [
+            factor * a + jnp.outer(weighted, b) for a, b in zip(sums, (row, target), strict=True)
+        ]
+        after = jnp.linalg.solve(sums[0] + lasting, jnp.column_stack([sums[1], query.conj()]))
+        return sums, {
+            "prediction": row @ before[:, :-1],
+            "posterior_error": target - row @ after[:, :-1],
+            "variance": variance,
+            "history": after[:, :-1].T,
+            "query_prediction": query @ after[:, :-1],
+            "query_variance": (query @ after[:, -1]).real,
+        }
+
+    size = rows.shape[1]
+    prior = jnp.diag(jnp.broadcast_to(ridge, size)).astype(rows.dtype)
+    first, lasting = (prior, 0 * prior) if fades else (0 * prior, prior)
+    sums = [first, jnp.zeros((size, d.shape[1]), d.dtype)]
+    return jax.lax.scan(step, sums, (rows, d, queries, factors, weights))[1]
 
 
 def assert_close(actual, expected, tolerance=1e-8):

@@ -66,7 +66,7 @@ def test_the_api_page_lists_every_public_name():
 
 
 LAYERS = [
-    "_math _files _machine _warnings",
+    "_math _jit _files _machine _warnings",
     "_memory",
     "_hyperparameters _minimum_norm",
     "_core",

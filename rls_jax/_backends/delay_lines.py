@@ -1,8 +1,13 @@
 """The delay line at any time of a run, without running the filter."""
 
-import jax.numpy as jnp
-from jaxtyping import Array, Inexact, Int
+import dataclasses
 
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Inexact, Int
+
+from .._filters.gaps import elapses
+from .._filters.row import Row
 from .problem import Problem
 
 
@@ -29,3 +34,21 @@ def at_end(problem: Problem) -> tuple[Inexact[Array, " delayed"], Int[Array, ""]
     end = problem.samples if problem.length is None else problem.length
     line, gap = before(problem, jnp.full(1, end, jnp.int32))
     return line[0], gap[0]
+
+
+def rows(problem: Problem, times: Int[Array, " rows"]) -> tuple[Row, Bool[Array, " rows"]]:
+    """One channel's rows, and whether their regressors are whole.
+
+    Padding is missing, and the factor is 1 wherever no time passes.
+    """
+    filter, end = problem.filter, problem.samples if problem.length is None else problem.length
+
+    def read(time: Array, line: Array, gap: Array) -> tuple[Row, Array]:
+        x, d, forgetting, weight = jax.tree.map(lambda a: a[time], problem.series)
+        state = dataclasses.replace(problem.state, line=line, gap=gap)
+        x, d = x if filter.inputs else x[0], jnp.where(time < end, d, jnp.nan)
+        row, whole, _ = filter.read(state, x, d, forgetting, weight)
+        passes = time < end if elapses(filter) else row.seen
+        return row._replace(forgetting=jnp.where(passes, row.forgetting, 1)), whole
+
+    return jax.vmap(read)(times, *before(problem, times))

@@ -18,7 +18,7 @@ def by_shards(function: Callable[[Problem], Any], problem: Problem) -> Any:
     sharded = [s for s in shardings if any(axis is not None for axis in s.spec)]
     if not sharded:
         return function(problem)
-    mesh, rank = sharded[0].mesh, problem.d.ndim - 1
+    mesh, rank = sharded[0].mesh, problem.rank
     axes = [next((s.spec[i] for s in sharded if s.spec[i] is not None), None) for i in range(rank)]
     # A policy pools over whole axes, so every device needs all of those.
     named = len(axis_names_of(problem.filter))

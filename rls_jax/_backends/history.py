@@ -1,48 +1,57 @@
-"""Keeping the weights along the way, with any back end."""
+"""Reading the weights along the way, for methods that do not do so themselves."""
 
-from typing import NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Inexact
+from jaxtyping import Array
 
-from .._filters import precision
-from .problem import Problem, Solution, Solver, vary_with, widen
-from .reference import checkpointed_scan
-
-
-class History(NamedTuple):
-    weights: Inexact[Array, "*channels_time_and_weights"] | None = None
-    lapsed: Bool[Array, "*channels"] | None = None  # Whether the precision failed on the way.
+from . import blocks
+from .problem import Every, Problem, Solution, Solver
+from .reference import answered
 
 
-def solve_in_blocks(solve: Solver, problem: Problem, every: int) -> tuple[Solution, History]:
-    """Solve `every` samples at a time. Also returns the weights after each of those blocks."""
-    channels, axis = problem.channels, problem.d.ndim - 1
-    count = problem.samples // every
-    whole = count * every
+def solve_in_blocks(solve: Solver, problem: Problem) -> Solution:
+    """Solve `every` samples at a time, and keep the weights after each of those blocks."""
+    every, axis = int(problem.every or 1), problem.rank
+    whole, problem = problem.samples // every * every, problem._replace(every=None)
 
-    def as_blocks(a: Array, axis: int) -> Array:
-        a = jax.lax.slice_in_dim(a, 0, whole, axis=axis)
-        return jnp.moveaxis(a.reshape(*a.shape[:axis], count, every, *a.shape[axis + 1 :]), axis, 0)
-
-    def advance(carry: tuple, block: Problem) -> tuple[tuple, tuple]:
-        state, guarded, infinite = carry
-        part = solve(block._replace(filter=problem.filter, state=state))
-        carry = part.state, guarded + part.guarded, infinite | part.infinite
+    def advance(block: Problem, _: None) -> tuple[Solution, None]:
+        part = solve(block)
         shrinkage = getattr(getattr(part.state, "core", None), "shrinkage", None)
-        return carry, (part.signals, part.state.weights, shrinkage)
+        kept = {"history": part.state.weights, "shrinkage": shrinkage}
+        kept = jax.tree.map(lambda a: jnp.expand_dims(a, axis), kept)
+        return part._replace(signals=part.signals._replace(**kept)), None
 
-    def joined(a: Array) -> Array:
-        return jnp.moveaxis(a, 0, axis).reshape(*channels, whole, *a.shape[axis + 2 :])
+    solution, _ = blocks.scan(advance, problem.during(0, whole), every)
+    if whole == problem.samples:
+        return solution
+    rest = solve(problem.during(whole, None)._replace(state=solution.state))
+    kept = solution.signals.history, solution.signals.shrinkage
+    return _with_history(_with_history(solution, None, None).then(rest), *kept)
 
-    zeros = jnp.zeros(channels, jnp.int32)
-    carry = vary_with((widen(problem.started().state, channels), zeros, zeros), problem)
-    blocks = problem.map_time(as_blocks)._replace(filter=None, state=None)
-    carry, (signals, weights, shrinkage) = checkpointed_scan(advance, carry, blocks, count)
-    signals = jax.tree.map(joined, signals)
-    if whole < problem.samples:
-        carry, (last, *_) = advance(carry, problem.during(whole, None))
-        signals = jax.tree.map(lambda a, b: jnp.concatenate([a, b], axis), signals, last)
-    lapsed = None if shrinkage is None else precision.has_lapsed(shrinkage)
-    return Solution(carry[0], signals, *carry[1:]), History(jnp.moveaxis(weights, 0, axis), lapsed)
+
+def answer_from_history(solve: Solver, problem: Problem) -> Solution:
+    """For a filter that has no P."""
+    solution = solve(problem._replace(query=None, every=Every(1)))
+    signals: Any = solution.signals
+    every = problem.every
+
+    def answer(query: Array) -> tuple[Array, None]:
+        weights = signals.history.reshape(*problem.channels, *query.shape[-2:])
+        query = jnp.broadcast_to(query, weights.shape)
+        return (weights * query).sum(-1), None
+
+    def thinned(a: Array) -> Array | None:
+        if every is None:
+            return None
+        return a[(slice(None),) * problem.rank + (slice(every - 1, None, every),)]
+
+    solution = solution._replace(signals=answered(signals, jnp.asarray(problem.query), answer))
+    return _with_history(solution, *jax.tree.map(thinned, (signals.history, signals.shrinkage)))
+
+
+def _with_history(solution: Solution, history: Array | None, shrinkage: Array | None) -> Solution:
+    return solution._replace(
+        signals=solution.signals._replace(history=history, shrinkage=shrinkage)
+    )

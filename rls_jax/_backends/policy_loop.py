@@ -40,7 +40,7 @@ def solve(problem: Problem, exported: bool) -> Solution:
     if problem.forgetting is None:
         solve_channel = functools.partial(_solve_channel, inner=inner, fresh=fresh)
         names = axis_names_of(problem.filter)
-        solution = map_channels(solve_channel, problem, problem.d.ndim - 1, names)
+        solution = map_channels(solve_channel, problem, problem.rank, names)
     else:
         solution = _solve_overruled(problem, inner)
     return solution._replace(state=_unpacked(solution.state))
@@ -78,7 +78,7 @@ def _map_triangles(function: Callable, state: State) -> State:
 
 def _solve_overruled(problem: Problem, inner: Inner) -> Solution:
     """Per-sample factors take the policy's place."""
-    one = jnp.ones((1,) * (problem.d.ndim - 1), problem.d.real.dtype)
+    one = jnp.ones((1,) * (problem.rank), problem.d.real.dtype)
     state = dataclasses.replace(problem.state, policy=None)
     solution = inner(
         problem._replace(filter=_fixed(problem.filter, one), state=state, context=None)

@@ -1,16 +1,23 @@
 """What a back end is given and what it returns."""
 
+import itertools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float, Inexact, Int, Shaped
 
 from .._filters.policy import Decision
 
 Series = Inexact[Array, "*channels time"]
+
+
+@jax.tree_util.register_static
+class Every(int):
+    """The samples from one entry of a history to the next. In a pytree it is no leaf."""
 
 
 class Problem(NamedTuple):
@@ -19,19 +26,26 @@ class Problem(NamedTuple):
     filter: Any
     state: Any  # None for a fresh start.
     x: Inexact[Array, "*channels time inputs"]
-    d: Series
+    d: Series  # With several outputs, they are a last axis here and in the signals.
     forgetting: Float[Array, "*channels time"] | None = None
     sample_weight: Float[Array, "*channels time"] | None = None
     length: Int[Array, "*channels"] | None = None  # Samples from here on are padding.
     context: Shaped[Array, "*channels_time_and_features"] | None = None
+    query: Inexact[Array, "*channels time size"] | None = None
+    every: Every | None = None
+
+    @property
+    def rank(self) -> int:
+        """The number of channel axes, and so the axis of time."""
+        return self.x.ndim - 2
 
     @property
     def samples(self) -> int:
-        return self.d.shape[-1]
+        return self.x.shape[-2]
 
     @property
     def channels(self) -> tuple[int, ...]:
-        return channels_of(self, self.d.ndim - 1)
+        return channels_of(self, self.rank)
 
     @property
     def series(self) -> tuple:
@@ -40,26 +54,28 @@ class Problem(NamedTuple):
 
     def map_time(self, function: Callable[[Array, int], Array]) -> "Problem":
         """Apply `function(array, time_axis)` to the arrays that run over time."""
-        axis = self.d.ndim - 1
-        series, context = jax.tree.map(lambda a: function(a, axis), (self.series, self.context))
-        return Problem(self.filter, self.state, *series)._replace(
-            length=self.length, context=context
-        )
+        names = "x", "d", "forgetting", "sample_weight", "context", "query"
+        series = {name: getattr(self, name) for name in names}
+        return self._replace(**jax.tree.map(lambda a: function(a, self.rank), series))
 
     def during(self, start: int, stop: int | None) -> "Problem":
-        return self.map_time(lambda a, axis: jax.lax.slice_in_dim(a, start, stop, axis=axis))
+        part = self.map_time(lambda a, axis: jax.lax.slice_in_dim(a, start, stop, axis=axis))
+        return (
+            part
+            if self.length is None
+            else part._replace(length=jnp.clip(self.length - start, 0, part.samples))
+        )
 
     def started(self) -> "Problem":
         """The same problem with its state made explicit."""
         if self.state is not None:
             return self
-        rank = self.d.ndim - 1
-        state = map_channels(lambda f: f.init(self.d.dtype), self.filter, rank)
+        state = map_channels(lambda f: f.init(self.d.dtype), self.filter, self.rank)
         return self._replace(state=state)
 
 
 class Signals(NamedTuple):
-    """The results that run over time. `Result` has a field of the same name for each."""
+    """The results that run over time. All but the last are fields of `Result` too."""
 
     prediction: Series
     error: Series
@@ -69,11 +85,11 @@ class Signals(NamedTuple):
     row_weight: Float[Array, "*channels time"] | None = None
     # d − wᵀx, where the limiter may act and the other signals do not tell it.
     exact_error: Series | None = None
-
-    @classmethod
-    def like(cls, d: Series) -> "Signals":
-        """Those that a kernel gives, in their shapes and types."""
-        return cls(prediction=d, error=d, posterior_error=d, variance=d.real)
+    query_prediction: Series | None = None
+    query_variance: Float[Array, "*channels time"] | None = None
+    # These two have an entry after every `Problem.every` samples. For the second see precision.py.
+    history: Inexact[Array, "*channels_time_and_weights"] | None = None
+    shrinkage: Float[Array, "*channels time"] | None = None
 
     @classmethod
     def of(cls, output: Any) -> "Signals":
@@ -91,6 +107,14 @@ class Solution(NamedTuple):
     signals: Signals
     guarded: Int[Array, "*channels"]  # The samples at which the guard acted.
     infinite: Int[Array, "*channels"]  # Not zero if x or d held an infinity.
+
+    def then(self, later: "Solution") -> "Solution":
+        """This and the solution that goes on from it, as one."""
+        axis = self.guarded.ndim
+        signals = jax.tree.map(lambda *a: jnp.concatenate(a, axis), self.signals, later.signals)
+        return Solution(
+            later.state, signals, self.guarded + later.guarded, self.infinite | later.infinite
+        )
 
 
 Solver = Callable[[Problem], Solution]
@@ -142,6 +166,18 @@ def vary_with(tree: Any, others: Any) -> Any:
         return tree
     never = jnp.stack([leaf.reshape(-1)[:0].any() for leaf in _arrays(others)]).any()
     return jax.tree.map(lambda a: jnp.where(never, jnp.zeros_like(a), a), tree)
+
+
+def jvp_of_active(solve: Solver, problem: Problem, tangents: Problem) -> tuple[Solution, Solution]:
+    """`jax.jvp`, for the tangents of a `custom_jvp` that has symbolic zeros."""
+    leaves = jax.tree.leaves(tangents)
+    active = [has_tangent(leaf) for leaf in leaves]
+    function, values = of_leaves(problem, active, solve)
+    return jax.jvp(function, values, list(itertools.compress(leaves, active)))
+
+
+def has_tangent(tangents: Any) -> bool:
+    return not all(isinstance(leaf, SymbolicZero) for leaf in jax.tree.leaves(tangents))
 
 
 def of_leaves(tree: Any, active: Sequence[bool], function: Callable) -> tuple[Callable, list]:

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 
 from .._filters.policy import axis_names_of
 from .._filters.protocol import limits_prediction
+from .._filters.row import fill_nan
 from .._math import choose
 from .problem import Problem, Signals, Solution, map_channels, vary_with, widen
 
@@ -31,7 +32,7 @@ def solve(problem: Problem, unroll: int = 1) -> Solution:
         problem._replace(state=state),
         functools.partial(_solve_channel, unroll=unroll),
     )
-    return map_channels(solve_channel, problem, problem.d.ndim - 1, axis_names_of(problem.filter))
+    return map_channels(solve_channel, problem, problem.rank, axis_names_of(problem.filter))
 
 
 def _solve_channel(problem: Problem, unroll: int) -> Solution:
@@ -39,7 +40,7 @@ def _solve_channel(problem: Problem, unroll: int) -> Solution:
 
     def step(carry: tuple, sample: tuple) -> tuple[tuple, Signals]:
         state, guarded = carry
-        x, d, forgetting, weight, context, time = sample
+        x, d, forgetting, weight, context, query, time = sample
         given = () if forgetting is None else (forgetting,)
         optional = {"sample_weight": weight, "context": context}
         keywords = {name: value for name, value in optional.items() if value is not None}
@@ -52,17 +53,27 @@ def _solve_channel(problem: Problem, unroll: int) -> Solution:
             signals = signals._replace(
                 exact_error=d - dataclasses.replace(filter, regularization=0.0).predict(state, x)
             )
+        if query is not None:
+            signals = answered(signals, query, updated.core.query)
         return after if time is None else choose(time < length, after, carry), signals
 
     times = None if length is None else jnp.arange(problem.samples, dtype=jnp.int32)
     carry = vary_with((problem.state, jnp.zeros((), jnp.int32)), problem)
-    samples = *problem.series, problem.context, times
+    samples = *problem.series, problem.context, problem.query, times
     (state, guarded), signals = checkpointed_scan(step, carry, samples, problem.samples, unroll)
     return Solution(state, signals, guarded, any_infinite(problem))
 
 
+def answered(signals: Signals, query: jax.Array, answer: Callable) -> Signals:
+    """With the prediction and the variance that `answer` gives. A query with NaN gets NaN."""
+    holes = jnp.isnan(query)
+    found = fill_nan(answer(jnp.where(holes, 0, query)), holes.any(-1))
+    return signals._replace(query_prediction=found[0], query_variance=found[1])
+
+
 def any_infinite(problem: Problem) -> jax.Array:
-    return (jnp.isinf(problem.x).any((-2, -1)) | jnp.isinf(problem.d).any(-1)).astype(jnp.int32)
+    x, d = (jnp.isinf(a).any(tuple(range(problem.rank, a.ndim))) for a in (problem.x, problem.d))
+    return (x | d).astype(jnp.int32)
 
 
 def checkpointed_scan(

@@ -4,18 +4,17 @@ import functools
 import math
 import warnings
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from .. import _machine
 from .._filters.lattice import LatticeRLS
 from .._filters.policy import policy_of
 from .._filters.protocol import Filter
 from .._filters.sliding_window import SlidingWindowRLS
-from . import policy_loop, reference
-from .history import History, solve_in_blocks
+from . import history, policy_loop, reference, ridge
 from .native import library, operands, primitives, windows
-from .problem import Problem, Solution
-from .rls import chunked, shared_input, systolic
+from .problem import Problem, Solution, Solver
+from .rls import chunked, handover, shared_input, systolic
 from .window import fits, two_stacks
 
 NAMES = ("auto", "native", "scan", "parallel", "reference")
@@ -35,6 +34,9 @@ class Options(NamedTuple):
     on_cpu: bool
     kernel: bool = True
     chunks: bool = True
+    # These two change only how a derivative is found, and then go on down the table.
+    as_outputs: bool = False
+    handover: bool = False
 
 
 class Method(NamedTuple):
@@ -51,22 +53,21 @@ def solve(problem: Problem, options: Options) -> Solution:
     return select(problem, options).solve(problem, options)
 
 
-def solve_with_history(
-    problem: Problem, backend: str, every: int | None
-) -> tuple[Solution, History]:
-    """The entry, which checks the user's choice. Without `every`, the history is empty."""
+def solve_on(problem: Problem, backend: str) -> Solution:
+    """The entry, which checks the user's choice."""
     _check(problem.filter, backend)
-    options = Options(backend, _machine.computes_on_cpu(), backend not in ("scan", "reference"))
-    if not every:
-        return solve(problem, options), History()
-    if select(problem, options).name == "two stacks" and every < two_stacks.SHORTEST_SEGMENT:
-        return two_stacks.solve(problem, _window_fitter(options), every)
-    return solve_in_blocks(functools.partial(solve, options=options), problem, every)
+    fast, kernel = backend != "reference", backend not in ("scan", "reference")
+    return solve(problem, Options(backend, _machine.computes_on_cpu(), kernel, fast, fast, True))
+
+
+def _solver(options: Options, **changes: Any) -> Solver:
+    return functools.partial(solve, options=options._replace(**changes))
 
 
 def chunk_count(problem: Problem, options: Options) -> int:
     """Into how many chunks to cut time. On a CPU they never make up for their compilation."""
-    if not options.chunks or chunked.obstacle(problem.filter) or problem.length is not None:
+    whole = problem.length is None and problem.every is None
+    if not (options.chunks and whole) or chunked.obstacle(problem.filter):
         return 1
     entries = max(math.prod(problem.channels), 1) * problem.filter.size**2
     affordable = min(math.isqrt(problem.samples), _MOST_ENTRIES // entries)
@@ -84,12 +85,19 @@ def _has_kernel(problem: Problem, options: Options) -> bool:
 
 def _suits_policy_loop(problem: Problem, options: Options) -> bool:
     has_policy = policy_of(problem.filter) is not None
-    return has_policy and _has_kernel(problem, options) and problem.samples > 0
+    return (
+        has_policy
+        and _has_kernel(problem, options)
+        and problem.samples > 0
+        and problem.query is None
+    )
 
 
 def _suits_primitive(problem: Problem, options: Options) -> bool:
     asks_for_chunks = options.backend == "parallel" and chunk_count(problem, options) > 1
     if asks_for_chunks or policy_of(problem.filter) is not None:
+        return False
+    if problem.every and not operands.keeps_history(problem.filter):
         return False
     # Only the compiler knows the device, and the channels that `vmap` adds. So for an accelerator
     # too the primitive waits for it, and then goes on down the table.
@@ -106,8 +114,17 @@ def _by_primitive(problem: Problem, options: Options) -> Solution:
 
 
 def _in_chunks(problem: Problem, options: Options) -> Solution:
-    each_chunk = functools.partial(solve, options=options._replace(chunks=False))
-    return chunked.solve(problem, each_chunk, chunk_count(problem, options))
+    return chunked.solve(problem, _solver(options, chunks=False), chunk_count(problem, options))
+
+
+def _with_handover(problem: Problem, options: Options) -> Solution:
+    options = options._replace(handover=False)
+    by_steps = _solver(options, backend="reference", kernel=False, chunks=False)
+    return handover.solve(problem, _solver(options), by_steps)
+
+
+def _is_fast(applies: Callable[[Problem], bool]) -> Callable[[Problem, Options], bool]:
+    return lambda problem, options: options.backend != "reference" and applies(problem)
 
 
 def _window_fitter(options: Options) -> two_stacks.Fitter:
@@ -119,32 +136,50 @@ def _window_fitter(options: Options) -> two_stacks.Fitter:
 def _suits_unrolling(problem: Problem, options: Options) -> bool:
     """A step with a library call or a network in it gains too little."""
     plain = type(problem.filter) is LatticeRLS and policy_of(problem.filter) is None
-    return plain and not options.on_cpu
+    return plain and not options.on_cpu and options.backend != "reference"
 
 
 _TABLE = (
     Method(
-        "reference",
-        lambda _, options: options.backend == "reference",
-        lambda problem, _: reference.solve(problem),
+        "query from the history",
+        lambda problem, _: problem.query is not None and not problem.filter._has_covariance,
+        lambda problem, options: history.answer_from_history(_solver(options), problem),
+    ),
+    Method(
+        "targets as outputs",
+        lambda problem, options: options.as_outputs and shared_input.suits_outputs(problem),
+        lambda problem, options: shared_input.differentiate_as_outputs(
+            problem, _solver(options, as_outputs=False)
+        ),
     ),
     Method(
         "two stacks",
-        lambda problem, _: two_stacks.applies(problem),
-        lambda problem, options: two_stacks.solve(problem, _window_fitter(options), None)[0],
+        _is_fast(two_stacks.applies),
+        lambda problem, options: two_stacks.solve(problem, _window_fitter(options)),
+    ),
+    Method("kernel", _suits_primitive, _by_primitive),
+    Method("chunks", lambda problem, options: chunk_count(problem, options) > 1, _in_chunks),
+    Method(
+        "handover",
+        lambda problem, options: options.handover and handover.applies(problem),
+        _with_handover,
+    ),
+    Method(
+        "history by blocks",
+        lambda problem, _: problem.every is not None,
+        lambda problem, options: history.solve_in_blocks(_solver(options), problem),
     ),
     Method(
         "policy around a kernel",
         _suits_policy_loop,
         lambda problem, options: policy_loop.solve(problem, options.backend == "native"),
     ),
-    Method("kernel", _suits_primitive, _by_primitive),
-    Method("chunks", lambda problem, options: chunk_count(problem, options) > 1, _in_chunks),
     Method(
         "systolic array",
-        lambda problem, _: systolic.applies(problem),
+        _is_fast(systolic.applies),
         lambda problem, options: shared_input.solve(problem, options.on_cpu),
     ),
+    Method("ridge in chunks", _is_fast(ridge.applies), lambda problem, _: ridge.solve(problem)),
     Method(
         "unrolled steps",
         _suits_unrolling,

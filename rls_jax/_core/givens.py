@@ -7,6 +7,7 @@ the rows one by one, and each takes its own share out. Nothing is ever inverted,
 fitted to rounding noise is outweighed by the next real sample, and not corrected by a subtraction.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -80,6 +81,7 @@ def scale_per_weight(triangle: Triangle, rhs: Vector, factors: Energies) -> tupl
     return triangle + change, rhs + matmul(change, back_substitute(triangle, rhs))
 
 
+@functools.partial(jax.jit, inline=True)
 def eliminate(
     triangle: Inexact[Array, "size size"], x: Inexact[Array, " size"]
 ) -> tuple[Inexact[Array, " size"], Inexact[Array, "size size"]]:
@@ -89,8 +91,9 @@ def eliminate(
     )
 
 
+@functools.partial(jax.jit, inline=True)
 def back_substitute(triangle: Triangle, rhs: Vector) -> Vector:
-    """The weights."""
+    """T⁻¹ rhs."""
     return jax.lax.platform_dependent(
         triangle, rhs, cpu=_substitute_row_by_row, default=_substitute_at_once
     )
@@ -124,12 +127,21 @@ def _substitute_at_once(triangle: Array, rhs: Array) -> Array:
 
 
 def _substitute_row_by_row(triangle: Array, rhs: Array) -> Array:
-    def remove(weights: Array, column: tuple[Array, Array]) -> tuple[Array, None]:
-        index, coefficients = column
-        return weights - jax.lax.dynamic_slice_in_dim(weights, index, 1, -1) * coefficients, None
+    places = jnp.arange(rhs.shape[-1]).reshape((1,) * (rhs.ndim - 1) + (-1,))
 
-    columns = jnp.arange(rhs.shape[-1]), jnp.moveaxis(triangle, -1, 0)
-    return jax.lax.scan(remove, rhs, columns, reverse=True)[0]
+    def substitute(weights: Array, index: Array) -> tuple[Array, None]:
+        row = jax.lax.dynamic_index_in_dim(triangle, index, -2, keepdims=False)
+        known = jnp.where(places > index, row * weights, 0).sum(-1, keepdims=True)
+        return jnp.where(places == index, weights - known, weights), None
+
+    rhs = rhs + jnp.zeros_like(triangle[..., 0, :])
+    return jax.lax.scan(substitute, rhs, places.ravel(), reverse=True)[0]
+
+
+def solve(triangle: Triangle, energies: Energies, b: Vector) -> Vector:
+    """R⁻¹b, for one channel."""
+    residuals, _ = eliminate(triangle, b.conj())
+    return back_substitute(triangle, scale(residuals.conj(), reciprocal(energies)))
 
 
 def inverse(triangle: Triangle) -> Triangle:

@@ -66,6 +66,8 @@ def track(noise: Noise, d: Array, variance: Values, forgetting: Values, counts: 
 def exact_error(signals: Any, weight: Any = 1) -> Array:
     """d − wᵀx, from the reported signals of rows with this weight."""
     variance = jnp.where(jnp.isfinite(signals.variance), signals.variance, 1) * weight
+    if signals.error.ndim > variance.ndim:  # There are several outputs.
+        variance, weight = variance[..., None], jnp.broadcast_to(weight, variance.shape)[..., None]
     uncertain = variance > LEAST_SPREAD
     rescaled = scale(jnp.where(uncertain, signals.posterior_error, 0), variance)
     # A row of weight 0 changes nothing, so its error is the same after the update.

@@ -5,10 +5,10 @@ from typing import ClassVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from .._math import abs2, adjoint, matmul, reciprocal, scale
-from . import givens, guard
+from . import givens, guard, outputs
 from .givens import Energies, Triangle, Vector
 
 PerSignal = Float[Array, "*channels signals"]
@@ -31,16 +31,21 @@ class RLSCore(eqx.Module):
     peak: Float[Array, "*channels"]
 
     remedy: ClassVar[str] = guard.FLOOR_REMEDY
+    per_output: ClassVar[tuple[str, ...]] = "rhs", "residual_energy", "redundancy", "peak"
+
+    @property
+    def has_outputs(self) -> bool:
+        return self.rhs.ndim > self.energies.ndim
 
     @property
     def weights(self) -> Vector:
-        return _weights(self.triangle, self.rhs)
+        return _weights(self)
 
     @property
     def noise_variance(self) -> Float[Array, "*channels"]:
-        determined = self.degrees > 0
+        degrees = self.degrees[..., None] if self.has_outputs else self.degrees
         return jnp.where(
-            determined, self.residual_energy / jnp.where(determined, self.degrees, 1), jnp.nan
+            degrees > 0, self.residual_energy / jnp.where(degrees > 0, degrees, 1), jnp.nan
         )
 
     @property
@@ -50,6 +55,16 @@ class RLSCore(eqx.Module):
 
     @property
     def covariance(self) -> Triangle:
+        return outputs.for_each(self, RLSCore._covariance, -3)
+
+    def query(self, q: Inexact[Array, " size"]) -> tuple[Array, Float[Array, ""]]:
+        """wᵀq and qᵀPq*, for one channel."""
+        residuals, _ = givens.eliminate(jnp.triu(self.triangle, 1), q)
+        unknown = (self.unexcited & (residuals != 0)).any()
+        spread = givens.spreads(residuals, self.energies).sum()
+        return matmul(residuals, self.rhs), jnp.where(unknown, jnp.inf, spread)
+
+    def _covariance(self) -> Triangle:
         inverse = givens.inverse(self.triangle)
         variances = self.noise_variance[..., None] * reciprocal(self.energies)
         covariance = matmul(scale(inverse, variances[..., None, :]), adjoint(inverse))
@@ -62,6 +77,10 @@ class RLSCore(eqx.Module):
 
     @property
     def error_estimate(self) -> Float[Array, "*channels"]:
+        estimates = outputs.for_each(self, RLSCore._error_estimate, -1)
+        return estimates.max(-1) if self.has_outputs else estimates
+
+    def _error_estimate(self) -> Float[Array, "*channels"]:
         variances = givens.inverse_diagonal(self.triangle, self.energies)
         inflation = variances * givens.column_energies(self.triangle, self.energies)
         # This counts from where what the others leave of a column is lost in its energy's rounding.
@@ -79,7 +98,6 @@ class RLSCore(eqx.Module):
         return jnp.where(largest > 0, errors.max(-1) / largest, 0)
 
 
-_weights = jax.jit(lambda triangle, rhs: givens.back_substitute(jnp.triu(triangle, 1), rhs))
-
-# The fields that depend on d. Targets of one input have all the others in common.
-PER_TARGET = "rhs", "residual_energy", "redundancy", "peak"
+@jax.jit
+def _weights(core: RLSCore) -> Vector:
+    return outputs.for_each(core, lambda one: givens.back_substitute(one.triangle, one.rhs), -2)

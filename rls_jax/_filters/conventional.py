@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, Inexact
 from .._core import guard, onsets
 from .._hyperparameters import Domain, Hyperparameter, hyperparameter
 from .._math import DType, abs2, matmul, real_dtype, reciprocal, scale
-from .protocol import Output, Scalar, require_square_fits
+from .protocol import Output, Real, Scalar, require_square_fits
 from .recursion import Recursion
 from .row import Row
 
@@ -20,6 +20,12 @@ class ConventionalCore(eqx.Module):
     inverse_correlation: Inexact[Array, "*channels size size"]
     signal_energy: Float[Array, "*channels signals"]  # Of each whole delay line.
     hit_rate: Float[Array, "*channels signals"]
+
+    def query(self, q: Inexact[Array, " size"]) -> tuple[Scalar, Real]:
+        """wᵀq and qᵀPq*, for one channel. With no δ, P is zero until its signal sets in."""
+        unknown = ((jnp.diagonal(self.inverse_correlation) == 0) & (q != 0)).any()
+        spread = matmul(q, matmul(self.inverse_correlation, q.conj())).real
+        return matmul(self.weights, q), jnp.where(unknown, jnp.inf, spread)
 
 
 class ConventionalRLS(Recursion):
@@ -46,6 +52,7 @@ class ConventionalRLS(Recursion):
     regularization: Hyperparameter = hyperparameter(Domain.POSITIVE, None)
 
     weighs_rows: ClassVar[bool] = True
+    _has_covariance: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
         require_square_fits(self)

@@ -30,6 +30,11 @@ class KalmanCore(eqx.Module):
     def covariance(self) -> Triangle:
         return inverse_correlation(self.triangle, self.precisions)
 
+    def query(self, q: Inexact[Array, " size"]) -> tuple[Scalar, Real]:
+        """wᵀq and qᵀPq*, for one channel."""
+        spreads = abs2(matmul(q, unit_upper(self.triangle))) * reciprocal(self.precisions)
+        return matmul(self.weights, q), spreads.sum()
+
     @property
     def error_estimate(self) -> Float[Array, "*channels"]:
         variances = jnp.diagonal(self.covariance, axis1=-2, axis2=-1).real
@@ -76,6 +81,7 @@ class Kalman(Recursion):
     learns: ClassVar[tuple[str, ...]] = ("process_noise", "observation_noise")
     knows_noise: ClassVar[bool] = True
     weighs_rows: ClassVar[bool] = True
+    _has_covariance: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
         require_square_fits(self)
@@ -101,8 +107,7 @@ class Kalman(Recursion):
 
     def forecast_variance(self, core: KalmanCore, x: Array, weight: Real) -> Real:
         """That of a row which is not seen, from the core after time has passed."""
-        spread = (abs2(matmul(x, unit_upper(core.triangle))) * reciprocal(core.precisions)).sum()
-        return unweighted(self.observation_noise, weight) + spread
+        return unweighted(self.observation_noise, weight) + core.query(x)[1]
 
     def update(self, core: KalmanCore, row: Row) -> tuple[KalmanCore, Output]:
         noise = self.observation_noise

@@ -10,6 +10,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._core.guard import TOLERATED_ERROR
@@ -22,13 +23,15 @@ def has(core: Any, name: str) -> bool:
     return hasattr(type(core), name) or name in getattr(core, "__dataclass_fields__", ())
 
 
-def has_lapsed(shrinkage: Float[Array, "time *channels"]) -> Bool[Array, "*channels"]:
+def has_lapsed(shrinkage: Float[Array, "*channels time"]) -> Bool[Array, "*channels"]:
     """Whether a history holds wrong weights, apart from a start that determines none."""
+    count = shrinkage.shape[-1]
+    times = jax.lax.broadcasted_iota(jnp.int32, shrinkage.shape, shrinkage.ndim - 1)
     wrong, sound = shrinkage > TOLERATED_ERROR, shrinkage <= TOLERATED_ERROR
-    relapsed = (wrong & (jnp.cumsum(sound, 0, jnp.int32) > 0)).any(0)
+    relapsed = times.max(-1, where=wrong, initial=-1) > times.min(-1, where=sound, initial=count)
     # Near 1 the data say nothing yet. Below that they do, and the guard overrules them.
-    overruled = (wrong & (shrinkage < 0.5)).sum(0, jnp.int32)
-    return relapsed | (overruled > len(shrinkage) // 10)
+    overruled = (wrong & (shrinkage < 0.5)).sum(-1, jnp.int32)
+    return relapsed | (overruled > count // 10)
 
 
 _inaccurate = jax.jit(lambda core: (core.error_estimate > TOLERATED_ERROR).sum())
@@ -37,6 +40,8 @@ _inaccurate = jax.jit(lambda core: (core.error_estimate > TOLERATED_ERROR).sum()
 def count_inaccurate(core: Any) -> int:
     """In how many channels the weights cannot be trusted. Zero if that cannot be known now."""
     if not (has(core, "error_estimate") and is_known(core)):
+        return 0
+    if has(core, "degrees") and not np.any(core.degrees):  # That spares an inverse.
         return 0
     count = _inaccurate(core)
     return int(count) if is_known(count) else 0

@@ -84,6 +84,8 @@ class Filter(eqx.Module):
     learns: ClassVar[tuple[str, ...]] = ("forgetting",)
     # What a filter that overrides `beyond_precision` tells the user.
     precision_limit: ClassVar[str] = ""
+    # True where the core has a `query`. For the others, a query is answered from the history.
+    _has_covariance: ClassVar[bool] = False
 
     def __check_init__(self) -> None:
         if self.taps is None and self.inputs is None:
@@ -98,18 +100,28 @@ class Filter(eqx.Module):
 
     @property
     def weights_shape(self) -> tuple[int, ...]:
-        """`(M,)`, `(K,)` or `(M, K)`."""
+        """`(M,)`, `(K,)` or `(M, K)`, after the `outputs` if there are any."""
+        return *self._target_shape, *self._regressor_shape
+
+    @property
+    def _regressor_shape(self) -> tuple[int, ...]:
         return tuple(n for n in (self.taps, self.inputs) if n is not None)
 
     @property
+    def _target_shape(self) -> tuple[int, ...]:
+        """That of one sample of d."""
+        return ()
+
+    @property
     def size(self) -> int:
-        """The number of weights."""
+        """The number of weights, for each output."""
         return (self.taps or 1) * (self.inputs or 1)
 
     @property
     def name(self) -> str:
         """The class and what it reads, such as `RLS(taps=16)`."""
         declared = {"taps": self.taps, "inputs": self.inputs}
+        declared |= dict(zip(["outputs"], self._target_shape, strict=False))
         arguments = ", ".join(f"{key}={n}" for key, n in declared.items() if n is not None)
         return f"{type(self).__name__}({arguments})"
 
@@ -136,6 +148,11 @@ class Filter(eqx.Module):
 def limits_prediction(filter: Any) -> bool:
     """Whether it withholds a prediction that would be mostly noise."""
     return getattr(filter, "_limits_prediction", False)
+
+
+def target_shape(filter: Filter) -> tuple[int, ...]:
+    """`(outputs,)` if the filter declares them, or else `()`."""
+    return filter._target_shape
 
 
 def require_weighs_rows(filter: Filter) -> None:

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float, Inexact, Int
 
 from .._hyperparameters import Domain, Hyperparameter, PerWeight, in_precision, is_known
+from .._jit import jit_arrays
 from .._math import DType, choose, matmul, real_dtype, unweighted
 from . import precision, steering
 from .gaps import elapses
@@ -112,7 +113,7 @@ class Recursion(Filter):
         """A hyperparameter as it is, or if it is a `PerWeight`, as a flat vector."""
         if not isinstance(value, PerWeight):
             return value
-        return jnp.broadcast_to(value.values, self.weights_shape).reshape(self.size)
+        return jnp.broadcast_to(value.values, self._regressor_shape).reshape(self.size)
 
     def forecast(self, core: Any, row: Row) -> Scalar:
         """The prediction, from the row's regressor."""
@@ -123,10 +124,14 @@ class Recursion(Filter):
         updated, output = self.update(core, row)
         return updated if elapses(self) else choose(row.seen, updated, core), output
 
+    def _for_outputs(self, method: str, *arguments: Any) -> Any:
+        """`start`, `forecast` or `observe`, each of which knows of one output."""
+        return getattr(self, method)(*arguments)
+
     def init(self, dtype: DType = float) -> State:
         dtype = jax.dtypes.canonicalize_dtype(dtype)
         filter = in_precision(self, dtype)
-        core = filter.start(dtype)
+        core = filter._for_outputs("start", dtype)
         delayed = self.size - (self.inputs or 1) if self.keeps_line else 0
         policy = None if policy_of(filter) is None else steering.first_state(filter, core, dtype)
         line, gap = jnp.zeros(delayed, dtype), jnp.zeros((), jnp.int32)
@@ -135,9 +140,7 @@ class Recursion(Filter):
         return State(line, gap, core, policy, self.name, self.weights_shape)
 
     def predict(self, state: State, x: Sample) -> Scalar:
-        filter = in_precision(self, state.line.dtype)
-        row, whole, _ = filter.read(state, x, jnp.zeros((), state.line.dtype), None, None)
-        return jnp.where(whole, filter.forecast(state.core, row), jnp.nan)
+        return (_compiled_predict if _is_shipped(self) else _predict)((self, state, _numeric(x)))
 
     def step(
         self,
@@ -150,29 +153,13 @@ class Recursion(Filter):
         context: Any = None,
     ) -> tuple[State, Output]:
         """Learn from one sample. The optional arguments are one sample's, as in `run`."""
-        filter = in_precision(self, state.line.dtype)
         if context is not None:
-            require_policy(filter)
-        forgetting = None if forgetting is None else _checked_factor(forgetting, state.line.dtype)
-        row, whole, gap = filter.read(state, x, d, forgetting, sample_weight)
-        policy = state.policy
-        if policy_of(filter) is None or policy is None or forgetting is not None:
-            core, output = filter.observe(state.core, row)
-            if sample_weight is not None:
-                output = output._replace(variance=unweighted(output.variance, row.weight))
-        else:
-            core, policy, output = _observe_by_policy(filter, state.core, policy, row, context)
+            require_policy(self)
+        _check_factor(forgetting)
         if sample_weight is not None:
-            core, output = fill_nan((core, output), ~Domain.NONNEGATIVE.contains(row.weight))
-        line = row.regressor[: state.line.size]
-        output = reported(output, whole, row.seen)
-        if elapses(filter):
-            weight = jnp.asarray(1 if sample_weight is None else sample_weight, row.weight.dtype)
-            if state.policy is not None and forgetting is None:
-                weight = steering.weighted(state.policy, weight)
-            unseen = filter.forecast_variance(core, row.regressor, weight)  # type: ignore[attr-defined]
-            output = output._replace(variance=jnp.where(whole & ~row.seen, unseen, output.variance))
-        return State(line, gap, core, policy, state.owner, state.weights_shape), output
+            _check_weight(self, sample_weight)
+        sample = map(_numeric, (x, d, forgetting, sample_weight, context))
+        return (_compiled_step if _is_shipped(self) else _step)((self, state, *sample))
 
     def read(
         self, state: State, x: Sample, d: Scalar, forgetting: Real | None, weight: Real | None
@@ -180,14 +167,12 @@ class Recursion(Filter):
         """The row, whether its regressor is whole, and the next `gap`."""
         dtype = state.line.dtype
         _check_sample(self, state, x, d)
-        if weight is not None:
-            _check_weight(self, weight)
         x, d = jnp.asarray(x, dtype).reshape(-1), jnp.asarray(d, dtype)
         hole = jnp.isnan(x)
         regressor = jnp.concatenate([jnp.where(hole, 0, x), state.line])
         whole = ~hole.any() & (state.gap == 0)
         gap = jnp.where(hole.any(), (self.taps or 1) - 1, jnp.maximum(state.gap - 1, 0))
-        seen = whole & ~jnp.isnan(d)
+        seen = whole & ~jnp.isnan(d).any()
         if forgetting is None:
             forgetting = getattr(state.policy or self, "forgetting", jnp.ones(()))
         factor = jnp.asarray(self.spread(forgetting), real_dtype(dtype))
@@ -196,13 +181,64 @@ class Recursion(Filter):
         return Row(regressor, jnp.where(seen, d, 0), seen, factor, weight), whole, gap
 
 
+def _predict(arguments: tuple) -> Scalar:
+    filter, state, x = arguments
+    filter, d = (
+        in_precision(filter, state.line.dtype),
+        jnp.zeros(filter._target_shape, state.line.dtype),
+    )
+    row, whole, _ = filter.read(state, x, d, None, None)
+    return jnp.where(whole, filter._for_outputs("forecast", state.core, row), jnp.nan)
+
+
+def _step(arguments: tuple) -> tuple[State, Output]:
+    filter, state, x, d, forgetting, sample_weight, context = arguments
+    filter, policy = in_precision(filter, state.line.dtype), state.policy
+    forgetting = jax.tree.map(lambda a: _usable_factor(a, state.line.dtype), forgetting)
+    row, whole, gap = filter.read(state, x, d, forgetting, sample_weight)
+    if policy_of(filter) is None or policy is None or forgetting is not None:
+        core, output = filter._for_outputs("observe", state.core, row)
+        if sample_weight is not None:
+            output = output._replace(variance=unweighted(output.variance, row.weight))
+    else:
+        core, policy, output = _observe_by_policy(filter, state.core, policy, row, context)
+    if sample_weight is not None:
+        core, output = fill_nan((core, output), ~Domain.NONNEGATIVE.contains(row.weight))
+    line = row.regressor[: state.line.size]
+    output = reported(output, whole, row.seen)
+    if elapses(filter):
+        weight = jnp.asarray(1 if sample_weight is None else sample_weight, row.weight.dtype)
+        if state.policy is not None and forgetting is None:
+            weight = steering.weighted(state.policy, weight)
+        unseen = filter.forecast_variance(core, row.regressor, weight)
+        output = output._replace(variance=jnp.where(whole & ~row.seen, unseen, output.variance))
+    return State(line, gap, core, policy, state.owner, state.weights_shape), output
+
+
+# Outside `jit`, a step would be hundreds of calls to JAX.
+_compiled_predict, _compiled_step = jit_arrays(_predict), jit_arrays(_step)
+
+
+def _is_shipped(filter: Recursion) -> bool:
+    """A user's own `update` may branch on values, or print them, when it is called plainly."""
+    return type(filter).__module__.startswith(__package__)
+
+
+def _numeric(value: Any) -> Any:
+    """A list, an integer or a row of a frame as an array, so that its values compile nothing."""
+    if value is None or isinstance(value, jax.Array | np.ndarray | float | PerWeight):
+        return value
+    return np.asarray(value) if is_known(value) else jnp.asarray(value)
+
+
 def _check_sample(filter: Recursion, state: State, x: Sample, d: Scalar) -> None:
     if state.owner != filter.name:
         raise ValueError(f"This state belongs to {state.owner}, not to {filter.name}.")
     expected = () if filter.inputs is None else (filter.inputs,)
-    if jnp.shape(x) != expected or jnp.ndim(d) or state.gap.ndim:
+    if jnp.shape(x) != expected or jnp.shape(d) != filter._target_shape or state.gap.ndim:
+        target = f"d of shape {filter._target_shape}" if filter._target_shape else "a scalar d"
         raise ValueError(
-            f"{filter.name} steps one channel, with x of shape {expected} and a scalar d. Given "
+            f"{filter.name} steps one channel, with x of shape {expected} and {target}. Given "
             f"were x {jnp.shape(x)}, d {jnp.shape(d)} and a state for channels {state.gap.shape}. "
             "Use `run` for whole signals, and `jax.vmap` for channels."
         )
@@ -210,21 +246,25 @@ def _check_sample(filter: Recursion, state: State, x: Sample, d: Scalar) -> None
         raise TypeError("The sample is complex but the state is real. Start with `init(complex)`.")
 
 
-def _checked_factor(forgetting: Any, dtype: DType) -> Any:
-    """One sample's. Under `jit` it is NaN if it is out of range."""
-    if isinstance(forgetting, PerWeight):
-        return PerWeight(_checked_factor(forgetting.values, dtype))
-    if jnp.iscomplexobj(forgetting):
+def _check_factor(forgetting: Any) -> None:
+    values = forgetting.values if isinstance(forgetting, PerWeight) else _numeric(forgetting)
+    if values is None:
+        return
+    if np.iscomplexobj(values):
         raise TypeError("`forgetting` must be real.")
-    if is_known(forgetting) and not is_factor(np.asarray(forgetting)).all():
-        raise ValueError(f"`forgetting` must be in (0, 1], not {forgetting}.")
+    if is_known(values) and not is_factor(np.asarray(values)).all():
+        raise ValueError(f"`forgetting` must be in (0, 1], not {values}.")
+
+
+def _usable_factor(forgetting: Any, dtype: DType) -> Array:
+    """Under `jit` it is NaN if it is out of range."""
     factor = jnp.asarray(forgetting, real_dtype(dtype))
     return jnp.where(is_factor(factor), restarting(factor), jnp.nan)
 
 
 def _check_weight(filter: Recursion, weight: Any) -> None:
     require_weighs_rows(filter)
-    if jnp.ndim(weight) or jnp.iscomplexobj(weight):
+    if np.ndim(weight) or np.iscomplexobj(weight):
         raise TypeError(f"`step` takes one real `sample_weight`, not {weight!r}.")
     if is_known(weight) and not Domain.NONNEGATIVE.contains(float(weight)):
         raise ValueError(f"`sample_weight` must be {Domain.NONNEGATIVE.value}, not {weight}.")

@@ -12,12 +12,12 @@ from .._core.rls_state import RLSCore
 from .._hyperparameters import WEIGHTS, Domain, Hyperparameter, hyperparameter
 from .._math import DType, matmul, real_dtype, reciprocal, running_sum, shift, unweighted
 from .gaps import Gaps, elapses, gaps_field
+from .outputs import MultipleOutputs
 from .protocol import Output, Real, Scalar, require_square_fits
-from .recursion import Recursion
 from .row import Regressor, Row
 
 
-class RLS(Recursion):
+class RLS(MultipleOutputs):
     r"""Exact recursive least squares, in a factored form that is sound in float32.
 
     After sample $t$ the weights minimize
@@ -30,6 +30,8 @@ class RLS(Recursion):
     1973), with a guard for input that leaves weights undetermined.
 
     Attributes:
+        outputs: m targets that share the regressor and its factorization. A sample of d is then
+            `[m]`, the weights are `[m, ...]`, and a row is missing if any of its targets is.
         forgetting: λ in (0, 1], a `PerWeight` of them, or a `ForgettingPolicy`. The memory is
             about 1/(1 − λ) samples.
         regularization: δ, so that R(0) = δI and P(0) = I/δ, or a `PerWeight`. Left out, the
@@ -54,6 +56,7 @@ class RLS(Recursion):
     gaps: Gaps = gaps_field()
 
     weighs_rows: ClassVar[bool] = True
+    _has_covariance: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
         require_square_fits(self)

@@ -52,11 +52,17 @@ def restarting(factors: Array) -> Array:
 
 def reported(output: Output, whole: Array, seen: Array) -> Output:
     """The output with NaN for what a missing row leaves unknown."""
+
+    def blank(signal: Array, known: Array) -> Array:
+        return jnp.where(
+            known[..., None] if jnp.ndim(signal) > known.ndim else known, signal, jnp.nan
+        )
+
     needs_d = ("error", "posterior_error", "variance")
     return output._replace(
-        prediction=jnp.where(whole, output.prediction, jnp.nan),
+        prediction=blank(output.prediction, whole),
         guarded=seen & output.guarded,
-        **{name: jnp.where(seen, getattr(output, name), jnp.nan) for name in needs_d},
+        **{name: blank(getattr(output, name), seen) for name in needs_d},
     )
 
 

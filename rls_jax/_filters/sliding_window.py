@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, Inexact, Int
 from .._core import givens, guard
 from .._hyperparameters import Domain, Hyperparameter, as_count, check_count, hyperparameter
 from .._math import DType, abs2, at_least, identity_like, matmul, qr, real_dtype, reciprocal, scale
-from .protocol import Output, Real, require_square_fits
+from .protocol import Output, Real, Scalar, require_square_fits
 from .recursion import Recursion
 from .row import Row
 
@@ -32,13 +32,21 @@ class WindowCore(eqx.Module):
     def shrinkage(self) -> Float[Array, "*channels"]:
         return self.error_estimate
 
+    def query(self, q: Inexact[Array, " size"]) -> tuple[Scalar, Real]:
+        """wᵀq and qᵀPq*, for one channel."""
+        unknown = ((self.energies == 0) & (q != 0)).any()
+        return matmul(self.weights, q), jnp.where(unknown, jnp.inf, self._spread(q))
+
     def variance(self, x: Inexact[Array, " size"]) -> Real:
-        """1 + xᵀPx*. A column that is empty so far takes its unit from x."""
+        return 1 + self._spread(x)
+
+    def _spread(self, x: Inexact[Array, " size"]) -> Real:
+        """xᵀPx*. A column that is empty so far takes its unit from x."""
         energies = jnp.where(self.energies == 0, abs2(x), self.energies)
         diagonal = jnp.diagonal(self.root)
         triangle = jnp.triu(self.root / diagonal[:, None], 1)
         residuals, _ = givens.eliminate(triangle, scale(x, _inverse_norms(energies)))
-        return 1 + abs2(residuals / diagonal).sum()
+        return abs2(residuals / diagonal).sum()
 
     def overlooks(self, x: Inexact[Array, " size"]) -> Bool[Array, ""]:
         """Whether a row of the window has an entry so small that its column counts as empty."""
@@ -52,8 +60,8 @@ class SlidingWindowRLS(Recursion):
 
     No row is ever subtracted, which would keep its rounding errors for good. So one that has left
     leaves no trace, however large it was. `run` joins the factors of a window's older and newer
-    rows, at a cost that does not grow with the window. `step`, and any derivative, factors the
-    whole window at each sample, for O(window · size²).
+    rows, at a cost that does not grow with the window. `step`, a `query` and any derivative factor
+    the whole window at each sample, for O(window · size²).
 
     `variance` is 1 + xᵀPx*, with the P of the window before x. Missing rows take no place in it,
     and rows of `sample_weight` 0 do.
@@ -73,6 +81,7 @@ class SlidingWindowRLS(Recursion):
     regularization: Hyperparameter = hyperparameter(Domain.NONNEGATIVE, None)
 
     weighs_rows: ClassVar[bool] = True
+    _has_covariance: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
         check_count("window", self.window)

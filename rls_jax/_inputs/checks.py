@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from .. import _memory
-from .._filters.protocol import LONG_FILTER_REMEDY, Filter, require_weighs_rows
+from .._filters.kernel import KernelRLS
+from .._filters.protocol import LONG_FILTER_REMEDY, Filter, require_weighs_rows, target_shape
 from .._filters.recursion import Recursion
 from .._filters.row import is_factor
 from .._hyperparameters import Domain, PerWeight, declarations, is_known
@@ -88,8 +89,15 @@ def check_precision(filter: Filter, dtype: DType) -> None:
                 raise ValueError(f"{dtype} cannot carry this {filter.name}: {reason} {remedy}")
 
 
-def warn_if_transposed(layout: Layout, d: Data, axis: int) -> None:
-    longest = max(d.shape)
+def check_linear(filter: Filter, template: Any) -> None:
+    if isinstance(filter, KernelRLS) or not (
+        hasattr(type(template), "weights") or hasattr(template, "weights")
+    ):
+        raise ValueError(f"{filter.name} has no linear weights for a `query` to read.")
+
+
+def warn_if_transposed(filter: Filter, layout: Layout, d: Data, axis: int) -> None:
+    longest = max(d.shape[: d.ndim - layout.has_columns("d", filter)])
     if 0 < layout.samples <= 256 and longest >= max(1000, 100 * layout.samples):
         warn(
             f"Filtering {layout.samples} samples of {longest} channels: d has shape {d.shape}, and "
@@ -121,7 +129,7 @@ def check_memory(
     filter: Filter, template: Any, layout: Layout, dtype: DType, history: int | None
 ) -> None:
     channels = math.prod(layout.channels) / jax.process_count()
-    itemsize = np.dtype(dtype).itemsize
+    itemsize = np.dtype(dtype).itemsize * math.prod(target_shape(filter))
     # A state is held going in, coming out and while it is worked on.
     states = 3 * _memory.size_in_bytes(template) * channels
     signals = 4 * itemsize * layout.samples * channels
@@ -146,11 +154,11 @@ def refuse_infinities(
         if not (infinite := np.isinf(values)).any():
             continue
         index = np.argwhere(infinite)[0].tolist()
-        column = index.pop() if name == "x" else 0
+        column = index.pop() if name == "x" or layout.has_columns(name, filter) else 0
         where = f"sample {index.pop() + offset}"
         if index:
             where += f" of channel {index[0] if len(index) == 1 else tuple(index)}"
-        where += f", column {column}" if name == "x" and filter.inputs else ""
+        where += f", column {column}" if layout.has_columns(name, filter) else ""
         raise ValueError(
             f"`{name}` is infinite, or too large for {values.dtype}, at {where}. Replace it with "
             "NaN to skip that row."

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._filters.policy import axis_names_of
-from .._filters.protocol import Filter
+from .._filters.protocol import Filter, target_shape
 from .._hyperparameters import declarations, per_weight_fields
 from . import labels
 from .arrays import Data
@@ -28,7 +28,7 @@ class Layout(NamedTuple):
     features: bool = False  # Whether the context has a last axis of its own.
 
     def has_columns(self, name: str, filter: Filter) -> bool:
-        return {"x": filter.inputs is not None, "context": self.features}.get(name, False)
+        return _has_columns(name, filter) or (name == "context" and self.features)
 
     def during(self, name: str, array: Any, time: slice) -> Any:
         """A stretch of the array's samples, still in the user's layout."""
@@ -44,6 +44,13 @@ class Layout(NamedTuple):
         )
 
 
+def _has_columns(name: str, filter: Filter) -> bool:
+    """Whether an array has an axis of its own behind time and the channels."""
+    return {"x": filter.inputs is not None, "d": bool(target_shape(filter)), "query": True}.get(
+        name, False
+    )
+
+
 def find_layout(
     filter: Filter,
     arrays: dict[str, Data],
@@ -54,7 +61,13 @@ def find_layout(
     shapes = {name: array.shape for name, array in arrays.items()}
     if filter.inputs is not None:
         _check_columns(filter, shapes["x"], shapes["d"])
-        shapes["x"] = shapes["x"][:-1]
+    for count in target_shape(filter):
+        _check_last_axis(filter, "d", shapes["d"], count, "a target for each output")
+    if "query" in shapes:
+        _check_last_axis(filter, "query", shapes["query"], filter.size, "a whole flat regressor")
+    shapes = {
+        name: shape[:-1] if _has_columns(name, filter) else shape for name, shape in shapes.items()
+    }
     if features is None:
         features = "context" in shapes and _has_features(shapes["context"], shapes["d"], axis)
     if features:
@@ -64,9 +77,10 @@ def find_layout(
     for name, shape in shapes.items():
         if shape[axes[name]] != samples:
             remedy, in_pandas = _length_remedies(filter, name, arrays["x"].shape, shape, samples)
+            whole = arrays[name].shape if _has_columns(name, filter) else shape
             raise ShapeError(
                 f"`x` has {samples} samples and `{name}` has {shape[axes[name]]}: their shapes are "
-                f"{arrays['x'].shape} and {shape}, with time on axis={axis}.",
+                f"{arrays['x'].shape} and {whole}, with time on axis={axis}.",
                 remedy,
                 name,
                 in_pandas,
@@ -107,7 +121,7 @@ def _has_features(context: tuple[int, ...], d: tuple[int, ...], axis: int) -> bo
 
 def like_weights(filter: Filter) -> list[str]:
     """The hyperparameters that are plain arrays, but look meant for the weights."""
-    shapes = (filter.size,), filter.weights_shape
+    shapes = (filter.size,), filter._regressor_shape
     return [
         name
         for name in per_weight_fields(filter)
@@ -156,6 +170,16 @@ def _check_columns(filter: Filter, x: tuple[int, ...], d: tuple[int, ...]) -> No
             f"but the shape of `x` is {x}."
         )
         raise ShapeError(cause, remedy, "x", in_pandas)
+
+
+def _check_last_axis(
+    filter: Filter, name: str, shape: tuple[int, ...], count: int, what: str
+) -> None:
+    if len(shape) < 2 or shape[-1] != count:
+        raise ValueError(
+            f"{filter.name} reads `{name}` as [..., time, {count}], with {what} at each sample, "
+            f"but its shape is {shape}."
+        )
 
 
 def _length_remedies(

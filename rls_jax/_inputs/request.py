@@ -28,7 +28,7 @@ class Request(NamedTuple):
 
     filter: Filter
     state: Any
-    arrays: dict[str, Data]  # x, d and, if given, forgetting, sample_weight and context.
+    arrays: dict[str, Data]  # x, d and the other series that were given.
     layout: Layout
     dtype: DType
 
@@ -61,6 +61,7 @@ class Request(NamedTuple):
             jax.tree.map(restarting, series("forgetting", real_dtype(self.dtype))),
             series("sample_weight", real_dtype(self.dtype)),
             context=in_precision(series("context", None), self.dtype),
+            query=series("query", self.dtype),
         )
 
 
@@ -74,6 +75,7 @@ def validate(
     axis: int = -1,
     sample_weight: Any = None,
     context: Any = None,
+    query: Any = None,
 ) -> Request:
     """Check all that can be checked without a pass over the data."""
     checks.check_filter(filter)
@@ -87,7 +89,12 @@ def validate(
     context, features = context if isinstance(context, Context) else (context, None)
     if context is not None:
         require_policy(filter)
-    optional = {"forgetting": forgetting, "sample_weight": sample_weight, "context": context}
+    optional = {
+        "forgetting": forgetting,
+        "sample_weight": sample_weight,
+        "context": context,
+        "query": query,
+    }
     given = {"x": x, "d": d} | {name: a for name, a in optional.items() if a is not None}
     arrays = {name: as_array(name, a) for name, a in given.items()}
     with labels.in_pandas_terms(given):
@@ -100,7 +107,7 @@ def validate(
     if sample_weight is not None:
         checks.check_sample_weight(filter, arrays["sample_weight"], dtype)
     if state is None and not hasattr(d, "columns"):  # Frames have had their own warning.
-        checks.warn_if_transposed(layout, arrays["d"], axis)
+        checks.warn_if_transposed(filter, layout, arrays["d"], axis)
     for message in warnings:
         warn(message)
     return Request(filter, state, {name: narrowed(a) for name, a in arrays.items()}, layout, dtype)
@@ -117,12 +124,16 @@ def _examine(
 ) -> tuple[Layout, DType, list[str]]:
     """The checks that read no values but the filter's. Returns what to warn of, too."""
     check_ranges(filter)
-    dtype = working_dtype(arrays["x"], arrays["d"], *_arrays_in(state), *_complex_leaves(filter))
+    data = [arrays[name] for name in ("x", "d", "query") if name in arrays]
+    dtype = working_dtype(*data, *_arrays_in(state), *_complex_leaves(filter))
     checks.check_precision(filter, dtype)
     template = state_template(filter, dtype)
+    if "query" in arrays:
+        checks.check_linear(filter, template)
     layout = find_layout(filter, arrays, axis, state_channels(filter, state, template), features)
     checks.check_not_narrowed(state)
-    checks.check_memory(filter, template, layout, dtype, history)
+    from_history = "query" in arrays and not filter._has_covariance
+    checks.check_memory(filter, template, layout, dtype, 1 if from_history else history)
     warnings = checks.find_sweeps(filter, arrays, layout) if state is None else []
     if "forgetting" not in arrays:
         warnings += checks.check_factors(getattr(filter, "forgetting", None), dtype)

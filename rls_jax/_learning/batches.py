@@ -14,7 +14,7 @@ from .objective import Batch
 class Dataset(NamedTuple):
     """The data where the user keeps them, perhaps on disk. Only a piece at a time is copied."""
 
-    arrays: dict[str, Data]  # x, d and perhaps sample_weight and context.
+    arrays: dict[str, Data]  # x, d and the other series that were given.
     layout: Layout
     filter: Filter
     batch_size: int | None

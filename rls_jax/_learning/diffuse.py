@@ -93,5 +93,5 @@ def rows(problem: Problem, variance: Float[Array, "*channels time"]) -> Bool[Arr
 def _has_no_prior(filter: Any) -> Any:
     given = filter.regularization
     if isinstance(given, PerWeight):
-        return (given.values == 0).any(tuple(range(-len(filter.weights_shape), 0)))[..., None]
+        return (given.values == 0).any(tuple(range(-len(filter._regressor_shape), 0)))[..., None]
     return given is None or (given == 0)[..., None]

@@ -26,6 +26,7 @@ def log_evidence(
     forgetting: Any = None,
     sample_weight: Any = None,
     context: Any = None,
+    query: Any = None,
     axis: int = -1,
     backend: Backend = "auto",
 ) -> Float[Array, "*channels"]:
@@ -39,8 +40,8 @@ def log_evidence(
     The sum leaves out missing rows, those of weight 0, and padding or digital silence, in which
     both x and d are zero. With no prior it also leaves out the rows, one for each weight, that only
     determine the weights: it is the diffuse likelihood. $\sigma^2$ is put at its maximum, the mean
-    of $|e|^2/s$, unless the filter has a noise variance of its own. The arguments are those of
-    `run`.
+    of $|e|^2/s$, unless the filter has a noise variance of its own. Several `outputs` add up, each
+    with a variance of its own. The arguments are those of `run`; a `query` changes nothing.
 
     Example:
         ```python
@@ -48,7 +49,7 @@ def log_evidence(
         best = sweep.forgetting[jnp.argmax(rls.log_evidence(sweep, x, d))]
         ```
     """
-    request = validate(filter, x, d, state, forgetting, None, axis, sample_weight, context)
+    request = validate(filter, x, d, state, forgetting, None, axis, sample_weight, context, query)
     return evidence_of(execute(diffuse.widened(request), axis, backend), request).value
 
 
@@ -56,6 +57,7 @@ def _is_silent(problem: Problem) -> Bool[Array, "*channels time"]:
     """Where x and d are zero for as long as it takes to empty the delay line, from the start on."""
     taps = problem.filter.taps or 1
     no_input = (problem.x == 0).all(-1)
+    no_target = (problem.d == 0).all(tuple(range(problem.rank + 1, problem.d.ndim)))
 
     def anywhere(flags: Array, before: int, after: int) -> Array:
         ones, none = (1,) * (flags.ndim - 1), [(0, 0)] * (flags.ndim - 1)
@@ -63,9 +65,9 @@ def _is_silent(problem: Problem) -> Bool[Array, "*channels time"]:
         return jax.lax.reduce_window(flags, False, jax.lax.bitwise_or, window, (*ones, 1), padding)
 
     if taps == 1 or problem.samples == 0:
-        return no_input & (problem.d == 0)
-    empty = ~anywhere(~no_input, taps - 1, 0) & (problem.d == 0)
-    return no_input & (problem.d == 0) & anywhere(empty, 0, taps - 1)
+        return no_input & no_target
+    empty = ~anywhere(~no_input, taps - 1, 0) & no_target
+    return no_input & no_target & anywhere(empty, 0, taps - 1)
 
 
 class Evidence(NamedTuple):
@@ -77,22 +79,24 @@ class Evidence(NamedTuple):
 @eqx.filter_jit
 def evidence_of(out: Result, request: Request) -> Evidence:
     problem = request.problem()
-    signals = out.recursive_residuals, out.variance
-    error, variance = (jnp.moveaxis(a, out.time_axis, -1) for a in signals)
-    seen = ~jnp.isnan(error) & ~jnp.isposinf(variance) & ~_is_silent(problem)
+    # The outputs get an axis before time, even if there is only one.
+    residuals = out.recursive_residuals if out._has_outputs else out.recursive_residuals[..., None]
+    error = jnp.moveaxis(residuals, out.time_axis - 1, -1)
+    variance, count = jnp.moveaxis(out.variance, out.time_axis, -1), residuals.shape[-1]
+    seen = ~jnp.isnan(error[..., 0, :]) & ~jnp.isposinf(variance) & ~_is_silent(problem)
     determining = diffuse.rows(problem, jnp.where(seen, variance, jnp.nan))
     seen &= ~determining
-    error, variance = jnp.where(seen, error, 0), jnp.where(seen, variance, 1)
-    rows, misfit = seen.sum(-1).astype(variance.dtype), abs2(error).sum(-1)
+    error, variance = jnp.where(seen[..., None, :], error, 0), jnp.where(seen, variance, 1)
+    rows, misfit = seen.sum(-1, keepdims=True).astype(variance.dtype), abs2(error).sum(-1)
     if not request.filter.knows_noise:
         # A perfect fit, as of a dead channel, would have infinite evidence.
         noise = at_least(misfit / at_least(rows, 1), jnp.finfo(variance.dtype).tiny)
         misfit = rows * (jnp.log(noise) + 1)
-    total = misfit + jnp.log(variance).sum(-1)
+    rows, total = rows[..., 0], misfit.sum(-1) + count * jnp.log(variance).sum(-1)
     if jnp.iscomplexobj(error):
-        evidence = -(total + rows * math.log(math.pi))
+        evidence = -(total + count * rows * math.log(math.pi))
     else:
-        evidence = -(total + rows * math.log(2 * math.pi)) / 2
+        evidence = -(total + count * rows * math.log(2 * math.pi)) / 2
     # NaN from a failure must not pass for missing rows.
     evidence = jnp.where(out.status == 0, evidence, jnp.nan)
     return Evidence(evidence, rows, determining.sum(-1).astype(rows.dtype))

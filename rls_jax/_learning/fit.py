@@ -66,6 +66,7 @@ def fit(
     *,
     sample_weight: Any = None,
     context: Any = None,
+    query: Any = None,
     loss: Loss | None = None,
     learn: str | Sequence[str] | None = None,
     optimizer: optax.GradientTransformation | None = None,
@@ -92,6 +93,7 @@ def fit(
         d: As for `run`.
         sample_weight: As for `run`. A `loss` of your own must weigh the errors itself.
         context: As for `run`.
+        query: As for `run`, for a `loss` that reads `query_prediction`.
         loss: Any function of the `Result`, to be minimized. Left out, the evidence is maximized.
         learn: The names of the hyperparameters. For a policy, `"forgetting"` means all its arrays.
             Left out, it is the two noises of `Kalman`, a `step_size`, or else `"forgetting"`.
@@ -102,8 +104,8 @@ def fit(
         steps: The most steps to take. L-BFGS tries several starts for several values, each so long.
         batch_size: Each step sees this many entries of the first channel axis.
         truncation: Each step sees this many samples. The state is carried, its gradient is not.
-        validation: Other `(x, d)`, perhaps followed by a `sample_weight` and a `context`, scored
-            after each pass. The best filter on them is returned.
+        validation: Other `(x, d)`, perhaps followed by a `sample_weight`, a `context` and a
+            `query`, scored after each pass. The best filter on them is returned.
         patience: Stop after this many passes with no better validation score.
         progress: Show a progress bar.
         seed: For the order of the minibatches.
@@ -130,7 +132,7 @@ def fit(
             check_count(name, count)
     learn = filter.learns if learn is None else (learn,) if isinstance(learn, str) else tuple(learn)
     start = floats_as_arrays(filter)
-    data = _dataset(start, (x, d, sample_weight, context), axis, batch_size, truncation)
+    data = _dataset(start, (x, d, sample_weight, context, query), axis, batch_size, truncation)
     held_out = (
         None if validation is None else _dataset(start, validation, axis, batch_size, truncation)
     )
@@ -178,9 +180,9 @@ def fit(
 def _dataset(
     filter: Filter, given: Sequence[Any], axis: int, batch_size: int | None, truncation: int | None
 ) -> Dataset:
-    names = "x", "d", "sample_weight", "context"
+    names = "x", "d", "sample_weight", "context", "query"
     if not 2 <= len(given) <= len(names):
-        raise ValueError(f"`validation` must be a tuple of two to four of {names}.")
+        raise ValueError(f"`validation` must be a tuple of two to five of {names}.")
     pairs = zip(names, given, strict=False)
     named = {name: a for name, a in pairs if a is not None or name in names[:2]}
     arrays = {name: as_array(name, a) for name, a in named.items()}

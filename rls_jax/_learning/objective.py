@@ -32,6 +32,7 @@ class Batch(NamedTuple):
     context: Any = None
     state: Any = None
     rows: Any = None  # Which entries of the first channel axis these are.
+    query: Any = None
 
 
 class Evaluation(NamedTuple):
@@ -67,6 +68,7 @@ class Objective(eqx.Module):
             self.axis,
             batch.sample_weight,
             batch.context,
+            batch.query,
         )
         evidence = None
         if self.loss is None:
@@ -79,7 +81,8 @@ class Objective(eqx.Module):
             if jnp.iscomplexobj(values):
                 raise TypeError("`loss` must return a real number. Use `abs(out.error) ** 2`.")
         flags = jnp.stack([(out.status & int(flag)).any() for flag in Status])
-        seen = ~(jnp.isnan(out.error) | jnp.isposinf(out.variance)).all()
+        error = out.error[..., 0] if out._has_outputs else out.error
+        seen = ~(jnp.isnan(error) | jnp.isposinf(out.variance)).all()
         total = (
             values.sum() if self.scale is None else values.sum() * self.scale.astype(values.dtype)
         )

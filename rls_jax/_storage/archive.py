@@ -17,6 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._core.lattice import FeedbackCore
+from .._core.ridge import RidgeCore
 from .._core.rls_state import RLSCore
 from .._files import PathLike, atomic_write
 from .._filters.conventional import ConventionalCore, ConventionalRLS
@@ -30,6 +31,7 @@ from .._filters.policy import ForgettingPolicy
 from .._filters.posteriori_lattice import PosterioriLatticeRLS, PosterioriVariables
 from .._filters.protocol import Filter
 from .._filters.recursion import State
+from .._filters.ridge import RidgeRLS
 from .._filters.rls import RLS
 from .._filters.sliding_window import SlidingWindowRLS, WindowCore
 from .._filters.steering import PolicyState, Tally
@@ -48,6 +50,7 @@ _MIGRATIONS = {1: format1.upgrade, 2: format2.upgrade}
 # These names, and those of the classes' fields, are in users' files. A change needs a migration.
 CLASSES: dict[str, Any] = {
     "RLS": RLS,
+    "RidgeRLS": RidgeRLS,
     "ConventionalRLS": ConventionalRLS,
     "LatticeRLS": LatticeRLS,
     "PosterioriLatticeRLS": PosterioriLatticeRLS,
@@ -67,6 +70,7 @@ CLASSES: dict[str, Any] = {
     "state.tally": Tally,
     "state.recurrent": Memory,
     "state.rls": RLSCore,
+    "state.ridge": RidgeCore,
     "state.conventional": ConventionalCore,
     "state.lattice": FeedbackCore,
     "state.textbook_lattice": TextbookCore,

@@ -12,7 +12,7 @@ import pytest
 from jax.test_util import check_grads
 
 import rls_jax as rls
-from rls_jax._backends.native import library, operands
+from rls_jax._backends.native import calls, library, operands
 from rls_jax._inputs.request import validate
 
 from ..cases import needs_native
@@ -64,8 +64,46 @@ def test_equals_the_reference_at_awkward_sizes(filter, channels, dtype):
 
 
 @pytest.mark.parametrize(
+    ("filter", "channels", "dtype", "every"),
+    [
+        (rls.RLS(taps=5, outputs=3), 19, np.float64, 1),
+        (rls.RLS(inputs=19, outputs=67, regularization=0.5), 1, np.float32, 7),
+        (
+            rls.RLS(inputs=3, outputs=5, forgetting=rls.PerWeight([0.9, 0.99, 1])),
+            1,
+            np.complex128,
+            1,
+        ),
+        (rls.RLS(taps=2, inputs=2, outputs=2, gaps="elapse"), 9, np.complex128, 40),
+        (rls.RidgeRLS(taps=7, inputs=3, outputs=19), 1, np.complex128, 3),
+        (rls.RidgeRLS(inputs=11, outputs=5), 35, np.float32, 1),
+        (rls.Kalman(taps=19, initial_variance=1.0, gaps="elapse"), 1, np.complex128, 1),
+        (rls.Kalman(inputs=5, initial_variance=1.0, gaps="skip"), 19, np.float32, 33),
+        (rls.NLMS(taps=19), 1, np.float64, 2),
+    ],
+    ids=described,
+)
+def test_readings_equal_the_references(filter, channels, dtype, every):
+    x, d = rough_data(filter, channels, dtype)
+    query = draw(np.random.default_rng(1), (channels, 300, filter.size), dtype)
+    query[0, 20, 1] = np.nan
+    native, reference = (
+        rls.run(filter, x, d, query=query, history=every, backend=name)
+        for name in ("native", "reference")
+    )
+    assert_close(native, reference, 1e-9 if np.finfo(dtype).bits == 64 else 1e-4)
+
+
+@pytest.mark.parametrize(
     ("filter", "channels", "dtype"),
     [
+        (
+            rls.RLS(taps=2, outputs=9, forgetting=0.9, initial_weights=np.ones((9, 2))),
+            1,
+            np.complex128,
+        ),
+        (rls.RLS(inputs=3, outputs=5, forgetting=rls.PerWeight([0.8, 0.9, 1])), 1, np.float64),
+        (rls.RidgeRLS(taps=2, inputs=2, outputs=2), 11, np.complex128),
         (rls.RLS(taps=3, inputs=2, forgetting=0.9, regularization_floor=0.3), 11, np.complex128),
         (rls.RLS(inputs=5, forgetting=0.9, regularization=0.1), 1, np.float64),
         (rls.RLS(taps=11, forgetting=0.9, initial_weights=np.ones(11)), 1, np.complex128),
@@ -78,9 +116,9 @@ def test_equals_the_reference_at_awkward_sizes(filter, channels, dtype):
 def test_every_derivative_equals_the_references(filter, channels, dtype):
     rng = np.random.default_rng(0)
     x, d = rough_data(filter, channels, dtype)
-    factors = rng.uniform(0.85, 0.95, d.shape) if channels > 1 else None
+    factors = rng.uniform(0.85, 0.95, d.shape[:2]) if channels > 1 else None
     x[0, 3:12] *= 0.01  # An onset follows.
-    weights = rng.uniform(0.5, 2, d.shape) * (np.arange(300) % 50 != 40)
+    weights = rng.uniform(0.5, 2, d.shape[:2]) * (np.arange(300) % 50 != 40)
     point = jax.tree.map(
         jnp.asarray, (filter, x, d, factors, weights if filter.weighs_rows else None)
     )
@@ -257,6 +295,8 @@ def test_no_channels():
         (lambda call: call["attributes"].update(taps=5), "wrong size"),
         (lambda call: call["attributes"].update(taps=-1), "out of range"),
         (lambda call: call["attributes"].update(kind=9), "unknown filter"),
+        (lambda call: call["attributes"].update(outputs=0), "outputs are out of range"),
+        (lambda call: call["attributes"].update(every=2), "wrong size"),
         (lambda call: call["buffers"].pop(), "too few"),
         (lambda call: call["buffers"].append(jnp.zeros((2, 1))), "too many"),
         (lambda call: call["buffers"].__setitem__(0, jnp.zeros((3, 10))), "do not broadcast"),
@@ -269,12 +309,13 @@ def test_kernels_check_every_shape_themselves(damage, message):
     assert rls.native_instruction_set()
     problem = validate(rls.RLS(taps=4), np.ones((2, 10)), np.ones((2, 10))).problem()
     layout, buffers = operands.layout_of(problem.filter), operands.inputs(problem)
-    shapes = map(operands.named(operands.output_shapes(problem, (2,))).get, layout.outputs)
+    shapes = map(calls._output_shapes(problem, (2,))[1].get, layout.outputs)
     results = [jax.ShapeDtypeStruct((2, s.size // 2), s.dtype) for s in shapes]
     results.append(jax.ShapeDtypeStruct((2, 2), jnp.int32))
     call = {
         "buffers": [*map(buffers.get, layout.inputs), jnp.full((1, 1), 10, jnp.int32)],
-        "attributes": {"kind": 0, "mode": 0, "taps": 4, "inputs": 1, "ahead": 0, "elapse": 0},
+        "attributes": {"kind": 0, "mode": 0, "taps": 4, "inputs": 1, "outputs": 1}
+        | {"every": 0, "ahead": 0, "elapse": 0},
     }
     damage(call)
     attributes = {name: np.int64(value) for name, value in call["attributes"].items()}

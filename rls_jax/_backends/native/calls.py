@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..._filters.gaps import elapses
+from ..._math import real_dtype
 from ..problem import Problem, Solution, channels_of, of_leaves, widen
 from . import ffi, library, operands
 
@@ -26,7 +27,10 @@ _MOST_DUAL_PASSES = 2
 _SCAN_PASSES = 32
 
 
-def _call(mode: int, filter: Any, ahead: int, given: list[Array], results: list) -> list[Array]:
+def _call(
+    mode: int, problem: Problem, ahead: int, given: list[Array], results: list
+) -> list[Array]:
+    filter = problem.filter
     return ffi.call(
         library.SOLVE,
         given,
@@ -35,9 +39,27 @@ def _call(mode: int, filter: Any, ahead: int, given: list[Array], results: list)
         mode=mode,
         taps=filter.taps or 0,
         inputs=filter.inputs or 1,
+        outputs=math.prod(filter._target_shape),
+        every=problem.every or 0,
         ahead=ahead,
         elapse=elapses(filter),
     )
+
+
+def _output_shapes(problem: Problem, channels: tuple[int, ...]) -> tuple[dict, dict]:
+    """Those of the outputs that the problem has, by name; and those of all that the kernel has."""
+    shapes = operands.named(operands.output_shapes(problem, channels))
+    number, real = (
+        jax.ShapeDtypeStruct((*channels, 0), t)
+        for t in (problem.d.dtype, real_dtype(problem.d.dtype))
+    )
+    absent = {
+        "query_prediction": number,
+        "query_variance": real,
+        "history": number,
+        "shrinkage": real,
+    }
+    return shapes, absent | shapes
 
 
 def _result(like: Any, channels: tuple[int, ...], wanted: bool = True) -> jax.ShapeDtypeStruct:
@@ -65,6 +87,7 @@ def _live_inputs(problem: Problem, active: Sequence[bool], buffers: dict[str, Ar
         "d": flags.d,
         "forgetting": problem.forgetting is None or flags.forgetting,
         "sample_weight": flags.sample_weight,
+        "query": flags.query,
         "initial_weights": getattr(flags.filter, "initial_weights", None),
         "settings": settings,
     }
@@ -74,13 +97,13 @@ def _live_inputs(problem: Problem, active: Sequence[bool], buffers: dict[str, Ar
 def run(problem: Problem, ahead: int) -> Solution:
     channels, layout = problem.channels, operands.layout_of(problem.filter)
     tree, buffers = operands.output_shapes(problem, channels), operands.inputs(problem)
-    shapes = operands.named(tree)
+    shapes, every_shape = _output_shapes(problem, channels)
     length = problem.samples if problem.length is None else problem.length
     length = jnp.full((1,) * (len(channels) + 1), jnp.squeeze(length), jnp.int32)
-    results = [_result(shapes[name], channels) for name in layout.outputs]
+    results = [_result(every_shape[name], channels) for name in layout.outputs]
     results.append(jax.ShapeDtypeStruct((*channels, 2), jnp.int32))
     given = [buffers[name] for name in layout.inputs]
-    *outputs, tally = _call(_RUN, problem.filter, ahead, [*given, length], results)
+    *outputs, tally = _call(_RUN, problem, ahead, [*given, length], results)
     found = dict(zip(layout.outputs, outputs, strict=True))
     leaves = [found[name].reshape(like.shape) for name, like in shapes.items()]
     signals, state = jax.tree.unflatten(jax.tree.structure(tree), leaves)
@@ -89,7 +112,7 @@ def run(problem: Problem, ahead: int) -> Solution:
 
 def jvp(problem: Problem, tangents: Derivative, wanted: Sequence[bool], ahead: int) -> list[Array]:
     """The tangents of the wanted outputs."""
-    rank, active = problem.d.ndim - 1, [t is not None for t in tangents]
+    rank, active = problem.rank, [t is not None for t in tangents]
     channels, layout = channels_of((problem, tangents), rank), operands.layout_of(problem.filter)
     function, values = of_leaves(problem, active, operands.inputs)
     nonzero = [t for t in tangents if t is not None]
@@ -100,10 +123,10 @@ def jvp(problem: Problem, tangents: Derivative, wanted: Sequence[bool], ahead: i
     given = [buffers[name] for name in layout.inputs]
     given += [_operand(slopes[n] if n in live else None, buffers[n], rank) for n in layout.inputs]
 
-    shapes = operands.named(operands.output_shapes(problem, channels))
+    shapes, every_shape = _output_shapes(problem, channels)
     names = list(itertools.compress(shapes, wanted))
-    results = [_result(shapes[name], channels, name in names) for name in layout.outputs]
-    outputs = _call(_TANGENT, problem.filter, ahead, given, results)
+    results = [_result(every_shape[name], channels, name in names) for name in layout.outputs]
+    outputs = _call(_TANGENT, problem, ahead, given, results)
     found = dict(zip(layout.outputs, outputs, strict=True))
     return [found[name].reshape(shapes[name].shape) for name in names]
 
@@ -121,7 +144,7 @@ def _dual_passes(problem: Problem, active: Sequence[bool]) -> float:
     own = list(itertools.compress(jax.tree.leaves(problem.filter), active))
     if len(own) < sum(active) or any(map(jnp.iscomplexobj, own)):
         return math.inf
-    return sum(math.prod(leaf.shape[problem.d.ndim - 1 :]) for leaf in own)
+    return sum(math.prod(leaf.shape[problem.rank :]) for leaf in own)
 
 
 def vjp(
@@ -131,17 +154,19 @@ def vjp(
     if _dual_passes(problem, active) <= _MOST_DUAL_PASSES or not _reverses(problem.filter):
         return [_vjp_by_duals(problem, cotangents, i, ahead) for i, on in enumerate(active) if on]
 
-    rank = problem.d.ndim - 1
+    rank = problem.rank
     channels, layout = channels_of((problem, cotangents), rank), operands.layout_of(problem.filter)
     buffers = operands.inputs(problem)
     live = _live_inputs(problem, active, buffers)
-    shapes = operands.named(operands.output_shapes(problem, channels))
+    shapes, every_shape = _output_shapes(problem, channels)
     by_name = dict(zip(shapes, cotangents, strict=True))
     given = [buffers[name] for name in layout.inputs]
     # The kernels' gradients are the conjugates of JAX's cotangents.
-    given += [_operand(by_name[name], shapes[name], rank).conj() for name in layout.outputs]
+    given += [
+        _operand(by_name.get(name), every_shape[name], rank).conj() for name in layout.outputs
+    ]
     results = [_result(buffers[name], channels, name in live) for name in layout.inputs]
-    gradients = _call(_COTANGENT, problem.filter, ahead, given, results)
+    gradients = _call(_COTANGENT, problem, ahead, given, results)
     found = dict(zip(layout.inputs, gradients, strict=True))
 
     def live_inputs(problem: Problem) -> dict[str, Array]:
@@ -154,7 +179,7 @@ def vjp(
 
 def _vjp_by_duals(problem: Problem, cotangents: Derivative, index: int, ahead: int) -> Array:
     """A hyperparameter's cotangent: the outputs' sensitivities to it, times their cotangents."""
-    leaves, rank = jax.tree.leaves(problem), problem.d.ndim - 1
+    leaves, rank = jax.tree.leaves(problem), problem.rank
     channels, leaf = channels_of((problem, cotangents), rank), leaves[index]
 
     def along(unit: Array) -> Array:
@@ -163,8 +188,9 @@ def _vjp_by_duals(problem: Problem, cotangents: Derivative, index: int, ahead: i
         slopes = jvp(problem, tangents, [c is not None for c in cotangents], ahead)
         total = jnp.zeros(channels, leaf.dtype)
         for slope, cotangent in zip(slopes, jax.tree.leaves(cotangents), strict=True):
-            # A loss may send NaN back to a missing row, on which nothing depends.
-            terms = jnp.where(slope == 0, 0, (slope * cotangent).real)
+            # A loss may send NaN back to a missing row, on which nothing depends; and a variance that
+            # has overflowed has no slope.
+            terms = jnp.where((slope == 0) | (cotangent == 0), 0, (slope * cotangent).real)
             total += terms.sum(tuple(range(rank, terms.ndim)))
         return total
 

@@ -9,8 +9,9 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..._core import guard
-from ..._filters import lattice, lms, rls
+from ..._filters import lattice, lms, precision, rls
 from ..._filters.kalman import Kalman
+from ..._filters.ridge import RidgeRLS, ridge_of
 from ..._hyperparameters import PerWeight
 from ..._math import DType, real_dtype
 from ..problem import Problem, Signals, map_channels, vary_with, widen
@@ -23,6 +24,7 @@ class Kernel(NamedTuple):
     settings: Callable[[Any, DType], Mapping[str, Any]]  # None is zero.
     varied: str = "forgetting"  # The hyperparameter that the kernel can take for each weight.
     reverses: bool = False
+    keeps_history: bool = True
 
 
 def _nlms_settings(f: lms.NLMS, _: DType) -> dict[str, Any]:
@@ -40,8 +42,12 @@ KERNELS: dict[type, Kernel] = {
     rls.RLS: _RLS,
     SummarizingRLS: _RLS,
     lattice.LatticeRLS: Kernel(
-        "lattice", lambda f, dtype: lattice.settings_of(f, dtype)._asdict(), reverses=True
+        "lattice",
+        lambda f, dtype: lattice.settings_of(f, dtype)._asdict(),
+        reverses=True,
+        keeps_history=False,
     ),
+    RidgeRLS: Kernel("ridge", lambda *_: {}, reverses=True),
     Kalman: Kernel("kalman", lambda f, _: vars(f), "process_noise"),
     lms.LMS: Kernel("lms", lambda f, _: vars(f), "step_size"),
     lms.NLMS: Kernel("nlms", _nlms_settings, "step_size"),
@@ -55,6 +61,10 @@ def obstacle(filter: Any) -> str | None:
     if getattr(filter, "transition", None) is not None:
         return "the Kalman kernel takes no `transition`"
     return None
+
+
+def keeps_history(filter: Any) -> bool:
+    return not obstacle(filter) and KERNELS[type(filter)].keeps_history
 
 
 def layout_of(filter: Any) -> library.Layout:
@@ -72,7 +82,7 @@ def named(tree: Any) -> dict[str, Any]:
 
 def inputs(problem: Problem) -> dict[str, Array]:
     """The series, the hyperparameters and the state, each as `[*channels, count]`."""
-    filter, rank, dtype = problem.filter, problem.d.ndim - 1, problem.d.dtype
+    filter, rank, dtype = problem.filter, problem.rank, problem.d.dtype
     kernel, real = KERNELS[type(filter)], real_dtype(dtype)
 
     def per_channel(value: Any) -> Array:
@@ -81,7 +91,7 @@ def inputs(problem: Problem) -> dict[str, Array]:
         return value if value.ndim else value.reshape((1,) * rank)
 
     forgetting, weight = problem.forgetting, problem.sample_weight
-    per_weight = per_signal = jnp.zeros((1,) * rank + (0,), real)
+    per_weight = per_signal = empty = jnp.zeros((1,) * rank + (0,), real)
     varied = getattr(filter, kernel.varied)
     if isinstance(varied, PerWeight) and forgetting is None:
         per_weight = map_channels(filter.spread, varied, rank)
@@ -94,19 +104,25 @@ def inputs(problem: Problem) -> dict[str, Array]:
         forgetting = per_channel(getattr(filter, "forgetting", 1))
     initial = getattr(filter, "initial_weights", None)
     if initial is None:
-        initial = jnp.zeros((1,) * rank + (filter.size,), dtype)
-    settings = kernel.settings(filter, real)
-    settings_in_order = (per_channel(settings[name]) for name in layout_of(filter).settings)
+        initial = jnp.zeros((1,) * rank + filter.weights_shape, dtype)
+    if filter._target_shape:  # Like the state, the kernels have the outputs last.
+        initial = jnp.moveaxis(initial, rank, -1)
+    named_settings = kernel.settings(filter, real)
+    settings = [per_channel(named_settings[name]) for name in layout_of(filter).settings]
     buffers = named(problem.started().state) | {
         "x": problem.x,
         "d": problem.d,
         "forgetting": forgetting,
         "sample_weight": per_channel(1) if weight is None else weight,
+        "query": empty.astype(dtype) if problem.query is None else problem.query,
         "initial_weights": initial.astype(dtype),
-        "settings": jnp.stack(jnp.broadcast_arrays(*settings_in_order), -1),
+        "settings": jnp.stack(jnp.broadcast_arrays(*settings), -1) if settings else empty,
         "per_weight": per_weight,
         "per_signal": per_signal,
     }
+    if isinstance(filter, RidgeRLS):
+        buffers["regularization"] = map_channels(ridge_of, filter, rank)
+        buffers["initial_weights"] = empty.astype(dtype)
     return vary_with({name: flat(a, rank) for name, a in buffers.items()}, problem)
 
 
@@ -114,6 +130,16 @@ def output_shapes(problem: Problem, channels: tuple[int, ...]) -> tuple[Signals,
     """The signals and the state, as shapes."""
 
     def outputs(problem: Problem) -> tuple[Signals, Any]:
-        return widen((Signals.like(problem.d), problem.started().state), channels)
+        d, real, state = problem.d, problem.x[..., 0].real, problem.started().state
+        signals = Signals(d, d, d, real)
+        if problem.query is not None:
+            signals = signals._replace(query_prediction=d, query_variance=real)
+        if problem.every:
+            kept = real[..., problem.every - 1 :: problem.every]
+            signals = signals._replace(
+                history=jnp.zeros(kept.shape + problem.filter.weights_shape, d.dtype),
+                shrinkage=kept if precision.has(state.core, "shrinkage") else None,
+            )
+        return widen((signals, state), channels)
 
     return jax.eval_shape(outputs, problem)

@@ -44,8 +44,7 @@ class Job:
             return self.plainly(problem, on_cpu)
         first = self.plainly(problem.during(0, -self.ahead), on_cpu)
         rest = self.plainly(problem.during(-self.ahead, None)._replace(state=first.state), on_cpu)
-        signals = jax.tree.map(lambda *a: jnp.concatenate(a, -1), first.signals, rest.signals)
-        return first._replace(signals=signals)
+        return first._replace(signals=first.then(rest).signals)
 
 
 def _spread(values: Sequence[Any], flags: Sequence[bool]) -> list[Any]:
@@ -102,7 +101,7 @@ def _needing_all(forward: Any, results: list[Array]) -> list[Array]:
 
 def _jvp(*arrays: Array, job: Job, on_cpu: bool) -> list[Array]:
     problem, tangents = job.split(arrays, job.inputs)
-    channels = channels_of(arrays, problem.d.ndim - 1)
+    channels = channels_of(arrays, problem.rank)
     function, values = _as_function(job, problem, channels, on_cpu)
     tangents_out = jax.jvp(function, values, widen(jax.tree.leaves(tangents), channels))[1]
     return list(itertools.compress(tangents_out, job.outputs))
@@ -110,7 +109,7 @@ def _jvp(*arrays: Array, job: Job, on_cpu: bool) -> list[Array]:
 
 def _vjp(*arrays: Array, job: Job, on_cpu: bool) -> list[Array]:
     problem, cotangents = job.split(arrays, job.outputs)
-    channels = channels_of(arrays, problem.d.ndim - 1)
+    channels = channels_of(arrays, problem.rank)
     function, values = _as_function(job, problem, channels, on_cpu)
     outputs, pullback = forward = jax.vjp(function, *values)
 
@@ -146,7 +145,7 @@ def _vjp_natively(*arrays: Array, job: Job) -> list[Array]:
 
 def _run_shapes(arrays: list, job: Job) -> list:
     problem = job.split(arrays)[0]
-    channels = channels_of(arrays, problem.d.ndim - 1)
+    channels = channels_of(arrays, problem.rank)
     count = jax.ShapeDtypeStruct(channels, jnp.int32)
     return [*jax.tree.leaves(operands.output_shapes(problem, channels)), count, count]
 
@@ -156,7 +155,7 @@ def _jvp_shapes(arrays: list, job: Job) -> list:
 
 
 def _vjp_shapes(arrays: list, job: Job) -> list:
-    channels = channels_of(arrays, job.split(arrays)[0].d.ndim - 1)
+    channels = channels_of(arrays, job.split(arrays)[0].rank)
     return [
         jax.ShapeDtypeStruct(channels + a.shape[len(channels) :], a.dtype)
         for a in itertools.compress(arrays, job.inputs)

@@ -9,12 +9,10 @@ Both passes run the chunks as a batch of channels, on any other back end.
 
 import dataclasses
 import functools
-import itertools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, ArrayLike, Float, Inexact
 
 from ..._core import guard, limiter, rls
@@ -27,8 +25,17 @@ from ..._filters.rls import RLS
 from ..._hyperparameters import PerWeight
 from ..._math import abs2, adjoint, at_least, choose, identity_like, matmul, qr, scale
 from .. import delay_lines
-from ..problem import Problem, Solution, Solver, map_channels, of_leaves, vary_with, widen
-from . import chunks
+from ..problem import (
+    Problem,
+    Solution,
+    Solver,
+    has_tangent,
+    jvp_of_active,
+    map_channels,
+    vary_with,
+    widen,
+)
+from . import chunks, outputs
 from .summarizing import SummarizingRLS, least_share
 
 
@@ -67,21 +74,21 @@ def _solve_jvp(inner: Solver, count: int, primals: tuple, tangents: tuple) -> tu
     # Where a chunk begins with dependent rows, its summary is right but its derivative for x is
     # not: that passes through directions which only the guard holds. So x goes the long way, and
     # so do the sample weights, of which a zero hides a row.
-    leaves = jax.tree.leaves(tangents)
-    active = [not isinstance(leaf, SymbolicZero) for leaf in leaves]
-    rows = jax.tree.leaves((tangents[0].x, tangents[0].sample_weight))
-    in_chunks = all(isinstance(leaf, SymbolicZero) for leaf in rows)
-    solver = functools.partial(_solve, inner=inner, count=count) if in_chunks else inner
-    function, values = of_leaves(primals[0], active, solver)
-    return jax.jvp(function, values, list(itertools.compress(leaves, active)))
+    of_rows = has_tangent((tangents[0].x, tangents[0].sample_weight))
+    solver = inner if of_rows else functools.partial(_solve, inner=inner, count=count)
+    return jvp_of_active(solver, *primals, *tangents)
 
 
 def _solve(problem: Problem, inner: Solver, count: int) -> Solution:
     count = min(count, problem.samples // (2 * problem.filter.size))
     if count < 2:
         return inner(problem)
+    if problem.filter.outputs is not None:
+        return outputs.solve_as_channels(
+            functools.partial(_solve, inner=inner, count=count), problem
+        )
     count = -(-problem.samples // -(-problem.samples // count))  # No chunk is padding alone.
-    problem, channels, rank = problem.started(), problem.channels, problem.d.ndim - 1
+    problem, channels, rank = problem.started(), problem.channels, problem.rank
 
     if elapses(problem.filter) and problem.forgetting is None:  # No time must pass over padding.
         factor = problem.filter.forgetting[..., None]
@@ -109,7 +116,9 @@ def _solve(problem: Problem, inner: Solver, count: int) -> Solution:
     )
     summaries = inner(batch._replace(filter=_summarizing(batch.filter, rank, count))).state.core
     starts = each_channel(_starting_cores, problem, summaries, survey)
-    solution = inner(batch._replace(state=dataclasses.replace(batch.state, core=starts)))
+    query = jax.tree.map(lambda a: chunks.split(a, rank, count, 0), problem.query)
+    state = dataclasses.replace(batch.state, core=starts)
+    solution = inner(batch._replace(state=state, query=query))
 
     def joined(signal: Array) -> Array:
         return signal.reshape(*channels, count * signal.shape[-1])[..., : problem.samples]

@@ -1,7 +1,7 @@
-"""`RLS` on the systolic array, for targets that may share their input.
+"""`RLS` for targets that share their input by broadcasting.
 
-The factorization of `RLS` does not depend on d. So for targets of one input it is worked out once,
-and each target only updates its right-hand side, at O(size) a sample.
+The factorization does not depend on d. So it is worked out once, provided that the targets start
+from the same one and miss the same rows, which only their values tell.
 """
 
 import dataclasses
@@ -11,59 +11,109 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, Bool
 
-from ..._core.rls_state import PER_TARGET
-from ..problem import Problem, Solution, channels_of, vary_with
-from . import systolic
+from ..._core.outputs import map_fields
+from ..._filters.policy import policy_of
+from ..._filters.rls import RLS
+from ..._hyperparameters import replaced
+from ..problem import Problem, Solution, Solver, channels_of, has_tangent, jvp_of_active, vary_with
+from . import outputs, systolic
 
-# With fewer weights in all, the second path is not worth compiling.
-_LEAST_WEIGHTS = 256
-
-
-def solve(problem: Problem, on_cpu: bool) -> Solution:
-    """With the factorization shared wherever the values allow it."""
-    filter, channels = problem.filter, problem.channels
-    tuning = functools.partial(systolic.tune, filter.size, problem.samples, on_cpu)
-    settings = dataclasses.replace(filter, initial_weights=None)
-    inputs = settings, problem.x, problem.forgetting, problem.sample_weight
-    common = channels_of(inputs, len(channels))
-    if common == channels or math.prod(channels) * filter.size < _LEAST_WEIGHTS:
-        return systolic.solve(problem, tuning(channels))
-    return _solve_if_alike(problem.started(), tuning, common)
+# With fewer weights in all, or for a derivative fewer targets, a second path does not pay.
+_LEAST_WEIGHTS, _LEAST_TARGETS = 256, 4
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(1, 2))
-def _solve_if_alike(problem: Problem, tuning: Callable, common: tuple[int, ...]) -> Solution:
-    """Share if the targets start from the same factorization and miss the same rows."""
-    core = problem.state.core
-    own = {name: getattr(core, name) for name in PER_TARGET}
-    state = dataclasses.replace(problem.state, core=dataclasses.replace(core, **dict.fromkeys(own)))
-    axes = tuple(axis for axis, n in enumerate(common) if n == 1)
+def _common(problem: Problem) -> tuple[int, ...]:
+    """The channel axes of all that the factorization depends on."""
+    settings = replaced(problem.filter, initial_weights=None)
+    series = problem.x, problem.forgetting, problem.sample_weight, problem.query
+    return channels_of((settings, series), problem.rank)
 
-    def is_alike(a: Array, b: Array) -> Array:
-        return (a == b).all()
 
+def _shared_axes(problem: Problem) -> tuple[int, ...]:
+    pairs = enumerate(zip(_common(problem), problem.channels, strict=True))
+    return tuple(axis for axis, (common, own) in pairs if common == 1 < own)
+
+
+def _leader(problem: Problem) -> tuple[Problem, Array, Bool[Array, ""]]:
+    """The problem with one factorization, the gaps in d, and whether those hold for all targets."""
+    core, axes = problem.state.core, _shared_axes(problem)
+    state = dataclasses.replace(problem.state, core=map_fields(core, lambda _: None, lambda a: a))
     # A maximum picks the common value without moving sharded channels.
     each = state, jnp.isnan(problem.d)
     state, gaps = leader = jax.tree.map(lambda a: a.max(axes, keepdims=True), each)
-    alike = jnp.stack(jax.tree.leaves(jax.tree.map(is_alike, each, leader))).all()
+    alike = jax.tree.leaves(jax.tree.map(lambda a, b: (a == b).all(), each, leader))
+    own = {name: getattr(core, name) for name in core.per_output}
     state = dataclasses.replace(state, core=dataclasses.replace(state.core, **own))
-    channels = problem.channels
-    shared = problem._replace(
-        state=state, d=jnp.broadcast_to(problem.d, (*channels, problem.samples))
-    )
+    return problem._replace(state=state), gaps, jnp.stack(alike).all()
+
+
+def solve(problem: Problem, on_cpu: bool) -> Solution:
+    """On the systolic array."""
+    filter, channels = problem.filter, problem.channels
+    tuning = functools.partial(systolic.tune, filter.size, problem.samples, on_cpu)
+    if filter.outputs is not None:
+
+        def shared(apart: Problem) -> Solution:
+            gaps = jnp.isnan(apart.d[..., :1, :])
+            return _share(apart, tuning, (*channels, 1), gaps)
+
+        return outputs.solve_as_channels(shared, problem.started())
+    if not _shared_axes(problem) or math.prod(channels) * filter.size < _LEAST_WEIGHTS:
+        return systolic.solve(problem, tuning(channels))
+    return _solve_if_alike(problem.started(), tuning)
+
+
+def _share(problem: Problem, tuning: Callable, common: tuple[int, ...], gaps: Array) -> Solution:
+    d = jnp.broadcast_to(problem.d, (*problem.channels, problem.samples))
+    return systolic.solve_sharing(problem._replace(d=d), tuning(common), common, gaps)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def _solve_if_alike(problem: Problem, tuning: Callable) -> Solution:
+    leader, gaps, alike = _leader(problem)
     return jax.lax.cond(
         alike,
-        lambda: vary_with(systolic.solve_sharing(shared, tuning(common), common, gaps), problem),
-        lambda: vary_with(systolic.solve(problem, tuning(channels)), problem),
+        lambda: vary_with(_share(leader, tuning, _common(problem), gaps), problem),
+        lambda: vary_with(systolic.solve(problem, tuning(problem.channels)), problem),
     )
 
 
 @_solve_if_alike.defjvp
-def _solve_apart_jvp(
-    tuning: Callable, _: tuple[int, ...], primals: tuple[Problem], tangents: tuple[Problem]
-) -> tuple[Solution, Solution]:
+def _solve_apart_jvp(tuning: Callable, primals: tuple, tangents: tuple) -> tuple:
     # Equal values may have unequal tangents.
     apart = functools.partial(systolic.solve, tuning=tuning(primals[0].channels))
     return jax.jvp(apart, primals, tangents)
+
+
+def suits_outputs(problem: Problem) -> bool:
+    """With several devices the targets may be sharded, and outputs cannot be."""
+    filter = problem.filter
+    if type(filter) is not RLS or filter.outputs or policy_of(filter) or jax.device_count() > 1:
+        return False
+    return math.prod(problem.channels[axis] for axis in _shared_axes(problem)) >= _LEAST_TARGETS
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def differentiate_as_outputs(problem: Problem, inner: Solver) -> Solution:
+    return inner(problem)
+
+
+@functools.partial(differentiate_as_outputs.defjvp, symbolic_zeros=True)
+def _as_outputs_jvp(inner: Solver, primals: tuple, tangents: tuple) -> tuple:
+    def shared_if_alike(problem: Problem) -> Solution:
+        known = jax.lax.stop_gradient(problem.started())
+        leader, _, alike = _leader(known)
+        # A fresh state is made from the filter, and has its derivative.
+        shared = problem._replace(state=problem.state and leader.state)
+        return jax.lax.cond(
+            alike,
+            lambda: vary_with(
+                outputs.solve_as_outputs(inner, shared, _shared_axes(problem)), problem
+            ),
+            lambda: vary_with(inner(problem), problem),
+        )
+
+    solver = inner if has_tangent(tangents[0].state) else shared_if_alike
+    return jvp_of_active(solver, *primals, *tangents)

@@ -19,7 +19,7 @@ from jaxtyping import Array, Bool, Float, Inexact
 
 from ..._core import guard, rls
 from ..._core.guard import Level, Limits
-from ..._core.rls_state import PER_TARGET, RLSCore
+from ..._core.rls_state import RLSCore
 from ..._filters.gaps import elapses
 from ..._filters.protocol import Output, limits_prediction
 from ..._filters.rls import RLS, settings_of
@@ -71,8 +71,9 @@ class Carry(NamedTuple):
 def applies(problem: Problem) -> bool:
     """A subclass may have changed the recursion, and a short run would be mostly flushing."""
     filter = problem.filter
-    # The array gives no variance for a row that it does not learn.
+    # The array gives no variance for a row that it does not learn, and its rows are skewed in time.
     exact = type(filter) in (RLS, SummarizingRLS) and not elapses(filter)
+    exact &= problem.query is None
     return exact and eqx.is_array(filter.forgetting) and problem.samples >= filter.size
 
 
@@ -96,7 +97,7 @@ def solve_sharing(
     common: tuple[int, ...],
     gaps: Bool[Array, "*common time"] | None,
 ) -> Solution:
-    """`common` has the channel axes of the gaps in d, and of all the state but `PER_TARGET`."""
+    """`common` has the channel axes of the gaps in d, and of all the state but `per_output`."""
     rank, size, samples = len(common), problem.filter.size, problem.samples
     # Under `shard_map`, the gradient of a shared λ is then summed over the devices once.
     problem = vary_with(problem, problem)
@@ -136,7 +137,7 @@ def _blocks(steps: int, unroll: int) -> tuple[int, int]:
 
 def _advance(problem: Problem, tuning: Tuning, carry: Carry, block: tuple) -> tuple[Carry, tuple]:
     """One block. The signals that it returns lag by `size` samples."""
-    rank, size = problem.d.ndim - 1, problem.filter.size
+    rank, size = problem.rank, problem.filter.size
     filter = jax.tree.map(
         lambda a: a[None], dataclasses.replace(problem.filter, initial_weights=None)
     )
@@ -201,7 +202,7 @@ def _advance(problem: Problem, tuning: Tuning, carry: Carry, block: tuple) -> tu
 
 def _read(problem: Problem, carry: Carry, block: tuple) -> tuple:
     """`Recursion.read` for a block. The regressors are `[time, taps, inputs, *common]`."""
-    (times, *series), rank = block, problem.d.ndim - 1
+    (times, *series), rank = block, problem.rank
     gaps, x, d, forgetting, weight = _channels_last(series, rank)
     taps, real = problem.filter.taps or 1, carry.rows.energies.dtype
     x = jnp.concatenate([carry.line, jnp.broadcast_to(x, (len(x), *carry.line.shape[1:]))])
@@ -244,7 +245,7 @@ def _channels_last(tree: Any, rank: int) -> Any:
 def _start(problem: Problem, common: tuple[int, ...], bands: int) -> Carry:
     filter, channels, rank = problem.filter, problem.channels, len(common)
     size, signals, core = filter.size, filter.inputs or 1, problem.state.core
-    own = widen({name: getattr(core, name) for name in PER_TARGET}, channels)
+    own = widen({name: getattr(core, name) for name in core.per_output}, channels)
     shared = {name: value for name, value in vars(core).items() if name not in own}
     fields: dict[str, Any] = widen(shared | {"line": problem.state.line}, common) | own
     fields = _channels_last(fields, rank)
@@ -267,7 +268,7 @@ def _start(problem: Problem, common: tuple[int, ...], bands: int) -> Carry:
 
 
 def _state(problem: Problem, carry: Carry) -> Any:
-    rank = problem.d.ndim - 1
+    rank = problem.rank
     rows = carry.rows._replace(triangle=systolic_step.join(carry.rows.triangle))  # type: ignore[arg-type]
     fields = rows._asdict() | carry.level._asdict()
     fields = jax.tree.map(lambda a: jnp.moveaxis(a, range(-rank, 0), range(rank)), fields)

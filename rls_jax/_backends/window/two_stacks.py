@@ -3,7 +3,6 @@
 The cuts are counted from a stream's first row, so a resumed stream rounds as an unbroken one does.
 """
 
-import dataclasses
 import functools
 import math
 from collections.abc import Callable
@@ -13,21 +12,20 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Inexact, Int
 
-from ..._filters.precision import has_lapsed
 from ..._filters.protocol import Output
 from ..._filters.recursion import State
 from ..._filters.row import Row, reported
 from ..._filters.sliding_window import SlidingWindowRLS, weighted
 from ..._math import unweighted
 from .. import delay_lines, reference
-from ..history import History, solve_in_blocks
+from ..history import solve_in_blocks
 from ..problem import Problem, Signals, Solution, map_channels, vary_with
 from .fits import Fit, Rows
 
 # A run costs as much as several steps before it begins.
 _LEAST_SAMPLES = 16
 # Time goes in segments, which bound the memory. Each works on up to two periods beyond its own.
-_SEGMENT_PERIODS, SHORTEST_SEGMENT = 8, 2048
+_SEGMENT_PERIODS, _SHORTEST_SEGMENT = 8, 2048
 # The triangles that are worked on at once have about this many entries, which a cache holds. Their
 # number must not depend on the samples, since XLA rounds differently for each shape.
 _ENTRIES, _MOST_WINDOWS = 2**17, 256
@@ -42,47 +40,37 @@ class Window(NamedTuple):
 
 def applies(problem: Problem) -> bool:
     filter = problem.filter
-    exact = type(filter) is SlidingWindowRLS
+    exact = type(filter) is SlidingWindowRLS and problem.query is None
+    exact &= (problem.every or 1) < _SHORTEST_SEGMENT
     return exact and filter.period >= 2 * filter.stride and problem.samples >= _LEAST_SAMPLES
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(1, 2))
-def solve(problem: Problem, fit: Fitter, every: int | None) -> tuple[Solution, History]:
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def solve(problem: Problem, fit: Fitter) -> Solution:
     filter, channels = problem.filter, max(math.prod(problem.channels), 1)
     windows = min(_ENTRIES // (channels * (filter.size + 1) ** 2), _MOST_WINDOWS)
     groups = max(windows // filter.stride, 1)
-    solve_channel = functools.partial(_solve_channel, fit=fit, groups=groups, every=every)
-    return map_channels(solve_channel, problem.started(), problem.d.ndim - 1)
+    solve_channel = functools.partial(_solve_channel, fit=fit, groups=groups)
+    return map_channels(solve_channel, problem.started(), problem.rank)
 
 
 @solve.defjvp
-def _solve_jvp(
-    _: Fitter, every: int | None, primals: tuple[Problem], tangents: tuple[Problem]
-) -> tuple:
+def _solve_jvp(_: Fitter, primals: tuple[Problem], tangents: tuple[Problem]) -> tuple:
     # The factor of fewer rows than columns has no derivative.
-    def by_steps(problem: Problem) -> tuple[Solution, History]:
+    def by_steps(problem: Problem) -> Solution:
         solve = reference.solve
-        return solve_in_blocks(solve, problem, every) if every else (solve(problem), History())
+        return solve_in_blocks(solve, problem) if problem.every else solve(problem)
 
     return jax.jvp(by_steps, primals, tangents)
 
 
-def _solve_channel(
-    problem: Problem, fit: Fitter, groups: int, every: int | None
-) -> tuple[Solution, History]:
-    filter, state, samples = problem.filter, problem.state, problem.samples
-    count = math.ceil(samples / max(_SEGMENT_PERIODS * filter.period, SHORTEST_SEGMENT))
+def _solve_channel(problem: Problem, fit: Fitter, groups: int) -> Solution:
+    filter, state, samples, every = problem.filter, problem.state, problem.samples, problem.every
+    count = math.ceil(samples / max(_SEGMENT_PERIODS * filter.period, _SHORTEST_SEGMENT))
     length = math.ceil(samples / count / (every or 1)) * (every or 1)
-    end = samples if problem.length is None else problem.length
-
-    def read(time: Array, line: Array, gap: Array) -> tuple[Row, Array]:
-        x, d, _, weight = jax.tree.map(lambda a: a[time], problem.series)
-        before = dataclasses.replace(state, line=line, gap=gap)
-        d = jnp.where(time < end, d, jnp.nan)
-        return filter.read(before, x if filter.inputs else x[0], d, None, weight)[:2]
 
     def advance(window: Window, times: Array) -> tuple[Window, tuple]:
-        row, whole = jax.vmap(read)(times, *delay_lines.before(problem, times))
+        row, whole = delay_lines.rows(problem, times)
         window, before, after = _segment(filter, fit, groups, window, row)
         prediction, fitted = _predict(jnp.stack([before.weights, after.weights]), row.regressor)
         variance = before.variance
@@ -100,12 +88,13 @@ def _solve_channel(
     core = filter.solve(window.rows[::-1], window.place)
     state = State(*delay_lines.at_end(problem), core, None, state.owner, state.weights_shape)
     guarded = jnp.sum(output.guarded, dtype=jnp.int32)
-    solution = Solution(state, Signals.of(output), guarded, reference.any_infinite(problem))
-    if every is None:
-        return solution, History()
-    error_estimate = kept.lost.reshape(-1)[: samples // every].astype(core.error_estimate.dtype)
-    weights = kept.weights.reshape(-1, *filter.weights_shape)[: samples // every]
-    return solution, History(weights, has_lapsed(error_estimate))
+    signals = Signals.of(output)
+    if every:
+        signals = signals._replace(
+            history=kept.weights.reshape(-1, *filter.weights_shape)[: samples // every],
+            shrinkage=kept.lost.reshape(-1)[: samples // every].astype(core.error_estimate.dtype),
+        )
+    return Solution(state, signals, guarded, reference.any_infinite(problem))
 
 
 def _segment(

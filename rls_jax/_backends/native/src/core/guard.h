@@ -13,15 +13,6 @@ constexpr Real kFloorShare = 1.0 / 16;
 constexpr Real kHeldShare = 1.0 / 4;
 constexpr Real kHeadroom = 16;
 
-template <class R>
-RLS_INLINE R without_tangent(Pack a) {
-  if constexpr (kParts<R> == 1) {
-    return a;
-  } else {
-    return {a, Pack{}};
-  }
-}
-
 // The factor to forget by. A silence fades the past only down to `limit`.
 template <class R>
 RLS_INLINE R fade(R faded, Mask silent, R forgetting, Pack limit) {

@@ -20,7 +20,11 @@ class Kalman {
         bierman_(size_, arena) {}
 
   Mask learn(const State<N, L>& state, const Feed<N, L>& feed, const Signals<N, L>& signals) {
-    if (!feed.elapsing()) return learn_by_steps(*this, state, feed, signals);
+    const Readings<N, L>& readings = signals.readings;
+    const auto read_if_due = [&](Index t) RLS_LAMBDA {
+      if (readings.every || readings.queries) read(state, feed, t, readings);
+    };
+    if (!feed.elapsing()) return learn_by_steps(*this, state, feed, signals, read_if_due);
     for (Index t = 0; t < feed.count; ++t) {
       const Row<N> row = feed.row(t);
       R spread{};
@@ -28,6 +32,7 @@ class Kalman {
       const R forecast = feed.forecast_variance(t, spread, state[kFields.observation_noise]);
       output.variance = select(row.seen, output.variance, forecast);
       signals.put(t, output);
+      read_if_due(t);
     }
     return Mask{};
   }
@@ -42,6 +47,26 @@ class Kalman {
   }
 
  private:
+  __attribute__((noinline)) void read(const State<N, L>& state, const Feed<N, L>& feed, Index t,
+                                      const Readings<N, L>& readings) const {
+    const Array<N> weights = state[kFields.weights];
+    readings.keep(
+        feed, t, [&](Index, Array<N> to) { copy<L>(to, weights, size_); }, [] { return Pack{}; });
+    readings.answer(feed, t, [&] {
+      L::put(readings.prediction, t, dot<L>(readings.vector, weights, size_));
+      R spread{};
+      for (Index j = 0; j < size_; ++j) {
+        const Array<N> entries = column_of<L>(state[kFields.triangle], j);
+        N sum{};
+        for (Index b = 0; b < packs<L>(j + 1); ++b)
+          sum = add_product(sum, entries[kPanel * b], readings.vector[b]);
+        spread =
+            fused(abs2(L::total(sum)), reciprocal(L::at(state[kFields.precisions], j)), spread);
+      }
+      return spread;
+    });
+  }
+
   // P += diag(noise), as one rank-one update of Agee and Turner for each unit vector. All of them
   // pass through a column before any goes on to the next.
   RLS_INLINE void drift(const State<N, L>& state, Mask passes) const {

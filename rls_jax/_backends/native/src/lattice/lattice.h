@@ -61,7 +61,7 @@ class Lattice {
 
   Mask learn(const State<N, L>& state, const Feed<N, L>& feed, const Signals<N, L>& signals) {
     begin(state);
-    return learn_by_steps(*this, state, feed, signals);
+    return learn_by_steps(*this, state, feed, signals, [](Index) {});
   }
 
   // Before steps on a state that the last one did not leave.

@@ -14,8 +14,11 @@ class LatticeReverse {
   using Sample = LatticeSample<N, L>;
 
  public:
-  LatticeReverse(const Call& call, Lattice<N, L>& forward, Arena& arena)
-      : lattice_(forward),
+  LatticeReverse(const Call& call, Stream<Lattice, N, L>& stream, const Blocks& blocks,
+                 Arena& arena)
+      : stream_(stream),
+        lattice_(stream.recursion),
+        steps_(stream.state, blocks.spacing, blocks.channels, arena),
         taps_(call.taps),
         met_(call, arena),
         forward_(arena.array<N>(taps_ + 1)),
@@ -24,18 +27,26 @@ class LatticeReverse {
         inverses_(arena.array<Pack>(taps_)),
         conversions_(arena.array<Pack>(taps_ + 1)) {}
 
-  void begin(const State<N, L>& state, const Feed<N, L>&) const { lattice_.begin(state); }
+  void checkpoint(Index) const {}
+  void pass() const { lattice_.learn(stream_.state, stream_.feed, stream_.signals); }
 
-  __attribute__((noinline)) void replay(const State<N, L>& state, const Feed<N, L>& feed,
-                                        Index t) const {
-    lattice_.step(state, feed.row(t));
+  __attribute__((noinline)) void replay(Index) const {
+    lattice_.begin(stream_.state);
+    for (Index t = 0; t < stream_.feed.count; ++t) {
+      steps_.save(t, stream_.state);
+      lattice_.step(stream_.state, stream_.feed.row(t));
+    }
   }
 
-  // Turns `bar` from the gradient for the next state into that for `before`.
-  __attribute__((noinline)) void step(const State<N, L>& before, const Feed<N, L>& feed, Index t,
-                                      Output<N> output_bar, const State<N, L>& bar,
-                                      RowBar<N>& row_bar) const {
-    const Row<N> row = feed.row(t);
+  void finish(const State<N, L>&) const {}
+
+  __attribute__((noinline)) void step(Index t, const Signals<N, L>& signals_bar,
+                                      const State<N, L>& bar, RowBar<N>& row_bar) const {
+    State<N, L> before = stream_.state;
+    steps_.show(t, before, stream_.state);
+    Output<N> output_bar{signals_bar.prediction[t], signals_bar.posterior_error[t],
+                         signals_bar.variance[t], Mask{}};
+    const Row<N> row = stream_.feed.row(t);
     const Sample sample(before, row, taps_);
     const Pack cost_bar = bar.get(kFields.residual_energy);
     SampleBar sample_bar;
@@ -164,7 +175,7 @@ class LatticeReverse {
       factor_bar +=
           past_forward_bar * s.forward_energy[m] + past_backward_bar * s.backward_energy[m];
     }
-    row_bar.d = row_bar.d + d_bar;
+    row_bar.d.add(0, d_bar);
     row_bar.x.add(0, forward_bar + backward_bar);
     return factor_bar;
   }
@@ -231,7 +242,9 @@ class LatticeReverse {
     row_bar.x.add(0, sample.x * (2 * sample_bar.power));
   }
 
+  const Stream<Lattice, N, L>& stream_;
   Lattice<N, L>& lattice_;
+  const Snapshots<N, L> steps_;
   const Index taps_;
   const State<N, L> met_;  // The state as a sample that needs care meets it.
   const Array<N> forward_;

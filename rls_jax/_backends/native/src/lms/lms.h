@@ -21,7 +21,10 @@ class Lms {
 
   Mask learn(const State<N, L>& state, const Feed<N, L>& feed, const Signals<N, L>& signals) {
     tracks_hits_ = normalized_ && some(value(state[kFields.peak_share]) > 0);
-    return learn_by_steps(*this, state, feed, signals);
+    const auto weights = [&](Index, Array<N> to) { copy<L>(to, state[kFields.weights], size_); };
+    return learn_by_steps(*this, state, feed, signals, [&](Index t) RLS_LAMBDA {
+      signals.readings.keep(feed, t, weights, [] { return Pack{}; });
+    });
   }
 
   RLS_INLINE Output<N> step(const State<N, L>& state, const Row<N>& row) const {

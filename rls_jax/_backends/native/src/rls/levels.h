@@ -106,6 +106,7 @@ class Levels {
   const Index inputs_;
   const bool delays_;
   const bool per_weight_;
+  const bool noted_;  // Whether the level before each sample is kept.
   const Index times_;
   const Index stride_;  // The elements from one time to the next, in the arrays of limits.
 
@@ -122,6 +123,7 @@ class Levels {
         inputs_(call.inputs),
         delays_(call.delays),
         per_weight_(call.per_weight),
+        noted_(call.queries || call.mode == kCotangent),
         times_(capacity + 2 * kIdle),
         stride_(inputs_ == 1 ? 1 : packs<L>(inputs_) * L::kWidth),
         weights(arena.array<R>(packs<L>(times_))),
@@ -133,7 +135,8 @@ class Levels {
         floors(arena.array<Pack>(packs<L>(times_ * stride_))),
         sums_(arena.array<Pack>(packs<L>(capacity * inputs_) + 1)),
         powers_(arena.array<Pack>(packs<L>(capacity * inputs_) + 1)),
-        fades_(arena.array<R>(L::kWidth > 1 ? packs<L>(times_) : 0)) {}
+        fades_(arena.array<R>(L::kWidth > 1 ? packs<L>(times_) : 0)),
+        levels_(arena.objects<Level<R>>(noted_ ? (capacity + 1) * packs<L>(inputs_) : 0)) {}
 
   // Where a sample is in `weights`, `marks` and `spreads`. Time runs backward, so that the samples
   // at which a wavefront's rows are lie side by side.
@@ -162,41 +165,14 @@ class Levels {
 
   // Moves the state's levels past the whole block, and notes the limits.
   void track_level(const State<N, L>& state, const Feed<N, L>& feed) const {
-    if (L::kWidth > 1 && inputs_ == 1 && !per_weight_ && !feed.elapsing()) {
+    if (L::kWidth > 1 && inputs_ == 1 && !per_weight_ && !feed.elapsing() && !noted_) {
       track_level_over_time(state, feed);
     } else {
-      track_level(state, feed, 0, feed.count);
+      track_level_by_signals(state, feed);
     }
     for (Index t = 0; t < kIdle; ++t) {
       rest(-1 - t);
       rest(feed.count + t);
-    }
-  }
-
-  // The same for samples [begin, end), a pack of signals at a time.
-  __attribute__((noinline)) void track_level(const State<N, L>& state, const Feed<N, L>& feed,
-                                             Index begin, Index end) const {
-    const Rule rule(state, delays_);
-    for (Index t = begin; t < end; ++t) {
-      L::put(weights, place(t), L::at(feed.weight, t));
-      L::put(marks, place(t), Pack{});
-      L::put(spreads, place(t), Pack{});
-    }
-    for (Index b = 0; b < packs<L>(inputs_); ++b) {
-      Level<R> level = level_of(state, b);
-      for (Index t = begin; t < end; ++t) {
-        const InputPower<R> input = input_power(feed, t, b);
-        const LevelUpdate<R> update(level, input, rule);
-        level = update.next;
-        note(t, b, update.limits, update.threshold);
-        if (!some(~input.audible)) continue;
-        const Mask lost = is_lost(feed.row(t).x[b], input, update);
-        const Pack mark = only(L::any(trim<L>(lost, b, inputs_)), splat(kUnderflowed));
-        L::put(marks, place(t), larger(mark, L::at(marks, place(t))));
-      }
-      state[kFields.signal_energy].set(b, level.energy);
-      state[kFields.ceiling].set(b, level.ceiling);
-      state[kFields.faded].set(b, level.faded);
     }
   }
 
@@ -218,8 +194,25 @@ class Levels {
     return some(most > 0);
   }
 
-  RLS_INLINE Level<R> level_of(const State<N, L>& state, Index b) const {
-    return {state[kFields.signal_energy][b], state[kFields.ceiling][b], state[kFields.faded][b]};
+  // For a pack of signals. These three are kept only for a query or a reverse pass.
+  RLS_INLINE Level<R>& before(Index t, Index b) const { return levels_[t * packs<L>(inputs_) + b]; }
+  RLS_INLINE Mask is_excited(Index t, Index signal) const {
+    return L::any(is_lane_of<L>(signal) & (before(t, signal / L::kWidth).energy != 0));
+  }
+  RLS_INLINE Mask any_unexcited(Index t) const {
+    Mask found{};
+    for (Index b = 0; b < packs<L>(inputs_); ++b)
+      found |= trim<L>(before(t, b).energy == 0, b, inputs_);
+    return L::any(found);
+  }
+
+  // Where a long silence has held back the forgetting at this sample.
+  Mask is_held_back(const Feed<N, L>& feed, Index t) const {
+    Mask found{};
+    for (Index signal = 0; signal < inputs_; ++signal) {
+      found |= value(L::at(factors, place(t, signal))) > value(L::at(feed.factor, t));
+    }
+    return found;
   }
 
   RLS_INLINE InputPower<R> input_power(const Feed<N, L>& feed, Index t, Index b) const {
@@ -243,6 +236,36 @@ class Levels {
   const Array<Pack> floors;
 
  private:
+  // A pack of signals at a time.
+  __attribute__((noinline)) void track_level_by_signals(const State<N, L>& state,
+                                                        const Feed<N, L>& feed) const {
+    const Rule rule(state, delays_);
+    for (Index t = 0; t < feed.count; ++t) {
+      L::put(weights, place(t), L::at(feed.weight, t));
+      L::put(marks, place(t), Pack{});
+      L::put(spreads, place(t), Pack{});
+    }
+    for (Index b = 0; b < packs<L>(inputs_); ++b) {
+      Level<R> level = {state[kFields.signal_energy][b], state[kFields.ceiling][b],
+                        state[kFields.faded][b]};
+      for (Index t = 0; t < feed.count; ++t) {
+        if (noted_) before(t, b) = level;
+        const InputPower<R> input = input_power(feed, t, b);
+        const LevelUpdate<R> update(level, input, rule);
+        level = update.next;
+        note(t, b, update.limits, update.threshold);
+        if (!some(~input.audible)) continue;
+        const Mask lost = is_lost(feed.row(t).x[b], input, update);
+        const Pack mark = only(L::any(trim<L>(lost, b, inputs_)), splat(kUnderflowed));
+        L::put(marks, place(t), larger(mark, L::at(marks, place(t))));
+      }
+      if (noted_) before(feed.count, b) = level;
+      state[kFields.signal_energy].set(b, level.energy);
+      state[kFields.ceiling].set(b, level.ceiling);
+      state[kFields.faded].set(b, level.faded);
+    }
+  }
+
   // For one signal of one channel. Only its level goes sample by sample, and the limits then follow
   // for a pack of samples at once.
   __attribute__((noinline)) void track_level_over_time(const State<N, L>& state,
@@ -332,6 +355,7 @@ class Levels {
   const Array<Pack> sums_;  // The power of each delay line, in the order of the feed's window.
   const Array<Pack> powers_;
   const Array<R> fades_;
+  Level<R>* const levels_;
 };
 
 }  // namespace

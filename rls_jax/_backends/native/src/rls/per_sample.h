@@ -1,12 +1,71 @@
-// Samples through the triangle one at a time: for the reverse pass, which needs notes of each; for
-// a factor for each weight, which scales the triangle between them; and for a missing row's
-// variance.
+// Samples through the triangle one at a time, for whatever needs the state between them or has
+// several outputs. The rotations are noted, and the right-hand sides then follow them.
 #pragma once
 
 #include "rls/scale_per_weight.h"
 
 namespace rls {
 namespace {
+
+// What some samples did at each row.
+template <class N, class L>
+class Notes {
+  using R = RealOf<N>;
+  // A note's parts lie side by side, as real elements.
+  enum {
+    kResidual,
+    kStep = kResidual + kParts<N>,
+    kRetained = kStep + kParts<N>,
+    kConversion = kRetained + kParts<R>,
+    kKeep = kConversion + kParts<R>,
+    kEach = kKeep + kParts<R>
+  };
+
+ public:
+  Notes(Index samples, Index size, Arena& arena)
+      : size_(size),
+        data_(arena.objects<Real>(samples * size * kEach * L::kChannels)),
+        careful_(arena.objects<bool>(samples * size)) {}
+
+  RLS_INLINE Notes of_sample(Index t) const {
+    Notes later = *this;
+    later.data_ += t * size_ * kEach * L::kChannels;
+    later.careful_ += t * size_;
+    return later;
+  }
+
+  // `conversion` is what the rows above have left of the sample's weight.
+  RLS_INLINE void write(Index i, const Rotation<N>& by, R conversion, bool careful) const {
+    L::put(part<N>(i, kResidual), 0, by.residual);
+    L::put(part<N>(i, kStep), 0, by.step);
+    L::put(part<R>(i, kRetained), 0, by.retained);
+    L::put(part<R>(i, kConversion), 0, conversion);
+    if (careful) L::put(part<R>(i, kKeep), 0, by.keep);
+    careful_[i] = careful;
+  }
+
+  RLS_INLINE bool is_careful(Index i) const { return __builtin_expect(careful_[i], 0); }
+  RLS_INLINE R conversion(Index i) const { return L::at(part<R>(i, kConversion), 0); }
+  RLS_INLINE Rotation<N> plain(Index i) const {
+    return {L::at(part<N>(i, kResidual), 0), L::at(part<N>(i, kStep), 0),
+            L::at(part<R>(i, kRetained), 0), constant<R>(1)};
+  }
+  RLS_INLINE Rotation<N> careful(Index i) const {
+    Rotation<N> by = plain(i);
+    by.keep = L::at(part<R>(i, kKeep), 0);
+    return by;
+  }
+
+ private:
+  template <class T>
+  RLS_INLINE Array<T> part(Index i, int first) const {
+    return Planes{data_ + (i * kEach + first) * L::kChannels, L::kChannels};
+  }
+
+  Index size_;
+  Real* data_;
+  bool* careful_;
+};
 
 template <class N, class L>
 class PerSample {
@@ -17,14 +76,13 @@ class PerSample {
   const Index size_;
   const Index inputs_;
   const Array<N> sample_;
-  const Array<N> entering_;
 
  public:
-  // What the reverse needs to know of one row.
-  struct Visit {
-    RowCarry<N> carry;  // As it entered.
-    Rotation<N> by;
-    R energy;  // The new one.
+  // What the triangle tells of a sample.
+  struct Crossed {
+    R conversion;
+    R spread;  // xᵀPx*, if the row has the weight 0.
+    bool careful;
   };
 
   PerSample(const Call& call, const Levels<N, L>& levels, Arena& arena)
@@ -32,94 +90,131 @@ class PerSample {
         size_(size_of(call)),
         inputs_(call.inputs),
         sample_(arena.array<N>(packs<L>(size_))),
-        entering_(arena.array<N>(call.mode == kCotangent ? row_start<L>(size_, size_) + 1 : 0)),
         per_weight(call.per_weight),
-        scaling(call, levels, arena),
-        visits(arena.objects<Visit>(call.mode == kCotangent ? size_ : 0)) {}
+        scaling(call, levels, arena) {}
 
-  // Adds xᵀPx* to `spread`, if that is given.
-  __attribute__((noinline)) RowCarry<N> learn(const State<N, L>& state, const Row<N>& row, Index t,
-                                              R* spread = nullptr) const {
-    if (per_weight) scaling.apply(state, t);
-    return pass<true>(state, row, t, spread);
-  }
-
-  // The same from a state that has been scaled, which it leaves alone.
-  RLS_INLINE RowCarry<N> take_notes(const State<N, L>& state, const Row<N>& row, Index t,
-                                    R* spread) const {
-    return pass<false>(state, row, t, spread);
+  // Sets row t of `predictions`.
+  RLS_INLINE Crossed learn(const State<N, L>& state, const Feed<N, L>& feed, Index t,
+                           const Notes<N, L>& notes, const Array<N>& predictions) const {
+    if (per_weight) scaling.apply(state, System<N, L>::of(state, size_, feed.outputs), t);
+    const Crossed crossed = cross(state, feed, t, notes);
+    update_outputs(state, feed, t, notes, predictions);
+    return crossed;
   }
 
   RLS_INLINE Limits<R> limits(const State<N, L>& state, Index t, Index i, Index signal) const {
     return per_weight ? scaling.limits(state, t, i, signal) : levels_.limits(t, signal);
   }
 
-  // What was left of the sample as it entered row i.
-  RLS_INLINE Array<N> entering(Index i) const {
-    return row_of<L>(entering_.skip(kLanes), i, size_);
-  }
-
-  static RLS_INLINE Mask is_lane_of(Index i) { return L::offsets() == Real(i % L::kWidth); }
-
   const bool per_weight;
   const ScalePerWeight<N, L> scaling;
-  Visit* const visits;
 
  private:
-  template <bool Learn>
-  RLS_INLINE RowCarry<N> pass(const State<N, L>& state, const Row<N>& row, Index t,
-                              R* spread) const {
+  __attribute__((noinline)) Crossed cross(const State<N, L>& state, const Feed<N, L>& feed, Index t,
+                                          const Notes<N, L> notes) const {
+    // Copies, which need not be loaded again after each store.
+    const Index size = size_;
+    const Index inputs = inputs_;
+    const bool own_factors = per_weight;
     const Array<N> sample = sample_;
-    const Index end = packs<L>(size_);
-    for (Index b = 0; b < end; ++b) sample.set(b, trim<L>(row.x[b], b, size_));
-    RowCarry<N> carry{row.d, N{}, constant<R>(1)};
-    Mask any_rounded{};
-    Index signal = 0;
-    for (Index i = 0; i < size_; ++i) {
-      const RowCarry<N> entered = carry;
-      const N residual = L::at(sample, i);
-      if (L::kWidth > 1) sample.set(i / L::kWidth, only(~is_lane_of(i), sample[i / L::kWidth]));
-      R energy = L::at(state[kFields.energies], i);
-      Pack ridge = L::at(state[kFields.ridge], i);
-      Mask rounded;
-      const Lifted<R> lifted =
-          limit(energy, limits(state, t, i, signal), least_energy(state), ridge, rounded);
-      if (spread) *spread = *spread + spread_term(residual, lifted.energy);
-      const Rotation<N> by =
-          careful_rotation(residual, row.weight, lifted, energy, carry.conversion);
-      N rhs = L::at(state[kFields.rhs], i);
-      update_rhs_carefully(by, L::at(state[kFields.initial_weights], i), rhs, carry);
+    const Array<N> triangle = state[kFields.triangle];
+    const Array<R> energies = state[kFields.energies];
+    const Array<Pack> ridges = state[kFields.ridge];
+    const Array<R> factors = from<L>(levels_.factors, levels_.place(t, 0));
+    const Array<Pack> thresholds = from<L>(levels_.thresholds, levels_.place(t, 0));
+    const R weight = L::at(feed.weight, t);
+    const bool probed = feed.elapsing() && some(value(weight) == 0);
 
-      const Array<N> coefficients = row_of<L>(state[kFields.triangle], i, size_);
-      const Array<N> notes = entering(i);
-      const auto turn_all = [&](auto turn) RLS_LAMBDA {
-        for (Index b = first_pack<L>(i); b < end; ++b) {
-          N coefficient = coefficients[b];
-          N rest = sample[b];
-          if (!Learn) notes.set(b, rest);
-          turn(coefficient, rest);
-          sample.set(b, rest);
-          if (Learn) coefficients.set(b, coefficient);
-        }
-      };
-      if (some((value(by.keep) < 1) | (value(by.retained) <= kSteep))) {
-        turn_all([&](N& coefficient, N& rest)
-                     RLS_LAMBDA { turn_carefully(by, coefficient, rest); });
-      } else {
-        turn_all([&](N& coefficient, N& rest) RLS_LAMBDA { turn(by, coefficient, rest); });
+    assign<L>(sample, feed.row(t).x, size);
+    Crossed crossed{constant<R>(1), R{}, false};
+    for (Index i = 0, signal = 0; i < size; ++i, signal = signal + 1 < inputs ? signal + 1 : 0) {
+      const N residual = L::at(sample, i);
+      if (L::kWidth > 1) sample.set(i / L::kWidth, only(~is_lane_of<L>(i), sample[i / L::kWidth]));
+      const R factor =
+          own_factors ? limits(state, t, i, signal).forgetting : L::at(factors, signal);
+      R energy = factor * L::at(energies, i);
+      R conversion = crossed.conversion;
+      const Pack margin = value(energy) - L::at(thresholds, signal);
+      const Rotation<N> by = rotation(residual, weight, energy, conversion);
+      // An energy that faded to zero has left NaN here.
+      if (__builtin_expect(probed || some(~(smaller(margin, value(by.retained) - kSteep) > 0)),
+                           0)) {
+        Crossed copy = crossed;
+        cross_carefully(state, t, i, residual, weight, notes, copy);
+        crossed = copy;
+        continue;
       }
-      if (Learn) {
-        L::put(state[kFields.energies], i, energy);
-        L::put(state[kFields.rhs], i, rhs);
-        L::put(state[kFields.ridge], i, ridge);
-        any_rounded |= rounded;
-      } else {
-        visits[i] = {entered, by, energy};
+      notes.write(i, by, crossed.conversion, false);
+      crossed.conversion = conversion;
+      L::put(energies, i, energy);
+      L::put(ridges, i, value(factor) * L::at(ridges, i));
+      const Array<N> coefficients = row_of<L>(triangle, i, size);
+      for (Index b = first_pack<L>(i); b < packs<L>(size); ++b) {
+        N coefficient = coefficients[b];
+        N rest = sample[b];
+        turn(by, coefficient, rest);
+        sample.set(b, rest);
+        coefficients.set(b, coefficient);
       }
-      signal = signal + 1 < inputs_ ? signal + 1 : 0;
     }
-    if (Learn) levels_.mark_rounded(t, any_rounded);
-    return carry;
+    return crossed;
+  }
+
+  __attribute__((noinline)) void cross_carefully(const State<N, L>& state, Index t, Index i,
+                                                 N residual, R weight, const Notes<N, L>& notes,
+                                                 Crossed& crossed) const {
+    R energy = L::at(state[kFields.energies], i);
+    Pack ridge = L::at(state[kFields.ridge], i);
+    Mask rounded;
+    const Lifted<R> lifted =
+        limit(energy, limits(state, t, i, i % inputs_), least_energy(state), ridge, rounded);
+    const R entering = crossed.conversion;
+    const Rotation<N> by = careful_rotation(residual, weight, lifted, energy, crossed.conversion);
+    crossed.spread = crossed.spread + spread_term(residual, lifted.energy);
+    crossed.careful = true;
+    notes.write(i, by, entering, true);
+    levels_.mark_rounded(t, rounded);
+    L::put(state[kFields.energies], i, energy);
+    L::put(state[kFields.ridge], i, ridge);
+    const Array<N> coefficients = row_of<L>(state[kFields.triangle], i, size_);
+    for (Index b = first_pack<L>(i); b < packs<L>(size_); ++b) {
+      N coefficient = coefficients[b];
+      N rest = sample_[b];
+      turn_carefully(by, coefficient, rest);
+      sample_.set(b, rest);
+      coefficients.set(b, coefficient);
+    }
+  }
+
+  __attribute__((noinline)) void update_outputs(const State<N, L>& state, const Feed<N, L>& feed,
+                                                Index t, const Notes<N, L> notes,
+                                                const Array<N> predictions) const {
+    const Index size = size_;
+    const Outputs<L> outputs = feed.outputs;
+    const Array<N> sides = state[kFields.rhs];
+    const Array<N> initial = state[kFields.initial_weights];
+    outputs.template for_each_bundle<N>([&](auto bundle, Index first) RLS_LAMBDA {
+      constexpr int kPacks = decltype(bundle)::value;
+      RowCarry<N> carries[kPacks];
+      RLS_UNROLL for (int b = 0; b < kPacks; ++b)
+          carries[b] = {outputs.at(feed.d, t, first + b), N{}, R{}};
+      for (Index i = 0; i < size; ++i) {
+        const bool careful = notes.is_careful(i);
+        const Rotation<N> by = notes.plain(i);
+        RLS_UNROLL for (int b = 0; b < kPacks; ++b) {
+          N rhs = outputs.at(sides, i, first + b);
+          if (careful) {
+            update_rhs_carefully(notes.careful(i), outputs.at(initial, i, first + b), rhs,
+                                 carries[b]);
+          } else {
+            update_rhs(by, rhs, carries[b]);
+          }
+          outputs.put(sides, i, first + b, rhs);
+        }
+      }
+      RLS_UNROLL for (int b = 0; b < kPacks; ++b)
+          outputs.put(predictions, t, first + b, carries[b].prediction);
+    });
   }
 };
 

@@ -1,131 +1,190 @@
-// The reverse of one step of RLS.
+// The reverse of RLS: back through the rotations that a replay of each block has noted.
 #pragma once
 
-#include "rls/rls.h"
-#include "runtime/reverse.h"
+#include "rls/handover.h"
 
 namespace rls {
 namespace {
+
+// Copies of a system, one before each sample of a block.
+template <class N, class L>
+class Systems {
+ public:
+  Systems(const Call& call, Index count, Arena& arena)
+      : size_(size_of(call)),
+        outputs_{call.outputs},
+        triangle_(row_start<L>(size_, size_) * kLanes),
+        energies_(packs<L>(size_) * kLanes),
+        rhs_(outputs_.room(size_) * kLanes),
+        stride_((triangle_ + rhs_) * kParts<N> + energies_),
+        data_(arena.objects<Real>(count * stride_)) {}
+
+  RLS_INLINE System<N, L> operator[](Index number) const {
+    Real* triangle = data_ + number * stride_;
+    Real* rhs = triangle + triangle_ * kParts<N>;
+    return {{Planes{triangle, triangle_}, Planes{rhs + rhs_ * kParts<N>, energies_}, size_},
+            Planes{rhs, rhs_},
+            outputs_};
+  }
+
+  RLS_INLINE void save(Index number, const System<N, L>& system) const {
+    const System<N, L> to = (*this)[number];
+    copy<AcrossChannels>(to.triangle, system.triangle, triangle_ / kLanes);
+    copy<L>(to.energies, system.energies, size_);
+    copy<L>(to.rhs, system.rhs, size_ * outputs_.count);
+  }
+
+ private:
+  const Index size_;
+  const Outputs<L> outputs_;
+  const Index triangle_;  // These four count reals.
+  const Index energies_;
+  const Index rhs_;
+  const Index stride_;
+  Real* const data_;
+};
 
 template <class N, class L>
 class RlsReverse {
   static constexpr const RlsFields& kFields = kRlsFields;
 
  public:
-  RlsReverse(const Call& call, const Rls<N, L>& forward, Arena& arena)
-      : levels_(forward.levels),
-        per_sample_(forward.per_sample),
-        scaled_(call, arena),
+  RlsReverse(const Call& call, const Stream<Rls, N, L>& stream, const Blocks& blocks, Arena& arena)
+      : state_(stream.state),
+        feed_(stream.feed),
+        signals_(stream.signals),
+        rls_(stream.recursion),
         size_(size_of(call)),
         inputs_(call.inputs),
+        outputs_{call.outputs},
+        systems_(call, blocks.spacing, arena),
+        scaled_(call, call.per_weight, arena),
+        notes_(blocks.spacing, size_, arena),
+        readings_(call, rls_.levels, arena),
+        handover_(call, stream, blocks, arena),
+        errors_(arena.array<N>(outputs_.room(blocks.spacing))),
+        predictions_bar_(arena.array<N>(outputs_.room(1))),
+        targets_(arena.array<N>(size_ * 4)),
+        rotations_bar_(arena.objects<RotationBar>(size_)),
+        entering_(arena.array<N>(row_start<L>(size_, size_) + 1)),
         sample_bar_(arena.array<N>(packs<L>(size_))),
         factor_bars_(arena.array<Pack>(packs<L>(inputs_))) {}
 
-  void begin(const State<N, L>&, const Feed<N, L>& feed) const { levels_.measure(feed); }
+  void checkpoint(Index block) { handover_.checkpoint(block, system_of(state_)); }
+  void pass() const { rls_.learn(state_, feed_, signals_); }
 
-  __attribute__((noinline)) void replay(const State<N, L>& state, const Feed<N, L>& feed,
-                                        Index t) const {
-    const Row<N> row = feed.row(t);
-    levels_.track_level(state, feed, t, t + 1);
-    if (t + 1 == feed.count) return;  // No step starts from the state after it.
-    const RowCarry<N> carry = per_sample_.learn(state, row, t);
-    Sums<N, L> sums(state);
-    const N error = row.d - carry.prediction;
-    sums.add(feed, t, squared_error(error, carry.conversion, row.weight), size_);
-    sums.store(state);
-    if (!limits_prediction(state)) return;
-    Limiter limiter = Limiter::load(state, kFields);
-    limiter.track(only(row.weight > 0, abs2(row.d)), 1 / carry.conversion, L::at(feed.factor, t));
-    limiter.store(state, kFields);
+  __attribute__((noinline)) void replay(Index block) {
+    const System<N, L> system = system_of(state_);
+    rls_.levels.measure(feed_);
+    rls_.levels.track_level(state_, feed_);
+    handover_.begin(block);
+    for (Index t = 0; t < feed_.count; ++t) {
+      systems_.save(t, system);
+      handover_.watch(t, system,
+                      rls_.learn_sample(state_, feed_, t, notes_.of_sample(t), signals_));
+    }
+    for (Index b = 0; b < packs<L>(feed_.count * outputs_.count); ++b)
+      errors_.set(b, feed_.d[b] - signals_.prediction[b]);
+    rls_.conclude(state_, feed_, signals_);
   }
 
-  // Turns `bar` from the gradient for the next state into that for `before`.
-  __attribute__((noinline)) void step(const State<N, L>& before, const Feed<N, L>& feed, Index t,
-                                      Output<N> output_bar, const State<N, L>& bar,
-                                      RowBar<N>& row_bar) const {
-    const Row<N> row = feed.row(t);
-    if (per_sample_.per_weight) {
-      scaled_.copy_from(before);
-      per_sample_.scaling.apply(scaled_, t);
+  __attribute__((noinline)) void step(Index t, const Signals<N, L>& signals_bar,
+                                      const State<N, L>& bar, RowBar<N>& row_bar) {
+    const PerSample<N, L>& per_sample = rls_.per_sample;
+    const System<N, L> before = systems_[t];
+    const System<N, L> after = t + 1 < feed_.count ? systems_[t + 1] : system_of(state_);
+    if (signals_bar.readings.every || signals_bar.readings.queries) {
+      readings_.step(after, feed_, t, signals_bar.readings, system_of(bar), row_bar.query);
     }
-    const State<N, L>& met = per_sample_.per_weight ? scaled_ : before;
-    Pack spread{};
-    const RowCarry<N> carry =
-        per_sample_.take_notes(met, row, t, some(row.weight == 0) ? &spread : nullptr);
-    const Uncertainty uncertainty(1 / carry.conversion, spread, L::at(feed.factor, t), row.weight);
-    if (uncertainty.matters() && limits_prediction(before)) {
-      reverse_limiter(before, row, uncertainty, carry.prediction, output_bar.prediction, bar,
-                      row_bar);
-    }
-    RowCarry<N> carry_bar = reverse_outputs(before, row, carry, output_bar, bar, row_bar);
+    handover_.exchange(t, after, bar);
 
-    clear(factor_bars_);
-    clear(sample_bar_);
-    Pack least_bar{};
-    Index signal = 0;
-    for (Index i = size_ - 1; i >= 0; --i) {
-      signal = (signal ? signal : inputs_) - 1;
-      const Lifted<Pack> lifted_bar = reverse_row(met, row, i, carry_bar, bar, row_bar);
-      reverse_limit(before, t, i, signal, lifted_bar, bar, least_bar);
+    if (per_sample.per_weight) {
+      scaled_.save(0, before);
+      per_sample.scaling.apply(state_, scaled_[0], t);
     }
-    if (per_sample_.per_weight)
-      per_sample_.scaling.reverse(before, t, bar, factor_bars_, least_bar);
-    least_energy_reverse(before, least_bar, bar);
-    row_bar.d = row_bar.d + carry_bar.target;
-    for (Index b = 0; b < packs<L>(size_); ++b) row_bar.x.add(b, sample_bar_[b]);
-    for (Index b = 0; b < packs<L>(inputs_); ++b) reverse_level(before, feed, t, b, bar, row_bar);
+    const System<N, L> met = per_sample.per_weight ? scaled_[0] : before;
+    const Pack conversion_bar = reverse_signals(t, signals_bar, bar, row_bar);
+    reverse_outputs(met, t, bar, row_bar);
+    for (Index b = 0; b < packs<L>(inputs_); ++b) factor_bars_.set(b, Pack{});
+    Pack least_bar = reverse_triangle(met, after.energies, t, conversion_bar, bar, row_bar);
+    if (per_sample.per_weight)
+      per_sample.scaling.reverse(state_, before, t, bar, factor_bars_, least_bar);
+    least_energy_reverse(state_, least_bar, bar);
+    for (Index b = 0; b < packs<L>(inputs_); ++b) reverse_level(t, b, bar, row_bar);
+    handover_.reverse_sample(t, before, row_bar);
   }
+
+  void finish(const State<N, L>& bar) { handover_.hand_back(systems_[0], 0, ~Mask{}, bar); }
 
  private:
-  // Where the prediction was withheld, its gradient goes to the fallback.
-  __attribute__((noinline)) void reverse_limiter(const State<N, L>& before, const Row<N>& row,
-                                                 const Uncertainty& uncertainty, N prediction,
-                                                 N& prediction_bar, const State<N, L>& bar,
-                                                 RowBar<N>& row_bar) const {
-    const Array<N> initial = before[kFields.initial_weights];
-    const Pack change = abs2(prediction - dot<L>(initial, row.x, size_));
-    const Mask withheld = uncertainty.withholds(Limiter::load(before, kFields), change,
-                                                before.get(kFields.residual_energy));
-    const N fallback_bar = only(withheld, prediction_bar);
-    prediction_bar = only(~withheld, prediction_bar);
-    for (Index b = 0; b < packs<L>(size_); ++b) {
-      bar[kFields.initial_weights].add(b, fallback_bar * conj(trim<L>(row.x[b], b, size_)));
-      row_bar.x.add(b, fallback_bar * conj(initial[b]));
-    }
-  }
-
-  // The reverse of the signals and the sums. Returns the gradient for the final carry.
-  RLS_INLINE RowCarry<N> reverse_outputs(const State<N, L>& before, const Row<N>& row,
-                                         const RowCarry<N>& carry, const Output<N>& output_bar,
-                                         const State<N, L>& bar, RowBar<N>& row_bar) const {
-    const Pack cost_bar = only(row.seen, bar.get(kFields.residual_energy));
-    for (Field<kReal> sum : {kFields.residual_energy, kFields.degrees}) {
-      row_bar.forgetting += only(row.seen, bar.get(sum) * before.get(sum));
-      bar.put(sum, bar.get(sum) * select(row.seen, row.forgetting, splat(1)));
-    }
-    const N error = row.d - carry.prediction;
-    const N posterior_error = error * carry.conversion;
-    const Pack scaled_cost_bar = cost_bar * row.weight;
-    const N error_bar =
-        output_bar.posterior_error * carry.conversion + posterior_error * (2 * scaled_cost_bar);
-    Pack conversion_bar = inner(output_bar.posterior_error + error * scaled_cost_bar, error);
-    row_bar.weight += cost_bar * inner(error, posterior_error);
-    row_bar.d = row_bar.d + error_bar;
-
-    // The variance is 1 / (weight · conversion).
-    const Mask counts = row.weight > 0;
-    const Pack pull = output_bar.variance / (row.weight * carry.conversion);
-    conversion_bar -= only(counts, pull / carry.conversion);
-    row_bar.weight -= only(counts, pull / row.weight);
-    return {N{}, output_bar.prediction - error_bar, conversion_bar};
-  }
-
   // The gradients for a rotation, which each of the row's entries adds to.
   struct RotationBar {
-    N residual{};
-    N step{};
-    Pack retained{};
+    N residual;
+    N step;
+    Pack retained;
+    Pack keep;
   };
+
+  RLS_INLINE System<N, L> system_of(const State<N, L>& state) const {
+    return System<N, L>::of(state, size_, outputs_);
+  }
+
+  // The reverse of the signals and the sums. Sets `predictions_bar_`, and returns the gradient for
+  // the final conversion.
+  RLS_INLINE Pack reverse_signals(Index t, const Signals<N, L>& signals_bar, const State<N, L>& bar,
+                                  RowBar<N>& row_bar) const {
+    const Outputs<L> outputs = outputs_;
+    const Row<N> row = feed_.row(t);
+    const Pack factor = L::at(feed_.factor, t);
+    const Pack conversion = L::at(rls_.conversions, t);
+    const bool limited = limits_prediction(state_) && rls_.uncertainty(feed_, t).matters();
+    Pack conversion_bar{};
+    Pack factor_bar{};
+    Pack weight_bar{};
+    for (Index b = 0; b < outputs.packs(); ++b) {
+      const Pack cost_bar = outputs.at(bar[kFields.residual_energy], 0, b);
+      outputs.put(bar[kFields.residual_energy], 0, b, cost_bar * factor);
+      factor_bar = fused(cost_bar, outputs.at(rls_.costs, t, b), factor_bar);
+
+      const N error = outputs.at(errors_, t, b);
+      const N posterior_error = error * conversion;
+      const N posterior_bar = outputs.at(signals_bar.posterior_error, t, b);
+      const Pack scaled_cost_bar = cost_bar * row.weight;
+      const N error_bar = posterior_bar * conversion + posterior_error * (2 * scaled_cost_bar);
+      conversion_bar += inner(posterior_bar + error * scaled_cost_bar, error);
+      weight_bar += cost_bar * inner(error, posterior_error);
+      outputs.add(row_bar.d, 0, b, error_bar);
+
+      N prediction_bar = outputs.at(signals_bar.prediction, t, b);
+      if (limited) prediction_bar = reverse_limiter(t, b, prediction_bar, bar, row_bar);
+      outputs.put(predictions_bar_, 0, b, prediction_bar - error_bar);
+    }
+    const Pack degrees_bar = bar.get(kFields.degrees);
+    bar.put(kFields.degrees, degrees_bar * factor);
+    row_bar.forgetting +=
+        only(row.seen, outputs.total(factor_bar) + degrees_bar * L::at(rls_.degrees, t));
+
+    // The variance is 1 / (weight · conversion), which may have overflowed.
+    const Pack variance_bar = L::at(signals_bar.variance, t);
+    const Mask counts = (row.weight > 0) & (variance_bar != 0);
+    const Pack pull = variance_bar / (row.weight * conversion);
+    row_bar.weight += outputs.total(weight_bar) - only(counts, pull / row.weight);
+    return outputs.total(conversion_bar) - only(counts, pull / conversion);
+  }
+
+  // Where the prediction was withheld, its gradient goes to the fallback. Returns the rest.
+  __attribute__((noinline)) N reverse_limiter(Index t, Index b, N prediction_bar,
+                                              const State<N, L>& bar, RowBar<N>& row_bar) const {
+    const Mask withheld = outputs_.at(rls_.withheld, t, b) > 0;
+    const N fallback_bar = only(withheld, prediction_bar);
+    for (Index i = 0; i < size_; ++i) {
+      const N initial = outputs_.at(state_[kFields.initial_weights], i, b);
+      outputs_.add(bar[kFields.initial_weights], i, b,
+                   fallback_bar * conj(L::at(feed_.row(t).x, i)));
+      add_at<L>(row_bar.x, i, outputs_.total(fallback_bar * conj(initial)));
+    }
+    return only(~withheld, prediction_bar);
+  }
 
   // The reverse of `turn_steeply`, in the form that cannot cancel.
   static RLS_INLINE void reverse_turn(const Rotation<N>& by, N coefficient, N sample,
@@ -138,80 +197,178 @@ class RlsReverse {
     sample_bar = add_product(sample_bar, new_bar, conj(by.step));
   }
 
-  // Returns the gradient for the energy that the sample met, and for the share kept.
-  RLS_INLINE Lifted<Pack> reverse_row(const State<N, L>& before, const Row<N>& row, Index i,
-                                      RowCarry<N>& carry_bar, const State<N, L>& bar,
-                                      RowBar<N>& row_bar) const {
-    const RowCarry<N> carry = per_sample_.visits[i].carry;
-    const Rotation<N> by = per_sample_.visits[i].by;
-    const Array<N> coefficients = row_of<L>(before[kFields.triangle], i, size_);
-    const Array<N> coefficients_bar = row_of<L>(bar[kFields.triangle], i, size_);
-    const Array<N> samples = per_sample_.entering(i);
-    const Array<N> samples_bar = sample_bar_;
-    RotationBar by_bar;
-    Pack keep_bar{};
-    const bool shrunk = some(by.keep < 1);
-    const auto reverse_all = [&](auto shrinks) RLS_LAMBDA {
-      for (Index b = first_pack<L>(i); b < packs<L>(size_); ++b) {
-        const N coefficient = shrinks ? coefficients[b] * by.keep : coefficients[b];
-        N coefficient_bar = coefficients_bar[b];
-        N sample_bar = samples_bar[b];
-        reverse_turn(by, coefficient, samples[b], coefficient_bar, sample_bar, by_bar);
-        if (shrinks) keep_bar = add_inner(keep_bar, coefficient_bar, coefficients[b]);
-        coefficients_bar.set(b, shrinks ? coefficient_bar * by.keep : coefficient_bar);
-        samples_bar.set(b, sample_bar);
-      }
+  // The reverse of `update_outputs`. Sets `rotations_bar_`, not yet summed across the lanes.
+  __attribute__((noinline)) void reverse_outputs(const System<N, L> met, Index t,
+                                                 const State<N, L>& bar, RowBar<N>& row_bar) const {
+    const Index size = size_;
+    const Outputs<L> outputs = outputs_;
+    const Notes<N, L> notes = notes_.of_sample(t);
+    const Array<N> initial = state_[kFields.initial_weights];
+    const Array<N> sides_bar = bar[kFields.rhs];
+    const Array<N> targets = targets_;
+    RotationBar* const rotations_bar = rotations_bar_;
+    const auto rhs_of = [&](Index i, Index b) RLS_LAMBDA {
+      const N rhs = outputs.at(met.rhs, i, b);
+      return notes.is_careful(i) ? shrink(rhs, notes.careful(i).keep, outputs.at(initial, i, b))
+                                 : rhs;
     };
-    if (shrunk) {
-      reverse_all(std::true_type{});
-    } else {
-      reverse_all(std::false_type{});
-    }
-    by_bar = {L::total(by_bar.residual), L::total(by_bar.step), L::total(by_bar.retained)};
-
-    const N initial = L::at(before[kFields.initial_weights], i);
-    const N old_rhs = L::at(before[kFields.rhs], i);
-    const N rhs = shrink(old_rhs, by.keep, initial);
-    N rhs_bar = L::at(bar[kFields.rhs], i);
-    reverse_turn(by, rhs, carry.target, rhs_bar, carry_bar.target, by_bar);
-    rhs_bar = add_product(rhs_bar, carry_bar.prediction, conj(by.residual));
-    by_bar.residual = add_product(by_bar.residual, carry_bar.prediction, conj(rhs));
-    L::put(bar[kFields.rhs], i, rhs_bar * by.keep);
-    if (shrunk) {
-      add_at<L>(bar[kFields.initial_weights], i, rhs_bar * (1 - by.keep));
-      keep_bar = add_inner(L::total(keep_bar), rhs_bar, old_rhs - initial);
-    }
-
-    // The rotation itself. `taken` is 1 − retained, without the subtraction.
-    const Pack inverse = 1 / per_sample_.visits[i].energy;
-    const Pack weight = row.weight * carry.conversion;
-    const N scaled = by.residual * inverse;
-    const Pack taken = inner(conj(by.step), by.residual);
-    const Pack energy_bar = L::at(bar[kFields.energies], i);
-    const Pack retained_bar = by_bar.retained + carry_bar.conversion * carry.conversion;
-    const Pack along_step = inner(by_bar.step, by.step);
-    const Pack total_bar = energy_bar - (retained_bar * by.retained + along_step) * inverse;
-    const N pulled = conj(by_bar.step) - by.residual * retained_bar;
-    const Pack weight_bar =
-        inner(by.residual * energy_bar, by.residual) + inner(pulled * by.retained, scaled);
-    const N residual_bar = by_bar.residual + conj(by_bar.step) * (weight * inverse) +
-                           by.residual * weight * (2 * total_bar);
-    row_bar.weight += weight_bar * carry.conversion;
-    carry_bar.conversion = carry_bar.conversion * by.retained + weight_bar * row.weight;
-    const Index pack = i / L::kWidth;
-    samples_bar.set(pack, select(per_sample_.is_lane_of(i), residual_bar, samples_bar[pack]));
-    return {energy_bar + (retained_bar * taken - along_step) * inverse, keep_bar};
+    outputs.template for_each_bundle<N>([&](auto bundle, Index first) RLS_LAMBDA {
+      constexpr int kPacks = decltype(bundle)::value;
+      N rests[kPacks];
+      RLS_UNROLL for (int b = 0; b < kPacks; ++b) rests[b] = outputs.at(feed_.d, t, first + b);
+      for (Index i = 0; i < size; ++i) {
+        const N residual = notes.plain(i).residual;
+        RLS_UNROLL for (int b = 0; b < kPacks; ++b) {
+          targets.set(i * kPacks + b, rests[b]);
+          rests[b] = add_product(rests[b], -residual, rhs_of(i, first + b));
+        }
+      }
+      // What a row takes from the target it gives to the prediction, so they have one gradient.
+      N rests_bar[kPacks];
+      RLS_UNROLL for (int b = 0; b < kPacks; ++b) rests_bar[b] =
+          -outputs.at(predictions_bar_, 0, first + b);
+      for (Index i = size - 1; i >= 0; --i) {
+        const Rotation<N> by = notes.plain(i);
+        RotationBar by_bar = first ? rotations_bar[i] : RotationBar{};
+        RLS_UNROLL for (int b = 0; b < kPacks; ++b) {
+          N rhs_bar = outputs.at(sides_bar, i, first + b);
+          reverse_turn(by, rhs_of(i, first + b), targets[i * kPacks + b], rhs_bar, rests_bar[b],
+                       by_bar);
+          if (notes.is_careful(i)) {
+            const Pack keep = notes.careful(i).keep;
+            const N distance =
+                outputs.at(met.rhs, i, first + b) - outputs.at(initial, i, first + b);
+            by_bar.keep = add_inner(by_bar.keep, rhs_bar, distance);
+            outputs.add(bar[kFields.initial_weights], i, first + b, rhs_bar * (1 - keep));
+            rhs_bar = rhs_bar * keep;
+          }
+          outputs.put(sides_bar, i, first + b, rhs_bar);
+        }
+        rotations_bar[i] = by_bar;
+      }
+      RLS_UNROLL for (int b = 0; b < kPacks; ++b) {
+        outputs.add(row_bar.d, 0, first + b,
+                    rests_bar[b] + outputs.at(predictions_bar_, 0, first + b));
+      }
+    });
   }
 
-  RLS_INLINE void reverse_limit(const State<N, L>& before, Index t, Index i, Index signal,
-                                Lifted<Pack> lifted_bar, const State<N, L>& bar,
-                                Pack& least_bar) const {
-    const Limits<Pack> limits = per_sample_.limits(before, t, i, signal);
-    const Pack energy = L::at(before[kFields.energies], i);
+  // What was left of the sample as it entered row i.
+  RLS_INLINE Array<N> entering(Index i) const {
+    return row_of<L>(entering_.skip(kLanes), i, size_);
+  }
+
+  RLS_INLINE void find_entering(const System<N, L>& met, Index t, const Notes<N, L>& notes) const {
+    const Index size = met.size;
+    const Array<N> x = feed_.row(t).x;
+    Array<N> above = entering(0);
+    for (Index b = first_pack<L>(0); b < packs<L>(size); ++b)
+      above.set(b, beyond<L>(trim<L>(x[b], b, size), b, 0));
+    for (Index i = 1; i + 1 < size; ++i) {
+      const N residual = notes.plain(i - 1).residual;
+      const N taken = notes.is_careful(i - 1) ? residual * notes.careful(i - 1).keep : residual;
+      const Array<N> coefficients = met.row(i - 1);
+      const Array<N> own = entering(i);
+      for (Index b = first_pack<L>(i); b < packs<L>(size); ++b) {
+        own.set(b, beyond<L>(add_product(above[b], -taken, coefficients[b]), b, i));
+      }
+      above = own;
+    }
+  }
+
+  // The reverse of `PerSample::cross`. Returns the gradient for the least energy.
+  __attribute__((noinline)) Pack reverse_triangle(const System<N, L> met, const Array<Pack> updated,
+                                                  Index t, Pack conversion_bar,
+                                                  const State<N, L>& bar,
+                                                  RowBar<N>& row_bar) const {
+    const Index size = size_;
+    const Index inputs = inputs_;
+    const bool single = outputs_.count == 1;
+    const bool per_weight = rls_.per_sample.per_weight;
+    const Notes<N, L> notes = notes_.of_sample(t);
+    const System<N, L> system_bar = system_of(bar);
+    const Array<N> samples_bar = sample_bar_;
+    const Array<Pack> factor_bars = factor_bars_;
+    const Array<Pack> factors = from<L>(rls_.levels.factors, rls_.levels.place(t, 0));
+    const Pack row_weight = L::at(feed_.weight, t);
+    find_entering(met, t, notes);
+    for (Index b = 0; L::kWidth > 1 && b < packs<L>(size); ++b) samples_bar.set(b, N{});
+
+    Pack least_bar{};
+    Pack row_weight_bar{};
+    for (Index i = size - 1, signal = inputs - 1; i >= 0;
+         --i, signal = (signal ? signal : inputs) - 1) {
+      const Rotation<N> by = notes.plain(i);
+      const Array<N> coefficients = met.row(i);
+      const Array<N> coefficients_bar = system_bar.row(i);
+      const Array<N> samples = entering(i);
+      // Across taps, one output fills all lanes, and must count once in the sum over them.
+      const Mask counts = L::kWidth > 1 && single ? is_lane_of<L>(0) : ~Mask{};
+      const RotationBar& begun = rotations_bar_[i];
+      RotationBar by_bar{only(counts, begun.residual), only(counts, begun.step),
+                         only(counts, begun.retained), only(counts, begun.keep)};
+      const auto reverse_all = [&](auto shrinks, Pack keep) RLS_LAMBDA {
+        for (Index b = first_pack<L>(i); b < packs<L>(size); ++b) {
+          N coefficient_bar = coefficients_bar[b];
+          N sample_bar = samples_bar[b];
+          reverse_turn(by, shrinks ? coefficients[b] * keep : coefficients[b], samples[b],
+                       coefficient_bar, sample_bar, by_bar);
+          if (shrinks) by_bar.keep = add_inner(by_bar.keep, coefficient_bar, coefficients[b]);
+          coefficients_bar.set(b, shrinks ? coefficient_bar * keep : coefficient_bar);
+          samples_bar.set(b, sample_bar);
+        }
+      };
+      if (notes.is_careful(i)) {
+        reverse_all(std::true_type{}, notes.careful(i).keep);
+      } else {
+        reverse_all(std::false_type{}, Pack{});
+      }
+      const N step_bar = L::total(by_bar.step);
+
+      // The rotation itself. `taken` is 1 − retained, without the subtraction.
+      const Pack conversion = notes.conversion(i);
+      const Pack inverse = 1 / L::at(updated, i);
+      const Pack weight = row_weight * conversion;
+      const Pack taken = inner(conj(by.step), by.residual);
+      const Pack energy_bar = L::at(system_bar.energies, i);
+      const Pack retained_bar = L::total(by_bar.retained) + conversion_bar * conversion;
+      const Pack along_step = inner(step_bar, by.step);
+      const Pack total_bar = energy_bar - (retained_bar * by.retained + along_step) * inverse;
+      const N pulled = conj(step_bar) - by.residual * retained_bar;
+      const Pack weight_bar = inner(by.residual * energy_bar, by.residual) +
+                              inner(pulled * by.retained, by.residual * inverse);
+      const N residual_bar = L::total(by_bar.residual) + conj(step_bar) * (weight * inverse) +
+                             by.residual * weight * (2 * total_bar);
+      row_weight_bar += weight_bar * conversion;
+      conversion_bar = conversion_bar * by.retained + weight_bar * row_weight;
+      const Index pack = i / L::kWidth;
+      samples_bar.set(pack, select(is_lane_of<L>(i), residual_bar, samples_bar[pack]));
+
+      const Pack met_bar = energy_bar + (retained_bar * taken - along_step) * inverse;
+      const Pack energy = L::at(met.energies, i);
+      if (notes.is_careful(i) || per_weight) {
+        least_bar += reverse_limit(energy, t, i, signal, {met_bar, L::total(by_bar.keep)}, bar);
+      } else {
+        L::put(system_bar.energies, i, met_bar * L::at(factors, signal));
+        add_at<L>(factor_bars, signal, met_bar * energy);
+      }
+    }
+    row_bar.weight += row_weight_bar;
+    for (Index b = 0; b < packs<L>(size); ++b) row_bar.x.add(b, samples_bar[b]);
+    return least_bar;
+  }
+
+  // The reverse of `limit`. Returns the gradient for the least energy.
+  __attribute__((noinline)) Pack reverse_limit(Pack energy, Index t, Index i, Index signal,
+                                               Lifted<Pack> lifted_bar,
+                                               const State<N, L>& bar) const {
+    const PerSample<N, L>& per_sample = rls_.per_sample;
+    const Limits<Pack> limits = per_sample.limits(state_, t, i, signal);
     const Pack faded = limits.forgetting * energy;
-    const Pack least = least_energy(before);
+    const Pack least = least_energy(state_);
     Pack held_bar = lifted_bar.energy;
     Pack energy_bar{};
+    Pack least_bar{};
     if (some(faded < larger(limits.hold, limits.floor))) {
       const Pack allowed = at_least(faded, least);
       const Pack held = least_held(energy, limits.hold);
@@ -221,38 +378,50 @@ class RlsReverse {
     }
     const Pack faded_bar = hold_reverse(faded, least, held_bar, least_bar);
     L::put(bar[kFields.energies], i, fused(faded_bar, limits.forgetting, energy_bar));
-    if (per_sample_.per_weight) {
-      per_sample_.scaling.reverse_limits(before, t, i, faded_bar * energy, bar, factor_bars_);
+    if (per_sample.per_weight) {
+      per_sample.scaling.reverse_limits(state_, t, i, faded_bar * energy, bar, factor_bars_);
     } else {
       add_at<L>(factor_bars_, signal, faded_bar * energy);
     }
+    return least_bar;
   }
 
   // The reverse of `LevelUpdate`, for a pack of signals.
-  RLS_INLINE void reverse_level(const State<N, L>& before, const Feed<N, L>& feed, Index t, Index b,
-                                const State<N, L>& bar, RowBar<N>& row_bar) const {
-    const Row<N> row = feed.row(t);
-    const Level<Pack> level = levels_.level_of(before, b);
-    const InputPower<Pack> input = levels_.input_power(feed, t, b);
+  RLS_INLINE void reverse_level(Index t, Index b, const State<N, L>& bar,
+                                RowBar<N>& row_bar) const {
+    const Level<Pack>& level = rls_.levels.before(t, b);
+    const InputPower<Pack> input = rls_.levels.input_power(feed_, t, b);
     const Mask live = within<L>(b, inputs_);
     Pack faded_bar = bar[kFields.faded][b];
     Pack forgetting_bar =
         fade_reverse(level.faded, ~input.audible, input.forgetting, fade_limit(input.alone),
                      only(level.energy != 0, factor_bars_[b]), faded_bar);
     bar[kFields.faded].set(b, only(live, faded_bar));
-    forgetting_bar = only(row.seen & live, forgetting_bar);
-    if (per_sample_.per_weight) {
+    forgetting_bar = only(feed_.row(t).seen & live, forgetting_bar);
+    if (rls_.per_sample.per_weight) {
       bar[kFields.per_signal].add(b, forgetting_bar);
     } else {
       row_bar.forgetting += L::total(forgetting_bar);
     }
   }
 
-  const Levels<N, L>& levels_;
-  const PerSample<N, L>& per_sample_;
-  const State<N, L> scaled_;
+  const State<N, L>& state_;
+  const Feed<N, L>& feed_;
+  const Signals<N, L>& signals_;
+  const Rls<N, L>& rls_;
   const Index size_;
   const Index inputs_;
+  const Outputs<L> outputs_;
+  const Systems<N, L> systems_;
+  const Systems<N, L> scaled_;
+  const Notes<N, L> notes_;
+  const ReadingsReverse<N, L> readings_;
+  Handover<N, L> handover_;
+  const Array<N> errors_;  // d − wᵀx, whatever was reported.
+  const Array<N> predictions_bar_;
+  const Array<N> targets_;  // What was left of a bundle of them as they entered each row.
+  RotationBar* const rotations_bar_;
+  const Array<N> entering_;
   const Array<N> sample_bar_;
   const Array<Pack> factor_bars_;  // For each signal's factor.
 };

@@ -11,42 +11,6 @@
 namespace rls {
 namespace {
 
-// The least cost, its degrees of freedom and the rows, on their way through a block.
-template <class N, class L>
-struct Sums {
-  using R = RealOf<N>;
-
-  RLS_INLINE explicit Sums(const State<N, L>& state)
-      : cost(state.get(kRlsFields.residual_energy)),
-        degrees(state.get(kRlsFields.degrees)),
-        rows(state.get(kRlsFields.rows)) {}
-
-  // Returns whether there had been as many rows as weights.
-  RLS_INLINE Mask add(const Feed<N, L>& feed, Index t, R squared_error, Index size) {
-    const Mask enough = rows >= Real(size);
-    add_beyond_start(feed, t, squared_error, enough);
-    rows += only((value(L::at(feed.weight, t)) > 0) & ~enough, splat(1));
-    return enough;
-  }
-
-  RLS_INLINE void add_beyond_start(const Feed<N, L>& feed, Index t, R squared_error, Mask enough) {
-    const R forgetting = L::at(feed.factor, t);
-    const Mask counts = value(L::at(feed.weight, t)) > 0;
-    cost = fused(forgetting, cost, squared_error);
-    degrees = fused(forgetting, degrees, only(counts & enough, constant<R>(1)));
-  }
-
-  RLS_INLINE void store(const State<N, L>& state) const {
-    state.put(kRlsFields.residual_energy, cost);
-    state.put(kRlsFields.degrees, degrees);
-    state.put(kRlsFields.rows, rows);
-  }
-
-  R cost;
-  R degrees;
-  Pack rows;
-};
-
 // What a sample adds to the least cost.
 template <class N, class R>
 RLS_INLINE R squared_error(N error, R conversion, R weight) {
@@ -73,49 +37,98 @@ struct Uncertainty {
 template <class N, class L>
 class Rls {
   using R = RealOf<N>;
+  static constexpr const RlsFields& kFields = kRlsFields;
+
+  const Call& call_;
+  const Index size_;
+  const Outputs<L> outputs_;
+  const bool noted_;
 
  public:
   Rls(const Call& call, Index capacity, Arena& arena, bool followed = false)
-      : levels(call, capacity, arena),
+      : call_(call),
+        size_(size_of(call)),
+        outputs_{call.outputs},
+        noted_(call.mode == kCotangent || call.every),
+        levels(call, capacity, arena),
         triangle(call, capacity, arena, followed),
         per_sample(call, levels, arena),
         conversions(arena.array<R>(packs<L>(capacity))),
         variances(arena.array<Pack>(packs<L>(capacity))),
-        size_(size_of(call)),
+        costs(arena.array<R>(noted_ ? outputs_.room(capacity + 1) : 0)),
+        degrees(arena.array<R>(noted_ ? packs<L>(capacity + 1) : 0)),
+        withheld(arena.array<Pack>(noted_ ? outputs_.room(capacity) : 0)),
+        notes_(1, size_, arena),
         forecasts_(arena.array<R>(packs<L>(capacity))),
-        squared_errors_(arena.array<R>(packs<L>(capacity))) {}
+        squared_errors_(arena.array<R>(outputs_.room(capacity))) {}
 
   Mask learn(const State<N, L>& state, const Feed<N, L>& feed, const Signals<N, L>& signals) const {
+    const Readings<N, L>& readings = signals.readings;
+    const bool reads = readings.every || readings.queries;
     levels.measure(feed);
     levels.track_level(state, feed);
     // Across channels both ways give the same bits, and one sample alone would go with idle ones.
-    if (per_sample.per_weight || feed.elapsing() || (L::kWidth == 1 && feed.count == 1)) {
+    if (per_sample.per_weight || feed.elapsing() || outputs_.count > 1 ||
+        readings.interrupt(feed) || (L::kWidth == 1 && feed.count == 1)) {
       for (Index t = 0; t < feed.count; ++t) {
-        R spread{};
-        const Row<N> row = feed.row(t);
-        const bool probed = some(value(row.weight) == 0);
-        const RowCarry<N> carry = per_sample.learn(state, row, t, probed ? &spread : nullptr);
-        levels.add_spread(t, value(spread));
-        if (feed.elapsing())
-          L::put(forecasts_, t, feed.forecast_variance(t, spread, constant<R>(1)));
-        L::put(signals.prediction, t, carry.prediction);
-        L::put(conversions, t, carry.conversion);
+        learn_sample(state, feed, t, notes_, signals);
+        if (reads) read(call_, state, feed, levels, t, readings);
       }
     } else {
       triangle.cross(state, feed, levels, signals.prediction, conversions);
+      if (reads) read(call_, state, feed, levels, feed.count - 1, readings);
     }
+    const Mask guarded = conclude(state, feed, signals);
+    // That too few rows determine nothing is no matter of precision.
+    for (Index t = 0; readings.every && t < feed.count; ++t) {
+      const Mask few = value(L::at(degrees, t + 1)) == 0;
+      const Index entry = some(few) ? readings.entry(feed, t) : -1;
+      if (entry < 0) continue;
+      L::put(readings.shrinkage, entry,
+             select(few, constant<R>(kNan), L::at(readings.shrinkage, entry)));
+    }
+    return guarded;
+  }
 
+  // Returns whether any row needed care.
+  RLS_INLINE bool learn_sample(const State<N, L>& state, const Feed<N, L>& feed, Index t,
+                               const Notes<N, L>& notes, const Signals<N, L>& signals) const {
+    const auto crossed = per_sample.learn(state, feed, t, notes, signals.prediction);
+    L::put(conversions, t, crossed.conversion);
+    if (crossed.careful) levels.add_spread(t, value(crossed.spread));
+    if (feed.elapsing())
+      L::put(forecasts_, t, feed.forecast_variance(t, crossed.spread, constant<R>(1)));
+    return crossed.careful;
+  }
+
+  // From a block's predictions and conversions to its signals and sums. Returns the guard's count.
+  __attribute__((noinline)) Mask conclude(const State<N, L>& state, const Feed<N, L>& feed,
+                                          const Signals<N, L>& signals) const {
     for (Index b = 0; b < packs<L>(feed.count); ++b) {
-      const N error = feed.d[b] - signals.prediction[b];
-      signals.posterior_error.set(b, error * conversions[b]);
       const R variance = reciprocal(conversions[b]);
       variances.set(b, value(variance));
       signals.variance.set(
           b, feed.elapsing() ? select(feed.seen(b), variance, forecasts_[b]) : variance);
+      if (outputs_.count > 1) continue;
+      const N error = feed.d[b] - signals.prediction[b];
+      signals.posterior_error.set(b, error * conversions[b]);
       squared_errors_.set(b, squared_error(error, conversions[b], feed.weight[b]));
     }
-    if (limits_prediction(state)) limit_predictions(state, feed, signals);
-    return add_up(state, feed);
+    for (Index t = 0; outputs_.count > 1 && t < feed.count; ++t) {
+      const R conversion = L::at(conversions, t);
+      for (Index b = 0; b < outputs_.packs(); ++b) {
+        const N error = outputs_.at(feed.d, t, b) - outputs_.at(signals.prediction, t, b);
+        outputs_.put(signals.posterior_error, t, b, error * conversion);
+        outputs_.put(squared_errors_, t, b,
+                     squared_error(error, conversion, L::at(feed.weight, t)));
+      }
+    }
+    if (limits_prediction(state)) {
+      if (noted_) clear(withheld);
+      for (Index b = 0; b < outputs_.packs(); ++b) limit_predictions(state, feed, b, signals);
+    }
+    add_up_costs(state, feed);
+    return count_rows(state, feed);
   }
 
   RLS_INLINE Uncertainty uncertainty(const Feed<N, L>& feed, Index t) const {
@@ -128,48 +141,80 @@ class Rls {
   const PerSample<N, L> per_sample;
   const Array<R> conversions;
   const Array<Pack> variances;  // Their reciprocals.
+  // These three are kept only for a history or a reverse pass. The sums are those before each
+  // sample, and after the last.
+  const Array<R> costs;
+  const Array<R> degrees;
+  const Array<Pack> withheld;  // 1 or 0.
 
  private:
-  RLS_INLINE void limit_predictions(const State<N, L>& state, const Feed<N, L>& feed,
+  // For a pack of outputs.
+  RLS_INLINE void limit_predictions(const State<N, L>& state, const Feed<N, L>& feed, Index b,
                                     const Signals<N, L>& signals) const {
-    Limiter limiter = Limiter::load(state, kRlsFields);
-    Pack cost = value(state.get(kRlsFields.residual_energy));
+    const Outputs<L> outputs = outputs_;
+    Limiter limiter{outputs.at(state[kFields.redundancy], 0, b),
+                    outputs.at(state[kFields.peak], 0, b)};
+    Pack cost = value(outputs.at(state[kFields.residual_energy], 0, b));
     for (Index t = 0; t < feed.count; ++t) {
-      const Pack variance = L::at(variances, t);
       const Pack forgetting = value(L::at(feed.factor, t));
       const Uncertainty row = uncertainty(feed, t);
       if (__builtin_expect(row.matters(), 0)) {
-        const N prediction = L::at(signals.prediction, t);
-        const N fallback = dot<L>(state[kRlsFields.initial_weights], feed.row(t).x, size_);
-        const Mask withheld = row.withholds(limiter, value(abs2(prediction - fallback)), cost);
-        L::put(signals.prediction, t, select(withheld, fallback, prediction));
+        const N prediction = outputs.at(signals.prediction, t, b);
+        N fallback{};
+        for (Index i = 0; i < size_; ++i) {
+          fallback = add_product(fallback, outputs.at(state[kFields.initial_weights], i, b),
+                                 L::at(feed.row(t).x, i));
+        }
+        const Mask withholds = row.withholds(limiter, value(abs2(prediction - fallback)), cost);
+        outputs.put(signals.prediction, t, b, select(withholds, fallback, prediction));
+        if (noted_) outputs.put(withheld, t, b, only(withholds, splat(1)));
       }
-      limiter.track(only(row.weight > 0, value(abs2(L::at(feed.d, t)))), variance, forgetting);
-      cost = fused(forgetting, cost, value(L::at(squared_errors_, t)));
+      limiter.track(only(row.weight > 0, value(abs2(outputs.at(feed.d, t, b)))),
+                    L::at(variances, t), forgetting);
+      cost = fused(forgetting, cost, value(outputs.at(squared_errors_, t, b)));
     }
-    limiter.store(state, kRlsFields);
+    outputs.put(state[kFields.redundancy], 0, b, limiter.redundancy);
+    outputs.put(state[kFields.peak], 0, b, limiter.peak);
+  }
+
+  RLS_INLINE void add_up_costs(const State<N, L>& state, const Feed<N, L>& feed) const {
+    const Outputs<L> outputs = outputs_;
+    for (Index b = 0; b < outputs.packs(); ++b) {
+      R cost = outputs.at(state[kFields.residual_energy], 0, b);
+      for (Index t = 0; t < feed.count; ++t) {
+        if (noted_) outputs.put(costs, t, b, cost);
+        cost = fused(L::at(feed.factor, t), cost, outputs.at(squared_errors_, t, b));
+      }
+      if (noted_) outputs.put(costs, feed.count, b, cost);
+      outputs.put(state[kFields.residual_energy], 0, b, cost);
+    }
   }
 
   // Returns the sum of the guard's masks.
-  RLS_INLINE Mask add_up(const State<N, L>& state, const Feed<N, L>& feed) const {
-    Sums<N, L> sums(state);
+  RLS_INLINE Mask count_rows(const State<N, L>& state, const Feed<N, L>& feed) const {
+    R sum = state.get(kFields.degrees);
+    Pack rows = state.get(kFields.rows);
     Mask guarded{};
-    if (some(sums.rows < Real(size_)) || levels.any_marks(feed.count)) {
-      for (Index t = 0; t < feed.count; ++t) {
-        const Mask enough = sums.add(feed, t, L::at(squared_errors_, t), size_);
+    const bool plain = !(some(rows < Real(size_)) || levels.any_marks(feed.count));
+    for (Index t = 0; t < feed.count; ++t) {
+      Mask counts = value(L::at(feed.weight, t)) > 0;
+      if (!plain) {
+        const Mask enough = rows >= Real(size_);
         const Pack mark = L::at(levels.marks, levels.place(t));
         guarded += mark >= select(enough, splat(levels.kRounded), splat(levels.kUnderflowed));
+        rows += only(counts & ~enough, splat(1));
+        counts &= enough;
       }
-    } else {
-      for (Index t = 0; t < feed.count; ++t) {
-        sums.add_beyond_start(feed, t, L::at(squared_errors_, t), ~Mask{});
-      }
+      if (noted_) L::put(degrees, t, sum);
+      sum = fused(L::at(feed.factor, t), sum, only(counts, constant<R>(1)));
     }
-    sums.store(state);
+    if (noted_) L::put(degrees, feed.count, sum);
+    state.put(kFields.degrees, sum);
+    state.put(kFields.rows, rows);
     return guarded;
   }
 
-  const Index size_;
+  const Notes<N, L> notes_;
   const Array<R> forecasts_;  // The variances of missing rows.
   const Array<R> squared_errors_;
 };

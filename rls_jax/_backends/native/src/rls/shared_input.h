@@ -41,7 +41,7 @@ class SharedInput {
     const Index groups = parts_of(end_ - begin_, kLanes);
     Arena arena;
     Leader leader(call_, kSamples, arena, true);
-    const Signals<N, Wide> signals(kSamples, arena);
+    const Signals<N, Wide> signals(call_, kSamples, arena);
     const Index padded = parts_of(groups, kBundle) * kBundle;
     const Array<N> d = arena.array<N>(kBundle * kSamples);
     const Array<N> predictions = arena.array<N>(kBundle * kSamples);
@@ -168,7 +168,7 @@ class SharedInput {
       signals.error.set(t, targets.d[t] - prediction);
       signals.posterior_error.set(t, error * conversion);
       signals.variance.set(t, AcrossTaps::at(leader.signals.variance, t));
-      if (feed.gaps) signals.blank(t, row.whole, row.seen);
+      if (feed.gaps) signals.blank(t, row);
     }
   }
 

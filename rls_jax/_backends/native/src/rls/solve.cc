@@ -8,11 +8,6 @@ namespace {
 
 template <class N>
 bool solve(const Call& call, Plan plan, Index begin, Index end) {
-  if (call.mode == kCotangent) {
-    return plan.layout == kAcrossTaps
-               ? run_reverse<Rls, RlsReverse, N, AcrossTaps>(call, begin, end)
-               : run_reverse<Rls, RlsReverse, N, AcrossChannels>(call, begin, end);
-  }
   if (call.mode == kRun && plan.shared_input) {
     const SharedInput<N> shared(call, begin, end);
     if (shared.applies()) return shared.run();
@@ -23,6 +18,7 @@ bool solve(const Call& call, Plan plan, Index begin, Index end) {
 }  // namespace
 
 bool solve_rls(const Call& call, Plan plan, Index begin, Index end) {
+  if (call.mode == kCotangent) return solve_reverse<Rls, RlsReverse>(call, plan.layout, begin, end);
   return call.complex ? solve<Complex<Pack>>(call, plan, begin, end)
                       : solve<Pack>(call, plan, begin, end);
 }

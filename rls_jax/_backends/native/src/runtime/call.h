@@ -10,6 +10,9 @@ namespace rls {
 
 enum Mode { kRun, kTangent, kCotangent, kModes };
 
+// A history this sparse is read between blocks, and leaves their loops as they are.
+constexpr Index kSparseHistory = 32;
+
 // As many axes as NumPy 1 allowed.
 constexpr int kMaxRank = 32;
 
@@ -36,8 +39,11 @@ struct Call {
   bool elapse;  // Whether time passes over a missing row.
   bool per_weight;
   bool packed;  // Whether the triangle of RLS comes without its diagonal and what lies below it.
+  bool queries;
   Index taps;
   Index inputs;
+  Index outputs;
+  Index every;  // The samples from one entry of the history to the next. Zero keeps none.
   Index samples;
   Index length;  // Samples from here on are padding.
   Index ahead;   // The last samples, which give signals but leave the state as it was.
@@ -78,6 +84,12 @@ static inline Index count_of(const Call& call, Extent extent) {
       return call.inputs;
     case kPerWeight:
       return size_of(call);
+    case kPerOutput:
+      return call.outputs;
+    case kPerWeightAndOutput:
+      return size_of(call) * call.outputs;
+    case kInitial:
+      return call.kind == kRidge ? 0 : size_of(call) * call.outputs;
     case kTriangleByRows:
       return call.packed ? size_of(call) * (size_of(call) - 1) / 2 : size_of(call) * size_of(call);
     case kTriangleByColumns:
@@ -90,6 +102,26 @@ static inline Index count_of(const Call& call, Extent extent) {
       return call.kind == kLattice ? 0 : size_of(call) - call.inputs;
   }
   return 0;
+}
+
+// The elements that a signal has in the first samples.
+static inline Index count_of(const Call& call, Signal signal, Index samples) {
+  const Index queries = call.queries ? samples : 0;
+  const Index entries = call.every ? samples / call.every : 0;
+  switch (signal) {
+    case kVariance:
+      return samples;
+    case kQueryPrediction:
+      return queries * call.outputs;
+    case kQueryVariance:
+      return queries;
+    case kHistory:
+      return entries * call.outputs * size_of(call);
+    case kShrinkage:
+      return entries;
+    default:
+      return samples * call.outputs;
+  }
 }
 
 // Where a channel, numbered in row-major order, starts in a buffer.

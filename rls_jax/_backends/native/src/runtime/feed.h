@@ -2,6 +2,7 @@
 #pragma once
 
 #include "runtime/state.h"
+#include "simd/outputs.h"
 
 namespace rls {
 namespace {
@@ -9,7 +10,7 @@ namespace {
 template <class N>
 struct Row {
   Array<N> x;  // The regressor. What follows its last element is not zero.
-  N d;
+  N d;         // If there is one output.
   RealOf<N> forgetting;
   RealOf<N> weight;  // Zero at a missing row.
   Mask whole;
@@ -26,11 +27,13 @@ class Feed {
 
  public:
   Feed(const Call& call, Index capacity, Arena& arena)
-      : d(arena.array<N>(packs<L>(capacity))),
+      : outputs{call.outputs},
+        d(arena.array<N>(outputs.room(capacity))),
         weight(arena.array<R>(packs<L>(capacity))),
         factor(arena.array<R>(packs<L>(capacity))),
         // Whole panels are read beyond the end of the oldest regressor.
         window(arena.array<N>(packs<L>(capacity * call.inputs + size_of(call)) + kPanel)),
+        queries(arena.array<N>(call.queries ? packs<L>(capacity * size_of(call)) + 1 : 0)),
         call_(call),
         inputs_(call.inputs),
         delayed_(count_of(call, kDelayed)),
@@ -42,14 +45,17 @@ class Feed {
   // Reads the next samples, and moves the state's delay line past them.
   __attribute__((noinline)) void advance(const Group& group, const State<N, L>& state, Index start,
                                          Index samples) {
+    first = start;
     count = samples;
     per_signal_ = state[kCommon.per_signal];
     read(group, kX, start * inputs_, count * inputs_, x_);
-    read(group, kD, start, count, d);
+    read(group, kD, start * outputs.count, count * outputs.count, d);
+    if (call_.queries) read(group, kQuery, start * size_of(call_), count * size_of(call_), queries);
     read_or_repeat(group, kForgetting, start, forgetting_);
     read_or_repeat(group, kSampleWeight, start, weight);
 
-    gaps = some(unusual(x_, count * inputs_) | unusual(d, count) | (state.get(kCommon.gap) != 0));
+    gaps = some(unusual(x_, count * inputs_) | unusual(d, count * outputs.count) |
+                (state.get(kCommon.gap) != 0));
     infinite = Mask{};
     if (gaps) {
       fill_around_gaps(state);
@@ -108,11 +114,14 @@ class Feed {
     return found;
   }
 
+  const Outputs<L> outputs;
   const Array<N> d;       // Zero at missing rows,
   const Array<R> weight;  // as is this.
   const Array<R> factor;  // The forgetting factor, but 1 where no time passes.
   // The block newest first and then the earlier line, so that regressors need no copy.
   const Array<N> window;
+  const Array<N> queries;
+  Index first = 0;  // The block's first sample, counted from the start of the call.
   Index count = 0;
   bool gaps = false;  // False if every row is certain to be seen.
   Mask infinite;      // Whether x or d holds an infinity in this block.
@@ -153,12 +162,17 @@ class Feed {
         L::put(window, offset(t) + k, only(~is_nan(x), x));
         hole |= is_nan(x);
       }
-      const N desired = L::at(d, t);
+      Mask unknown{};
+      for (Index b = 0; b < outputs.packs(); ++b) {
+        unknown |= L::any(is_nan(outputs.at(d, t, b)));
+        infinite |= L::any(is_infinite(outputs.at(d, t, b)));
+      }
       const Pack absent =
-          select(hole | (gap > 0), splat(kNoRegressor), only(is_nan(desired), splat(kNoTarget)));
-      infinite |= is_infinite(desired);
+          select(hole | (gap > 0), splat(kNoRegressor), only(unknown, splat(kNoTarget)));
       L::put(absent_, t, absent);
-      L::put(d, t, only(absent == 0, desired));
+      for (Index b = 0; b < outputs.packs(); ++b) {
+        outputs.put(d, t, b, only(absent == 0, outputs.at(d, t, b)));
+      }
       L::put(given_weight_, t, L::at(weight, t));
       L::put(weight, t, only(absent == 0, L::at(weight, t)));
       gap = select(hole, splat(call_.taps - 1), at_least(gap - 1, Pack{}));

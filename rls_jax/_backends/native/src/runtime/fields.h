@@ -10,12 +10,22 @@ namespace rls {
 
 using Index = std::int64_t;
 
-enum Kind { kRls, kLattice, kKalman, kLms, kNlms, kKinds };
-constexpr const char* kKindNames[kKinds] = {"rls", "lattice", "kalman", "lms", "nlms"};
+enum Kind { kRls, kLattice, kKalman, kLms, kNlms, kRidge, kKinds };
+constexpr const char* kKindNames[kKinds] = {"rls", "lattice", "kalman", "lms", "nlms", "ridge"};
 
 // What runs over time comes first. The fields follow, of which the outputs have only the state's.
-enum Input { kX, kD, kForgetting, kSampleWeight, kSeries };
-enum Signal { kPrediction, kError, kPosteriorError, kVariance, kSignals };
+enum Input { kX, kD, kForgetting, kSampleWeight, kQuery, kSeries };
+enum Signal {
+  kPrediction,
+  kError,
+  kPosteriorError,
+  kVariance,
+  kQueryPrediction,
+  kQueryVariance,
+  kHistory,
+  kShrinkage,
+  kSignals
+};
 constexpr int kFirstFieldSlot = int(kSeries) > int(kSignals) ? int(kSeries) : int(kSignals);
 constexpr int kMaxSlots = kFirstFieldSlot + 22;
 
@@ -34,7 +44,10 @@ enum Extent {
   kPerSetting,
   kPerSignal,
   kPerWeight,
-  kTriangleByRows,  // A square matrix, of which the part above the diagonal counts.
+  kPerOutput,
+  kPerWeightAndOutput,  // The outputs are the last axis.
+  kInitial,             // The same, but empty for a filter that always starts from zero.
+  kTriangleByRows,      // A square matrix, of which the part above the diagonal counts.
   kTriangleByColumns,
   kDelayed,
   kIfPerWeight,  // These two are empty unless a hyperparameter is a `PerWeight`.
@@ -45,10 +58,16 @@ struct SeriesEntry {
   const char* name;
   Element element;
 };
-constexpr SeriesEntry kInputTable[kSeries] = {
-    {"x", kNumber}, {"d", kNumber}, {"forgetting", kReal}, {"sample_weight", kReal}};
+constexpr SeriesEntry kInputTable[kSeries] = {{"x", kNumber},
+                                              {"d", kNumber},
+                                              {"forgetting", kReal},
+                                              {"sample_weight", kReal},
+                                              {"query", kNumber}};
 constexpr SeriesEntry kSignalTable[kSignals] = {
-    {"prediction", kNumber}, {"error", kNumber}, {"posterior_error", kNumber}, {"variance", kReal}};
+    {"prediction", kNumber},       {"error", kNumber},
+    {"posterior_error", kNumber},  {"variance", kReal},
+    {"query_prediction", kNumber}, {"query_variance", kReal},
+    {"history", kNumber},          {"shrinkage", kReal}};
 
 template <Element>
 struct Field {
@@ -79,7 +98,7 @@ struct Fields {
     return {setting_count++};
   }
 
-  Field<kNumber> initial_weights = add<kNumber>("initial_weights", kPerWeight);
+  Field<kNumber> initial_weights = add<kNumber>("initial_weights", kInitial);
   Field<kReal> settings = add<kReal>("settings", kPerSetting);
   // The forgetting factor, the process noise or the step size; and for RLS each signal's least.
   Field<kReal> per_weight = add<kReal>("per_weight", kIfPerWeight);
@@ -97,18 +116,25 @@ struct GuardedFields : Fields {
 struct RlsFields : GuardedFields {
   Setting growth = add_setting("growth");
 
-  Field<kNumber> rhs = add<kNumber>("rhs", kPerWeight);
+  Field<kNumber> rhs = add<kNumber>("rhs", kPerWeightAndOutput);
   Field<kNumber> triangle = add<kNumber>("triangle", kTriangleByRows);
   Field<kReal> energies = add<kReal>("energies", kPerWeight);
   Field<kReading> ridge = add<kReading>("ridge", kPerWeight);
   Field<kReading> signal_energy = add<kReading>("signal_energy", kPerSignal);
   Field<kReading> ceiling = add<kReading>("ceiling", kPerSignal);
   Field<kReal> faded = add<kReal>("faded", kPerSignal);
-  Field<kReal> residual_energy = add<kReal>("residual_energy");
+  Field<kReal> residual_energy = add<kReal>("residual_energy", kPerOutput);
   Field<kReal> degrees = add<kReal>("degrees");
   Field<kCount> rows = add<kCount>("rows");
-  Field<kReading> redundancy = add<kReading>("redundancy");
-  Field<kReading> peak = add<kReading>("peak");
+  Field<kReading> redundancy = add<kReading>("redundancy", kPerOutput);
+  Field<kReading> peak = add<kReading>("peak", kPerOutput);
+};
+
+struct RidgeFields : Fields {
+  Field<kNumber> cross = add<kNumber>("cross", kPerWeightAndOutput);
+  Field<kNumber> correlation = add<kNumber>("correlation", kTriangleByRows);
+  Field<kReal> diagonal = add<kReal>("diagonal", kPerWeight);
+  Field<kReal> regularization = add<kReal>("regularization", kPerWeight);
 };
 
 struct LatticeFields : GuardedFields {
@@ -162,6 +188,7 @@ struct NlmsFields : LmsFields {
 constexpr Fields kCommon{};
 constexpr GuardedFields kGuarded{};
 constexpr RlsFields kRlsFields{};
+constexpr RidgeFields kRidgeFields{};
 constexpr LatticeFields kLatticeFields{};
 constexpr KalmanFields kKalmanFields{};
 constexpr LmsFields kLmsFields{};
@@ -171,8 +198,8 @@ constexpr int kFirstField = kCommon.initial_weights.slot;
 constexpr int kFirstOfState = kCommon.line.slot;
 
 static inline const Fields& fields_of(Kind kind) {
-  const Fields* const all[kKinds] = {&kRlsFields, &kLatticeFields, &kKalmanFields, &kLmsFields,
-                                     &kNlmsFields};
+  const Fields* const all[kKinds] = {&kRlsFields, &kLatticeFields, &kKalmanFields,
+                                     &kLmsFields, &kNlmsFields,    &kRidgeFields};
   return *all[kind];
 }
 

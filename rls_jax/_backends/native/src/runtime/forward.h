@@ -1,7 +1,7 @@
 // Running a recursion over time. With dual numbers, the same code gives forward derivatives.
 #pragma once
 
-#include "runtime/feed.h"
+#include "runtime/signals.h"
 
 namespace rls {
 namespace {
@@ -11,81 +11,29 @@ namespace {
 template <class L>
 constexpr Index kBlock = L::kChannels == 1 ? 256 : 128;
 
-template <class N>
-struct Output {
-  N prediction;
-  N posterior_error;
-  RealOf<N> variance;  // That of the error times the root of the row's weight.
-  Mask guarded;
-};
-
-// The four signals of a block of samples.
-template <class N, class L>
-struct Signals {
-  using R = RealOf<N>;
-
-  Signals(Index capacity, Arena& arena)
-      : prediction(arena.array<N>(packs<L>(capacity))),
-        error(arena.array<N>(packs<L>(capacity))),
-        posterior_error(arena.array<N>(packs<L>(capacity))),
-        variance(arena.array<R>(packs<L>(capacity))) {}
-
-  RLS_INLINE void put(Index t, const Output<N>& output) const {
-    L::put(prediction, t, output.prediction);
-    L::put(posterior_error, t, output.posterior_error);
-    L::put(variance, t, output.variance);
-  }
-
-  // From what a recursion gives to what is reported. See `Recursion.step`.
-  void finish(const Feed<N, L>& feed, bool weighted) const {
-    for (Index b = 0; b < packs<L>(feed.count); ++b) {
-      error.set(b, feed.d[b] - prediction[b]);
-      const R given = variance[b];
-      if (weighted) variance.set(b, unweighted(given, feed.weight[b]));
-      if (feed.gaps) blank(b, feed.whole(b), feed.seen(b));
-      if (feed.elapsing())
-        variance.set(b, select(feed.whole(b) & ~feed.seen(b), given, variance[b]));
-    }
-  }
-
-  static RLS_INLINE R unweighted(R variance, R weight) {
-    return select(value(weight) > 0, variance * reciprocal(weight), constant<R>(kInfinity));
-  }
-
-  RLS_INLINE void blank(Index b, Mask whole, Mask seen) const {
-    prediction.set(b, select(whole, prediction[b], constant<N>(kNan)));
-    error.set(b, select(seen, error[b], constant<N>(kNan)));
-    posterior_error.set(b, select(seen, posterior_error[b], constant<N>(kNan)));
-    variance.set(b, select(seen, variance[b], constant<R>(kNan)));
-  }
-
-  // `move` is `gather` or `scatter`. Of dual numbers, it moves the tangents.
-  template <class Move>
-  void exchange(Move move, const Group& group, const Buffer* buffers, Index start,
-                Index count) const {
-    constexpr int kPart = kParts<R> - 1;
-    move(group, buffers[kPrediction], start, count, target(prediction, kPart));
-    move(group, buffers[kError], start, count, target(error, kPart));
-    move(group, buffers[kPosteriorError], start, count, target(posterior_error, kPart));
-    move(group, buffers[kVariance], start, count, target(variance, kPart));
-  }
-
-  const Array<N> prediction;
-  const Array<N> error;
-  const Array<N> posterior_error;
-  const Array<R> variance;
-};
+// With many outputs or weights for each sample, a block is as long as a second-level cache holds.
+template <class L>
+Index block_length(const Call& call) {
+  constexpr Index kBytes = 1 << 18;
+  constexpr Index kLeast = 8;
+  const Index size = size_of(call);
+  const Index elements = 4 * call.outputs + (call.queries ? size : 0) +
+                         (call.every ? call.outputs * size / call.every : 0);
+  const Index fitting = kBytes / (elements * L::kChannels * sizeof(Real));
+  return lesser(kBlock<L>, parts_of(fitting + 1, kLeast) * kLeast);
+}
 
 // A recursion has `learn`, for a whole block, which returns the sum of the guard's masks. This
-// writes it for one that has `step`.
-template <class Recursion, class N, class L>
+// writes it for one that has `step`, and calls `read(t)` after each.
+template <class Recursion, class N, class L, class Read>
 RLS_INLINE Mask learn_by_steps(Recursion& recursion, const State<N, L>& state,
-                               const Feed<N, L>& feed, const Signals<N, L>& signals) {
+                               const Feed<N, L>& feed, const Signals<N, L>& signals, Read read) {
   Mask guarded{};
   for (Index t = 0; t < feed.count; ++t) {
     const Row<N> row = feed.row(t);
     const Output<N> output = recursion.step(state, row);
     signals.put(t, output);
+    read(t);
     guarded += output.guarded & row.seen;
   }
   return guarded;
@@ -117,7 +65,7 @@ struct Stream {
   Stream(const Call& call, Index capacity, Arena& arena, Options... options)
       : state(call, arena),
         feed(call, capacity, arena),
-        signals(capacity, arena),
+        signals(call, capacity, arena, call.mode != kCotangent),
         recursion(call, capacity, arena, options...) {}
 
   __attribute__((noinline)) Mask learn(const Group& group, Index start, Index count) {
@@ -136,7 +84,8 @@ bool run_forward(const Call& call, Index begin, Index end) {
   constexpr Part kPart = kParts<RealOf<N>> == 2 ? kTangents : kValues;
   const Buffer* out = kPart == kTangents ? call.out_derivative : call.out;
   Arena arena;
-  Stream<Recursion, N, L> stream(call, lesser(kBlock<L>, call.length + 1), arena);
+  const Index block = block_length<L>(call);
+  Stream<Recursion, N, L> stream(call, lesser(block, call.length + 1), arena);
   if (!arena.ok()) return false;
 
   for (Index first = begin; first < end; first += L::kChannels) {
@@ -145,8 +94,9 @@ bool run_forward(const Call& call, Index begin, Index end) {
     Mask infinite{};
     const auto learn = [&](Index start, Index stop) {
       Mask guarded{};
-      for (; start < stop; start += kBlock<L>) {
-        const Index count = lesser(kBlock<L>, stop - start);
+      for (Index count; start < stop; start += count) {
+        count = lesser(block, stop - start);
+        if (call.every >= kSparseHistory) count = lesser(count, call.every - start % call.every);
         guarded += stream.learn(group, start, count);
         infinite |= stream.feed.infinite;
         stream.signals.finish(stream.feed, weighted);

@@ -17,11 +17,11 @@ struct Solvers {
   Solve* window;
 };
 
-#define RLS_DECLARE(target)                                                                  \
-  namespace target {                                                                         \
-  Solve solve_rls, solve_lattice, solve_kalman, solve_lms, solve_window;                     \
-  constexpr Solvers kSolvers{{solve_rls, solve_lattice, solve_kalman, solve_lms, solve_lms}, \
-                             solve_window};                                                  \
+#define RLS_DECLARE(target)                                                                       \
+  namespace target {                                                                              \
+  Solve solve_rls, solve_lattice, solve_kalman, solve_lms, solve_ridge, solve_window;             \
+  constexpr Solvers kSolvers{                                                                     \
+      {solve_rls, solve_lattice, solve_kalman, solve_lms, solve_lms, solve_ridge}, solve_window}; \
   }
 RLS_DECLARE(baseline_float)
 RLS_DECLARE(baseline_double)
@@ -97,10 +97,11 @@ void launch(const Call& call, const Reader& reader, const Schedule& schedule,
   if (!run_tasks(call, schedule, solve, pool, threads_of(pool))) throw std::bad_alloc();
 }
 
-void solve(ffi::ThreadPool pool, Index kind, Index mode, Index taps, Index inputs, Index ahead,
-           Index elapse, ffi::RemainingArgs args, ffi::RemainingRets rets) {
+void solve(ffi::ThreadPool pool, Index kind, Index mode, Index taps, Index inputs, Index outputs,
+           Index every, Index ahead, Index elapse, ffi::RemainingArgs args,
+           ffi::RemainingRets rets) {
   require(kind >= 0 && kind < kKinds && mode >= 0 && mode < kModes, "unknown filter or mode");
-  require(mode != kCotangent || (kind == kRls && !elapse) || kind == kLattice,
+  require(mode != kCotangent || (kind == kRls && !elapse) || kind == kLattice || kind == kRidge,
           "this filter has no reverse pass");
   const auto call = std::make_unique<Call>();
   call->kind = Kind(kind);
@@ -112,11 +113,18 @@ void solve(ffi::ThreadPool pool, Index kind, Index mode, Index taps, Index input
   require(call->taps > 0 && inputs > 0 && call->taps <= kMostWeights / inputs,
           "the size is out of range");
   require(kind != kLattice || inputs == 1, "a lattice has one input");
+  call->outputs = outputs;
+  call->every = every;
+  const bool has_outputs = kind == kRls || kind == kRidge;
+  require(outputs > 0 && outputs <= (has_outputs ? kMostWeights : 1),
+          "the outputs are out of range");
+  require(every == 0 || (every > 0 && kind != kLattice), "this history cannot be kept");
 
   Reader reader(*call, args, rets);
   require(ahead >= 0 && ahead <= call->samples, "too many samples lie ahead");
   call->ahead = ahead;
   reader.inputs(reader.operands, false, call->in);
+  require(!call->queries || has_outputs || kind == kKalman, "this filter takes no query");
   if (mode == kRun) {
     read_run(reader, *call);
   } else {
@@ -136,6 +144,7 @@ void fit_windows(ffi::ThreadPool pool, Index size, Index window, Index stride, I
   require(stride > 0 && (stride & (stride - 1)) == 0 && period > 0 && period % stride == 0,
           "the period is not made of strides");
   const auto call = std::make_unique<Call>();
+  call->outputs = 1;
   Reader reader(*call, args, rets);
   require(call->samples / period > kEarlierPeriods, "too few rows");
   require(window >= period + stride - 1 && window <= kEarlierPeriods * period + stride - 1,
@@ -208,6 +217,8 @@ XLA_FFI_DEFINE_HANDLER(kSolve, Caught<solve>::call,
                            .Attr<Index>("mode")
                            .Attr<Index>("taps")
                            .Attr<Index>("inputs")
+                           .Attr<Index>("outputs")
+                           .Attr<Index>("every")
                            .Attr<Index>("ahead")
                            .Attr<Index>("elapse")
                            .RemainingArgs()

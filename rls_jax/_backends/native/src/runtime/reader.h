@@ -35,7 +35,7 @@ class Reader {
       require(buffer.has_value(), "a result is no array");
       results.buffers.push_back(**buffer);
     }
-    require(args.size() >= kSeries && rets.size() > 0, "too few buffers");
+    require(args.size() > kD && rets.size() > 0, "too few buffers");
     read_types(operands.buffers[kD].element_type());
     read_shape(results.buffers[0]);
   }
@@ -59,12 +59,15 @@ class Reader {
   }
 
   void inputs(Queue& queue, bool derivative, Buffer* slots) {
+    require(operands.buffers.size() >= kSeries, "too few buffers");
     slots[kX] = next(queue, kNumber, call_.samples * call_.inputs, derivative);
-    slots[kD] = next(queue, kNumber, call_.samples, derivative);
+    slots[kD] = next(queue, kNumber, call_.samples * call_.outputs, derivative);
     for (int slot : {kForgetting, kSampleWeight}) {
       const bool constant = last_axis(operands.buffers[slot]) == 1;
       slots[slot] = next(queue, kReal, constant ? 1 : call_.samples, derivative);
     }
+    slots[kQuery] = next(queue, kNumber, call_.samples * size_of(call_), true);
+    call_.queries = last_axis(operands.buffers[kQuery]) != 0;
     call_.packed = call_.kind == kRls &&
                    last_axis(operand(kRlsFields.triangle.slot)) < size_of(call_) * size_of(call_);
     call_.per_weight = last_axis(operand(kCommon.per_weight.slot)) != 0;
@@ -73,7 +76,9 @@ class Reader {
 
   void outputs(Queue& queue, bool derivative, Buffer* slots) {
     for (int slot = 0; slot < kSignals; ++slot) {
-      slots[slot] = next(queue, kSignalTable[slot].element, call_.samples, derivative);
+      const Index count = count_of(call_, Signal(slot), call_.samples);
+      slots[slot] =
+          next(queue, kSignalTable[slot].element, count, derivative || slot == kShrinkage);
     }
     fields(queue, derivative, kFirstOfState, slots);
   }
@@ -109,7 +114,7 @@ class Reader {
       call_.shape[axis] = result.dimensions()[axis];
       channels *= call_.shape[axis];
     }
-    call_.samples = last_axis(operands.buffers[kD]);
+    call_.samples = last_axis(operands.buffers[kD]) / call_.outputs;
     call_.length = call_.samples;
   }
 

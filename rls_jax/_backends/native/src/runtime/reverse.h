@@ -9,11 +9,13 @@
 namespace rls {
 namespace {
 
-// The gradients for a row, which a reverse step adds to.
+// The gradients for a row, which a reverse step adds to. Those of the signals that it is given are
+// zero where the row is missing, and that for the prediction includes the error's.
 template <class N>
 struct RowBar {
   Array<N> x;
-  N d;
+  Array<N> d;
+  Array<N> query;
   Pack forgetting;
   Pack weight;
 };
@@ -58,11 +60,45 @@ class Snapshots {
   Real* const data_;
 };
 
-// About √samples, in whole tiles of a transposition.
-RLS_INLINE Index checkpoint_spacing(Index samples) {
+// How time is cut: into blocks of `spacing`, first the samples that are kept and then those ahead.
+struct Blocks {
+  Blocks(const Call& call, Index state_bytes, Index channels)
+      : length(call.length), kept(kept_of(call)), channels(channels) {
+    // About √samples, in whole tiles of a transposition. Down to a quarter of that, it pays to let
+    // a block's states fit a second-level cache.
+    constexpr Index kBytes = 1 << 19;
+    while (spacing * spacing < length) spacing += kLanes;
+    const Index fitting = kBytes / state_bytes / kLanes * kLanes;
+    if (4 * fitting >= spacing) spacing = lesser(spacing, fitting);
+    kept_count = parts_of(kept, spacing);
+    count = kept_count + parts_of(call.ahead, spacing);
+    spacing = lesser(spacing, length + 1);
+  }
+
+  Index start(Index block) const {
+    return block < kept_count ? block * spacing
+                              : lesser(kept + (block - kept_count) * spacing, length);
+  }
+  Index samples(Index block) const { return start(block + 1) - start(block); }
+
+  Index length;
+  Index kept;
+  Index channels;
   Index spacing = kLanes;
-  while (spacing * spacing < samples) spacing += kLanes;
-  return spacing;
+  Index kept_count;
+  Index count;
+};
+
+// Loads a query, and sets `product_bar` to the gradient for its prediction. Returns that for its
+// variance. Both are zero if the query holds a NaN.
+template <class N, class L>
+RLS_INLINE Pack mask_query_bar(const Readings<N, L>& bar, const Feed<N, L>& feed, Index t,
+                               const Array<N>& product_bar) {
+  const Mask whole = ~bar.load_query(feed, t);
+  for (Index b = 0; b < feed.outputs.packs(); ++b) {
+    feed.outputs.put(product_bar, 0, b, only(whole, feed.outputs.at(bar.prediction, t, b)));
+  }
+  return only(whole, L::at(bar.variance, t));
 }
 
 // The gradient for a series that is either one number or one for each sample.
@@ -97,97 +133,154 @@ class SeriesBar {
   Pack total_{};
 };
 
-// `Reverse` has `begin` for a block, `replay` for one of its steps, and `step` to reverse that.
+// The gradients for the series of a block.
+template <class N, class L>
+class BlockBar {
+ public:
+  BlockBar(const Call& call, Index capacity, Arena& arena)
+      : signals(call, capacity, arena),
+        call_(call),
+        delayed_(count_of(call, kDelayed)),
+        window_(arena.array<N>(packs<L>(capacity * call.inputs + delayed_) + 1)),
+        x_(arena.array<N>(packs<L>(capacity * call.inputs))),
+        query_(arena.array<N>(call.queries ? packs<L>(capacity * size_of(call)) + 1 : 0)),
+        forgetting_(call.in[kForgetting], call.in_derivative[kForgetting], capacity, arena),
+        weight_(call.in[kSampleWeight], call.in_derivative[kSampleWeight], capacity, arena) {}
+
+  // Reads those for the signals. The error's is where that for d starts from.
+  void begin(const Group& group, const Feed<N, L>& feed, const State<N, L>& bar) const {
+    const Outputs<L> outputs = feed.outputs;
+    signals.exchange(gather, group, call_.out_derivative, feed.first, feed.count);
+    for (Index t = 0; feed.gaps && t < feed.count; ++t) {
+      const Row<N> row = feed.row(t);
+      for (Index b = 0; b < outputs.packs(); ++b) {
+        outputs.put(signals.prediction, t, b,
+                    only(row.whole, outputs.at(signals.prediction, t, b)));
+        for (const Array<N>& signal : {signals.error, signals.posterior_error}) {
+          outputs.put(signal, t, b, only(row.seen, outputs.at(signal, t, b)));
+        }
+      }
+      L::put(signals.variance, t, only(row.seen, L::at(signals.variance, t)));
+    }
+    for (Index b = 0; b < packs<L>(feed.count * outputs.count); ++b)
+      signals.prediction.add(b, -signals.error[b]);
+    clear(window_);
+    clear(query_);
+    copy<L>(window_, bar[kCommon.line], delayed_);
+  }
+
+  RLS_INLINE RowBar<N> row(const Feed<N, L>& feed, Index t) const {
+    const Array<N> query = from<L>(query_, call_.queries ? t * size_of(call_) : 0);
+    return {from<L>(window_, feed.offset(t)), from<L>(signals.error, t * call_.outputs), query,
+            Pack{}, Pack{}};
+  }
+
+  RLS_INLINE void end_row(const Feed<N, L>& feed, Index t, const RowBar<N>& row_bar) const {
+    const Mask seen = feed.row(t).seen;
+    for (Index b = 0; feed.gaps && b < feed.outputs.packs(); ++b) {
+      feed.outputs.put(row_bar.d, 0, b, only(seen, feed.outputs.at(row_bar.d, 0, b)));
+    }
+    forgetting_.put(t, row_bar.forgetting);
+    weight_.put(t, only(seen, row_bar.weight));
+    for (Index k = 0; k < call_.inputs; ++k) {
+      L::put(x_, t * call_.inputs + k, only(~feed.is_hole(t, k), L::at(row_bar.x, k)));
+    }
+  }
+
+  void end(const Group& group, const Feed<N, L>& feed, const State<N, L>& bar) {
+    const auto write = [&](Input series, Index width, const Array<N>& array) {
+      scatter(group, call_.in_derivative[series], feed.first * width, feed.count * width,
+              target(array));
+    };
+    copy<L>(bar[kCommon.line], from<L>(window_, feed.count * call_.inputs), delayed_);
+    write(kX, call_.inputs, x_);
+    write(kD, call_.outputs, signals.error);
+    write(kQuery, size_of(call_), query_);
+    forgetting_.end_block(group, feed.first, feed.count);
+    weight_.end_block(group, feed.first, feed.count);
+  }
+
+  void end_group(const Group& group) {
+    forgetting_.end_group(group);
+    weight_.end_group(group);
+  }
+
+  const Signals<N, L> signals;
+
+ private:
+  const Call& call_;
+  const Index delayed_;
+  const Array<N> window_;
+  const Array<N> x_;
+  const Array<N> query_;
+  SeriesBar<L> forgetting_;
+  SeriesBar<L> weight_;
+};
+
+// On the way forward, `Reverse` sees each `checkpoint`, and has the state `pass` a block. On the
+// way back it must `replay` the block, and reverse each `step`, which turns `bar` from the gradient
+// for the next state into that for the one before. It has the last word in `finish`.
 template <template <class, class> class Recursion, template <class, class> class Reverse, class N,
           class L>
 bool run_reverse(const Call& call, Index begin, Index end) {
-  const Index spacing = checkpoint_spacing(call.length);
-  const Index kept = kept_of(call);
-  const Index kept_blocks = parts_of(kept, spacing);
-  const Index blocks = kept_blocks + parts_of(call.ahead, spacing);
-  const auto start_of = [&](Index block) {
-    if (block < kept_blocks) return block * spacing;
-    return lesser(kept + (block - kept_blocks) * spacing, call.length);
-  };
-  const Index inputs = call.inputs;
-  const Index delayed = count_of(call, kDelayed);
-  const Buffer* wanted = call.in_derivative;
-
   Arena arena;
-  Stream<Recursion, N, L> stream(call, spacing, arena);
-  Reverse<N, L> reverse(call, stream.recursion, arena);
-  const State<N, L>& state = stream.state;
-  const Feed<N, L>& feed = stream.feed;
   const State<N, L> bar(call, arena);
   const State<N, L> given(call, arena);  // The gradient for the state that was returned.
-  const Snapshots<N, L> checkpoints(state, blocks, end - begin, arena);
-  const Snapshots<N, L> steps(state, lesser(spacing, call.length), end - begin, arena);
-  const Signals<N, L> signals_bar(spacing, arena);
-  const Array<N> window_bar = arena.array<N>(packs<L>(spacing * inputs + delayed) + 1);
-  const Array<N> x_bar = arena.array<N>(packs<L>(spacing * inputs));
-  const Array<N> d_bar = arena.array<N>(packs<L>(spacing));
-  SeriesBar<L> forgetting_bar(call.in[kForgetting], wanted[kForgetting], spacing, arena);
-  SeriesBar<L> weight_bar(call.in[kSampleWeight], wanted[kSampleWeight], spacing, arena);
+  const Blocks blocks(call, bar.reals() * sizeof(Real), end - begin);
+  Stream<Recursion, N, L> stream(call, blocks.spacing, arena);
+  Reverse<N, L> reverse(call, stream, blocks, arena);
+  const State<N, L>& state = stream.state;
+  Feed<N, L>& feed = stream.feed;
+  const Snapshots<N, L> checkpoints(state, blocks.count, blocks.channels, arena);
+  BlockBar<N, L> block_bar(call, blocks.spacing, arena);
   if (!arena.ok()) return false;
 
-  const auto reverse_step = [&](Index t) {
-    State<N, L> before = state;
-    steps.show(t, before, state);
-    const Row<N> row = feed.row(t);
-    const N error_bar = only(row.seen, L::at(signals_bar.error, t));
-    const Output<N> output_bar{only(row.whole, L::at(signals_bar.prediction, t)) - error_bar,
-                               only(row.seen, L::at(signals_bar.posterior_error, t)),
-                               only(row.seen, L::at(signals_bar.variance, t)), Mask{}};
-    RowBar<N> row_bar{from<L>(window_bar, feed.offset(t)), error_bar, Pack{}, Pack{}};
-    reverse.step(before, feed, t, output_bar, bar, row_bar);
-    L::put(d_bar, t, only(row.seen, row_bar.d));
-    forgetting_bar.put(t, row_bar.forgetting);
-    weight_bar.put(t, only(row.seen, row_bar.weight));
-    for (Index k = 0; k < inputs; ++k) {
-      L::put(x_bar, t * inputs + k, only(~feed.is_hole(t, k), L::at(row_bar.x, k)));
-    }
-  };
-
   const auto reverse_block = [&](const Group& group, Index block) {
-    const Index start = start_of(block);
-    const Index count = start_of(block + 1) - start;
-    if (block + 1 < blocks) checkpoints.restore(block, state);
-    stream.feed.advance(group, state, start, count);
-    reverse.begin(state, feed);
-    for (Index t = 0; t < count; ++t) {
-      steps.save(t, state);
-      reverse.replay(state, feed, t);
+    if (block + 1 < blocks.count) checkpoints.restore(block, state);
+    feed.advance(group, state, blocks.start(block), blocks.samples(block));
+    reverse.replay(block);
+    block_bar.begin(group, feed, bar);
+    for (Index t = feed.count - 1; t >= 0; --t) {
+      RowBar<N> row_bar = block_bar.row(feed, t);
+      reverse.step(t, block_bar.signals, bar, row_bar);
+      block_bar.end_row(feed, t, row_bar);
     }
-
-    signals_bar.exchange(gather, group, call.out_derivative, start, count);
-    clear(window_bar);
-    copy<L>(window_bar, bar[kCommon.line], delayed);
-    for (Index t = count - 1; t >= 0; --t) reverse_step(t);
-    copy<L>(bar[kCommon.line], from<L>(window_bar, count * inputs), delayed);
-    scatter(group, wanted[kX], start * inputs, count * inputs, target(x_bar));
-    scatter(group, wanted[kD], start, count, target(d_bar));
-    forgetting_bar.end_block(group, start, count);
-    weight_bar.end_block(group, start, count);
+    block_bar.end(group, feed, bar);
   };
 
   for (Index first = begin; first < end; first += L::kChannels) {
     const Group group{call, first, lesser(L::kChannels, end - first), L::kChannels};
     state.start(group);
-    for (Index block = 0; block < blocks; ++block) {
-      if (block + 1 < blocks) checkpoints.save(block, state);
-      const Index start = start_of(block);
-      if (block + 1 < blocks) stream.learn(group, start, start_of(block + 1) - start);
+    for (Index block = 0; block < blocks.count; ++block) {
+      reverse.checkpoint(block);
+      if (block + 1 == blocks.count) break;
+      checkpoints.save(block, state);
+      feed.advance(group, state, blocks.start(block), blocks.samples(block));
+      reverse.pass();
     }
     bar.clear();
-    for (Index block = blocks - 1; block >= kept_blocks; --block) reverse_block(group, block);
+    for (Index block = blocks.count - 1; block >= blocks.kept_count; --block)
+      reverse_block(group, block);
     given.load_derivative(group, call.out_derivative, kFirstOfState, kValues);
     bar.add(given);
-    for (Index block = kept_blocks - 1; block >= 0; --block) reverse_block(group, block);
-    forgetting_bar.end_group(group);
-    weight_bar.end_group(group);
-    bar.store(group, wanted, kFirstField);
+    for (Index block = blocks.kept_count - 1; block >= 0; --block) reverse_block(group, block);
+    reverse.finish(bar);
+    block_bar.end_group(group);
+    bar.store(group, call.in_derivative, kFirstField);
   }
   return true;
+}
+
+// The same for the call's number type and the plan's layout.
+template <template <class, class> class Recursion, template <class, class> class Reverse>
+bool solve_reverse(const Call& call, Layout layout, Index begin, Index end) {
+  const auto run = [&](auto number) {
+    using N = decltype(number);
+    return layout == kAcrossTaps
+               ? run_reverse<Recursion, Reverse, N, AcrossTaps>(call, begin, end)
+               : run_reverse<Recursion, Reverse, N, AcrossChannels>(call, begin, end);
+  };
+  return call.complex ? run(Complex<Pack>{}) : run(Pack{});
 }
 
 }  // namespace

@@ -28,6 +28,10 @@ struct Cost {
   double per_entry;   // The same for a register of a triangle's entries.
 };
 
+inline bool goes_by_samples(const Call& call) {
+  return call.outputs > 1 || call.queries || (call.every && call.every < kSparseHistory);
+}
+
 inline Cost cost_of(const Call& call, Layout layout) {
   const bool across_taps = layout == kAcrossTaps;
   const double size = double(size_of(call));
@@ -36,7 +40,13 @@ inline Cost cost_of(const Call& call, Layout layout) {
     return across_taps ? Cost{300, 200, 0, 20} : Cost{300, 120, 0, 20};
   }
   switch (call.kind) {
+    case kRidge:
+      // A factorization, and three solutions whose rows wait for each other across taps.
+      return across_taps ? Cost{100, 150 + 2 * size, 0, 9 + size / 2}
+                         : Cost{100, 40, 0, 9 + size / 3};
     case kRls:
+      // One sample at a time, across taps, each row waits for the division of the row before.
+      if (goes_by_samples(call)) return across_taps ? Cost{100, 50, 0, 4} : Cost{100, 25, 0, 4};
       // Across taps, a pack of rows shares one wavefront, which shifts a register for each row.
       return across_taps ? Cost{40, 4, 30, 3} : Cost{100, 15, 0, 3};
     case kKalman:
@@ -59,7 +69,10 @@ inline double cycles_per_sample(const Call& call, Layout layout, int lanes) {
   // limit.
   constexpr double kCachedEntries = 8192;
   const double per_entry = cost.per_entry * (entries > kCachedEntries ? 2 : 1);
-  return cost.per_sample + cost.per_weight * size + cost.per_pack * packs + per_entry * entries;
+  const double outputs =
+      3 * size * (divide_up(call.outputs, layout == kAcrossTaps ? lanes : 1) - 1);
+  return outputs + cost.per_sample + cost.per_weight * size + cost.per_pack * packs +
+         per_entry * entries;
 }
 
 // How many channels in a row share x, the sample weights and the hyperparameters.
@@ -82,7 +95,7 @@ inline Schedule make_schedule(const Call& call, Index channels, int lanes, Index
   const Index groups = divide_up(channels, lanes);
   const double wide = cycles_per_sample(call, kAcrossChannels, lanes);
   const double narrow = cycles_per_sample(call, kAcrossTaps, lanes);
-  const bool has_narrow = call.mode != kCotangent || call.kind == kRls;
+  const bool has_narrow = call.mode != kCotangent || call.kind != kLattice;
   const bool across_taps =
       has_narrow && narrow * divide_up(channels, kSureCores) < wide * divide_up(groups, kSureCores);
 
@@ -104,8 +117,8 @@ inline Schedule make_schedule(const Call& call, Index channels, int lanes, Index
   const Index piece = divide_up(divide_up(span, pieces), lanes) * lanes;
   const double apart = std::min(narrow * divide_up(span, pieces), wide * (piece / lanes));
   // A register of targets costs about as much again as their leader does.
-  const bool plain =
-      call.mode == kRun && !call.per_weight && !call.ahead && !call.packed && !call.elapse;
+  const bool plain = call.mode == kRun && !call.per_weight && !call.ahead && !call.packed &&
+                     !call.elapse && !call.every && !goes_by_samples(call);
   if (call.kind == kRls && plain && span > 1 && 2 * narrow < apart) {
     schedule.plan.shared_input = true;
     schedule.span = span;

@@ -96,6 +96,7 @@ struct AcrossChannels {
   static RLS_INLINE T total(const T& a) {
     return a;
   }
+  static RLS_INLINE Pack most(Pack a) { return a; }
   // The cumulative sum, going on from `sum`, which is updated.
   template <class T>
   static RLS_INLINE T running(const T& a, T& sum) {
@@ -134,6 +135,9 @@ struct AcrossTaps {
   static RLS_INLINE T total(const T& a) {
     const auto plus = [](Pack p, Pack q) RLS_LAMBDA { return p + q; };
     return each([&](Pack p) RLS_LAMBDA { return reduce_lanes(p, plus); }, a);
+  }
+  static RLS_INLINE Pack most(Pack a) {
+    return reduce_lanes(a, [](Pack p, Pack q) RLS_LAMBDA { return larger(p, q); });
   }
   template <class T>
   static RLS_INLINE T running(const T& a, T& sum) {
@@ -178,6 +182,11 @@ template <class L>
 RLS_INLINE Mask within(Index pack, Index count) {
   return L::offsets() < splat(Real(count - pack * L::kWidth));
 }
+// The lane of element i, in the pack that holds it.
+template <class L>
+RLS_INLINE Mask is_lane_of(Index i) {
+  return L::offsets() == Real(i % L::kWidth);
+}
 // A pack with its padding cleared.
 template <class L, class T>
 RLS_INLINE T trim(const T& a, Index pack, Index count) {
@@ -193,6 +202,12 @@ RLS_INLINE T pad(const T& a, Index pack, Index count, Real padding) {
 template <class L>
 RLS_INLINE Mask trim(Mask mask, Index pack, Index count) {
   return L::kWidth == 1 ? mask : mask & within<L>(pack, count);
+}
+
+// A pack of a triangle's i-th row, with the lanes up to the diagonal cleared.
+template <class L, class T>
+RLS_INLINE T beyond(const T& a, Index pack, Index i) {
+  return L::kWidth == 1 ? a : only(~within<L>(pack, i + 1), a);
 }
 
 // Σ a[i]·b[i], where the padding of `a` is zero.

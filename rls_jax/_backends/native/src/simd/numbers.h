@@ -134,6 +134,14 @@ template <class T>
 RLS_INLINE T constant(Real c) {
   return assemble<T>([&](int i) RLS_LAMBDA { return i ? Pack{} : splat(c); });
 }
+template <class R>
+RLS_INLINE R without_tangent(Pack a) {
+  if constexpr (kParts<R> == 1) {
+    return a;
+  } else {
+    return {a, Pack{}};
+  }
+}
 template <class T>
 RLS_INLINE Pack value(const T& a) {
   return part(a, 0);

@@ -1,0 +1,93 @@
+// R = Tᴴ diag(E) T with T unit upper triangular, and equations in it. See givens.py.
+//
+// A vector's padding is zero, and stays so.
+#pragma once
+
+#include "simd/outputs.h"
+#include "simd/triangle.h"
+
+namespace rls {
+namespace {
+
+// Applies `f(pack, number)` to each pack of a vector.
+template <class L, class T, class F>
+RLS_INLINE void transform(const Array<T>& v, Index size, F f) {
+  for (Index b = 0; b < packs<L>(size); ++b) v.set(b, f(v[b], b));
+}
+
+template <class L, class N>
+RLS_INLINE void conjugate(const Array<N>& v, Index size) {
+  if (Traits<N>::kComplex) transform<L>(v, size, [](N a, Index) RLS_LAMBDA { return conj(a); });
+}
+
+// The start of an array, as a vector.
+template <class L, class T>
+RLS_INLINE void assign(const Array<T>& to, const Array<T>& source, Index size) {
+  for (Index b = 0; b < packs<L>(size); ++b) to.set(b, trim<L>(source[b], b, size));
+}
+
+template <class N, class L>
+struct Factor {
+  using R = RealOf<N>;
+
+  RLS_INLINE Array<N> row(Index i) const { return row_of<L>(triangle, i, size); }
+  RLS_INLINE R inverse_energies(Index b) const {
+    return reciprocal(pad<L>(energies[b], b, size, 1));
+  }
+
+  // v ← T⁻ᵀv.
+  __attribute__((noinline)) void eliminate(const Array<N> v) const {
+    const Factor self = *this;
+    for (Index i = 0; i + 1 < self.size; ++i) {
+      const N residual = L::at(v, i);
+      const Array<N> coefficients = self.row(i);
+      for (Index b = first_pack<L>(i); b < packs<L>(self.size); ++b) {
+        v.set(b, add_product(v[b], -residual, coefficients[b]));
+      }
+    }
+  }
+
+  // v ← T⁻¹v, if the elements from `solved` on are those of the result already.
+  __attribute__((noinline)) void back_substitute(const Array<N> v, Index solved) const {
+    const Factor self = *this;
+    for (Index i = lesser(solved, self.size - 1) - 1; i >= 0; --i) {
+      const Array<N> coefficients = self.row(i);
+      // The newest element comes last, so that a row can begin before the one below it ends.
+      N sum{};
+      for (Index b = packs<L>(self.size) - 1; b >= first_pack<L>(i); --b) {
+        sum = add_product(sum, coefficients[b], v[b]);
+      }
+      v.set(i / L::kWidth, v[i / L::kWidth] - only(is_lane_of<L>(i), L::total(sum)));
+    }
+  }
+  RLS_INLINE void back_substitute(const Array<N>& v) const { back_substitute(v, size); }
+
+  // Σ |f|²/E, which is vᵀR⁻¹v* if f is T⁻ᵀv.
+  RLS_INLINE R spread(const Array<N>& f) const {
+    R sum{};
+    for (Index b = 0; b < packs<L>(size); ++b) sum = fused(abs2(f[b]), inverse_energies(b), sum);
+    return L::total(sum);
+  }
+
+  // v ← R⁻¹v*. Returns vᵀR⁻¹v*.
+  RLS_INLINE R to_gain(const Array<N>& v) const {
+    eliminate(v);
+    const R found = spread(v);
+    transform<L>(v, size, [&](N f, Index b) RLS_LAMBDA { return conj(f) * inverse_energies(b); });
+    back_substitute(v);
+    return found;
+  }
+
+  // v ← R⁻¹v.
+  RLS_INLINE void solve(const Array<N>& v) const {
+    conjugate<L>(v, size);
+    to_gain(v);
+  }
+
+  Array<N> triangle;
+  Array<R> energies;
+  Index size;
+};
+
+}  // namespace
+}  // namespace rls

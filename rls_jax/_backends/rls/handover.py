@@ -1,0 +1,98 @@
+"""Derivatives of `RLS` for its rows that survive an ill-conditioned start, in plain JAX.
+
+The run goes in blocks, beside which the sums of the rows are kept. After a start or a restart, the
+state at the end of a block takes its derivative from those. See _core/moments.py.
+"""
+
+import dataclasses
+import functools
+import math
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ..._core import moments
+from ..._filters.rls import RLS
+from ..._math import choose
+from .. import blocks, delay_lines
+from ..problem import Problem, Solution, Solver, has_tangent, jvp_of_active, map_channels, widen
+
+# The first blocks are this short, so that the handover comes soon. There are this many of them.
+_SHORT_BLOCK, _SHORT_BLOCKS = 8, 16
+# The others are at least this long, and four times the size, since each flushes a systolic array.
+_LONG_BLOCK = 128
+# A smaller factor counts as a restart.
+_RESTART = 1e-3
+
+
+class Memory(NamedTuple):
+    sums: moments.Moments
+    bound: Float[Array, ""]  # The inflation at which to hand over. Zero if there is no need.
+
+
+def applies(problem: Problem) -> bool:
+    """A factor for each weight and a floor make the state more than a function of the sums."""
+    filter = problem.filter
+    linear = type(filter) is RLS and eqx.is_array(filter.forgetting)
+    return linear and filter.regularization_floor is None and problem.samples > _SHORT_BLOCK
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1, 2))
+def solve(problem: Problem, inner: Solver, by_steps: Solver) -> Solution:
+    return inner(problem)
+
+
+@functools.partial(solve.defjvp, symbolic_zeros=True)
+def _solve_jvp(inner: Solver, by_steps: Solver, primals: tuple, tangents: tuple) -> tuple:
+    in_blocks = functools.partial(_solve_in_blocks, inner=inner, by_steps=by_steps)
+    solver = in_blocks if has_tangent(tangents[0].series) else inner
+    return jvp_of_active(solver, *primals, *tangents)
+
+
+def _solve_in_blocks(problem: Problem, inner: Solver, by_steps: Solver) -> Solution:
+    problem, size, every = problem.started(), problem.filter.size, problem.every or 1
+    short = math.ceil(max(_SHORT_BLOCK, size // 2) / every) * every
+    long = math.ceil(max(_LONG_BLOCK, 4 * size, math.isqrt(problem.samples)) / every) * every
+    head = _SHORT_BLOCKS * short
+    head = problem.samples if problem.samples < head + 2 * long else head
+
+    memory = map_channels(_first_memory, problem.state.core, problem.rank)
+    advance = functools.partial(_advance, by_steps)
+    first, memory = blocks.scan_padded(advance, problem.during(0, head), short, memory)
+    if head == problem.samples:
+        return first
+    rest = problem.during(head, None)._replace(state=first.state)
+    return first.then(blocks.scan_padded(functools.partial(_advance, inner), rest, long, memory)[0])
+
+
+def _first_memory(core: Any) -> Memory:
+    return Memory(moments.of_core(core), jnp.asarray(moments.USABLE_INFLATION, core.energies.dtype))
+
+
+def _advance(solve: Solver, block: Problem, memory: Memory) -> tuple[Solution, Memory]:
+    part = solve(block)
+    given = block, part.state.core, memory
+    core, memory = widen(map_channels(lambda a: _hand_over(*a), given, block.rank), block.channels)
+    return part._replace(state=dataclasses.replace(part.state, core=core)), memory
+
+
+def _hand_over(block: Problem, core: Any, memory: Memory) -> tuple[Any, Memory]:
+    """One channel's core at the end of a block."""
+    row, _ = delay_lines.rows(block, jnp.arange(block.samples, dtype=jnp.int32))
+    decays = jnp.exp(jax.lax.cumsum(jnp.pad(jnp.log(row.forgetting), (0, 1)), reverse=True))
+    d = row.d.reshape(block.samples, -1)
+    sums = moments.with_rows(memory.sums, decays[0], row.regressor, d, decays[1:] * row.weight)
+
+    known, sums_known = jax.lax.stop_gradient((core, sums))
+    inflation = moments.inflation(known)
+    ruined = ~(inflation <= moments.RUINOUS_INFLATION) | (row.forgetting < _RESTART).any()
+    bound = jnp.where(ruined, moments.USABLE_INFLATION, memory.bound)
+    due = inflation <= bound
+    core = moments.as_function_of(core, sums, due & moments.describe(sums_known, known))
+
+    lower = jnp.where(inflation > moments.HARMLESS_INFLATION, inflation / moments.INFLATION_STEP, 0)
+    bound = jnp.where(due, lower, bound)
+    return core, Memory(choose(bound > 0, sums, moments.of_core(core)), bound)

@@ -1,0 +1,148 @@
+"""Least squares under a ridge that does not fade.
+
+R + δI has no update of low rank. So the state holds R and r themselves, and each sample factors the
+sum anew, as Tᴴ diag(E) T. That squares the condition number of the rows, which δ bounds.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Inexact
+
+from .._math import abs2, adjoint, at_least, identity_like, matmul, reciprocal, scale
+from . import givens, guard, outputs
+from .givens import Energies, Triangle, Vector
+
+# The ridge is at least this times size · ε · R's diagonal, or rounding could leave no factor.
+LEAST_LOADING = 2
+
+
+class RidgeCore(eqx.Module):
+    """(R + diag(regularization)) w = cross."""
+
+    cross: Vector
+    correlation: Triangle  # R above its diagonal.
+    diagonal: Energies
+    regularization: Energies
+
+    remedy: ClassVar[str] = "A larger `regularization` helps too."
+    per_output: ClassVar[tuple[str, ...]] = ("cross",)
+
+    @property
+    def has_outputs(self) -> bool:
+        return self.cross.ndim > self.diagonal.ndim
+
+    @property
+    def weights(self) -> Vector:
+        return _weights(self)
+
+    @property
+    def shrinkage(self) -> Float[Array, "*channels"]:
+        return _each_channel(
+            lambda core: rounding(core.diagonal, core.regularization, core.factors()[1]), self
+        )
+
+    @property
+    def error_estimate(self) -> Float[Array, "*channels"]:
+        variances = givens.inverse_diagonal(*_each_channel(RidgeCore.factors, self))
+        return (variances * _lost(self.diagonal, self.regularization)).max(-1)
+
+    # The methods below are for one channel.
+
+    def matrix(self) -> Inexact[Array, "size size"]:
+        """R."""
+        above = jnp.triu(self.correlation, 1)
+        return above + adjoint(above) + jnp.diag(self.diagonal).astype(above.dtype)
+
+    def factors(self) -> tuple[Triangle, Energies]:
+        return factor(self.matrix(), loading(self.diagonal, self.regularization))
+
+    def query(self, q: Vector) -> tuple[Array, Float[Array, ""]]:
+        """wᵀq and qᵀPq*."""
+        gain = givens.solve(*self.factors(), q.conj())
+        return matmul(gain.conj(), self.cross), matmul(q, gain).real
+
+    def with_row(self, x: Vector, d: Array, forgetting: Array, weight: Array) -> "RidgeCore":
+        weighted = scale(x.conj(), weight)
+        return dataclasses.replace(
+            self,
+            cross=scale(self.cross, forgetting) + weighted * d,
+            correlation=jnp.triu(scale(self.correlation, forgetting) + jnp.outer(weighted, x), 1),
+            diagonal=forgetting * self.diagonal + weight * abs2(x),
+        )
+
+
+def _each_channel(function: Callable, core: RidgeCore) -> Any:
+    for _ in core.diagonal.shape[:-1]:
+        function = jax.vmap(function)
+    return function(core)
+
+
+@jax.jit
+def _weights(core: RidgeCore) -> Vector:
+    def solve(one: RidgeCore) -> Vector:
+        return givens.solve(*one.factors(), one.cross)
+
+    return _each_channel(lambda channel: outputs.for_each(channel, solve, 0), core)
+
+
+def loading(diagonal: Energies, regularization: Energies) -> Energies:
+    """δ, unless that would be lost in the rounding of R."""
+    return regularization + _shortfall(diagonal, regularization)
+
+
+def _shortfall(diagonal: Energies, regularization: Energies) -> Energies:
+    least = LEAST_LOADING * diagonal.shape[-1] * float(jnp.finfo(diagonal.dtype).eps) * diagonal
+    return jax.lax.stop_gradient(at_least(least - regularization, 0))
+
+
+def _lost(diagonal: Energies, regularization: Energies) -> Energies:
+    """By how much the diagonal of what is factored may be wrong."""
+    return float(jnp.finfo(diagonal.dtype).eps) * diagonal + _shortfall(diagonal, regularization)
+
+
+def rounding(
+    diagonal: Energies, regularization: Energies, energies: Energies
+) -> Float[Array, "..."]:
+    """The largest share of an energy that is due to rounding."""
+    return jax.lax.stop_gradient(_lost(diagonal, regularization) / energies).max(-1)
+
+
+def is_rounded(
+    diagonal: Energies, regularization: Energies, energies: Energies
+) -> Bool[Array, "..."]:
+    return rounding(diagonal, regularization, energies) > guard.TOLERATED_ERROR
+
+
+def factor(matrix: Inexact[Array, "size size"], ridge: Energies) -> tuple[Triangle, Energies]:
+    """T and E of matrix + diag(ridge)."""
+    return jax.lax.platform_dependent(
+        matrix, ridge, cpu=_factor_row_by_row, default=_factor_at_once
+    )
+
+
+def _factor_at_once(matrix: Array, ridge: Array) -> tuple[Array, Array]:
+    upper = adjoint(jnp.linalg.cholesky(matrix + scale(identity_like(matrix), ridge[None])))
+    roots = jnp.diagonal(upper).real
+    return jnp.triu(scale(upper, reciprocal(roots)[:, None]), 1), roots * roots
+
+
+def _factor_row_by_row(matrix: Array, ridge: Array) -> tuple[Array, Array]:
+    places = jnp.arange(len(matrix))
+
+    def add_row(factors: tuple[Array, Array], index: Array) -> tuple[tuple[Array, Array], None]:
+        triangle, energies = factors
+        rest = matrix[index] - matmul(scale(triangle[:, index].conj(), energies), triangle)
+        # What rounding has left below zero would grow from row to row.
+        sound = rest[index].real > -ridge[index] / 2
+        energy = ridge[index] + jnp.where(sound, rest[index].real, 0)
+        row = jnp.where(sound & (places > index), scale(rest, reciprocal(energy)), 0)
+        return (triangle.at[index].set(row), energies.at[index].set(energy)), None
+
+    # Under `shard_map` the carry must be typed like both.
+    zeros = jnp.zeros_like(scale(matrix, ridge[None]))
+    return jax.lax.scan(add_row, (zeros, zeros[0].real), places)[0]
