@@ -10,6 +10,7 @@ nav:
       - What x and d are: signals.md
       - Choosing a filter: filters.md
       - Choosing and learning λ: forgetting.md
+      - The filter as a layer: layer.md
       - Policies: policies.md
       - Echo and reverberation: audio.md
       - Recipes: recipes.md
@@ -26,6 +27,7 @@ nav:
       - notebooks/5_drifting_regression.md
       - notebooks/6_a_factor_for_each_weight.md
       - notebooks/7_a_policy_for_echo.md
+      - notebooks/8_the_filter_as_a_layer.md
   - Reference:
       - API: api.md
       - Glossary: glossary.md

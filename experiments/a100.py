@@ -59,6 +59,15 @@ def evidence_gradient(kind, taps, forgetting, x, d):
     return jax.grad(evidence)(forgetting)
 
 
+def layer_gradient(kind, taps, forgetting, x, d):
+    def loss(forgetting, x, d):
+        keys, values = (a[..., None] * np.arange(taps, dtype=np.float32) for a in (x, d))
+        f = kind(inputs=taps, outputs=taps, forgetting=forgetting)
+        return (rls.run(f, keys, values, query=keys + 1).query_prediction ** 2).mean()
+
+    return jax.grad(loss, (0, 1, 2))(forgetting, x, d)
+
+
 class Case(NamedTuple):
     function: object
     kind: type
@@ -77,6 +86,7 @@ CASES = [
     Case(error, rls.LatticeRLS, 64, (4096, 4096), 6, 1, 2),
     Case(error, rls.RLS, 16, (1, 480_000), 0.1, 1, 9),
     Case(evidence_gradient, rls.RLS, 16, (1, 480_000), 0.5, 8, 27),
+    Case(layer_gradient, rls.RidgeRLS, 64, (256, 2048), 8, 8, 3),
 ]
 
 
@@ -131,7 +141,10 @@ if __name__ == "__main__":
         within = 0 < launches <= case.most_launches and gigabytes <= case.most_gigabytes
         within &= loops <= case.most_loops
         failures += not within
-        work = case.kind(taps=case.taps).name, case.function.__name__.replace("_", " ")
+        work = (
+            f"{case.kind.__name__}, {case.taps} weights",
+            case.function.__name__.replace("_", " "),
+        )
         size = " × ".join(map(str, case.shape))
         rows.append([*work, size, f"{launches:.3g}", f"{gigabytes:.2f}", loops, within])
     print(f"Compiled with JAX {jax.__version__}, float32.\n")

@@ -25,7 +25,12 @@ def jit_arrays(function: Callable) -> Callable:
     def call(tree: Any, *options: Any) -> Any:
         leaves, structure = jax.tree.flatten(tree)
         fixed = tuple([None if isinstance(leaf, _TRACED) else leaf for leaf in leaves])
-        traced = [a if b is None else None for a, b in zip(leaves, fixed, strict=True)]
+        traced = [_fresh(a) if b is None else None for a, b in zip(leaves, fixed, strict=True)]
         return compiled(traced, (structure, fixed, options))
 
     return call
+
+
+def _fresh(leaf: Any) -> Any:
+    """JAX remembers a NumPy array's type by its identity, even once its x64 setting changes."""
+    return leaf.view() if type(leaf) is np.ndarray else leaf

@@ -16,6 +16,7 @@ from ._core import limiter
 from ._filters.policy import policy_of
 from ._filters.precision import has_lapsed
 from ._filters.protocol import Filter, limits_prediction
+from ._filters.rls import RLS
 from ._filters.row import fill_nan
 from ._hyperparameters import Domain, declarations, is_known
 from ._inputs import checks
@@ -93,7 +94,15 @@ def execute(
     count = None if length is None else np.asarray(length, np.int32)
     samples, channels, time_axes, features = request.layout
     layout = samples, channels, tuple(time_axes.items()), features
-    options = layout, request.dtype, axis, backend, history and Every(history), checked
+    options = (
+        layout,
+        request.dtype,
+        axis,
+        backend,
+        history and Every(history),
+        checked,
+        _lacks_prior(request.filter),
+    )
     result = _execute((request.filter, request.state, request.arrays, count), *options)
 
     status = result.status
@@ -102,6 +111,14 @@ def execute(
         if xp.count_nonzero(status := xp.asarray(status)):
             _complain(request, status, offset)
     return result
+
+
+def _lacks_prior(filter: Filter) -> bool:
+    """Whether δ is left out, or known to be zero."""
+    given = jax.tree.leaves(getattr(filter, "regularization", None))
+    return not given or (
+        isinstance(filter, RLS) and is_known(given) and not np.asarray(given[0]).all()
+    )
 
 
 def _complain(request: Request, status: Any, offset: int) -> None:
@@ -129,6 +146,7 @@ def _execute(
     backend: str,
     every: Every | None,
     checked: bool,
+    lacks_prior: bool,
 ) -> Result:
     (filter, state, arrays, length), (samples, channels, time_axes, features) = given, layout
     request = Request(
@@ -138,7 +156,7 @@ def _execute(
     rank = problem.rank
     if length is not None:
         problem = problem._replace(length=length.reshape((1,) * rank))
-    solve = functools.partial(_solve, backend=backend, checked=checked)
+    solve = functools.partial(_solve, backend=backend, checked=checked, lacks_prior=lacks_prior)
     signals, fields = explicit_axes.by_shards(solve, problem)
     time_axis = min(axis, rank) - rank - 1 if axis >= 0 else max(axis, -rank - 1)
     signals = jax.tree.map(lambda a: jnp.moveaxis(a, rank, rank + 1 + time_axis), signals)
@@ -146,9 +164,9 @@ def _execute(
     return Result(**as_fields(signals), **fields)
 
 
-def _solve(problem: Problem, backend: str, checked: bool) -> tuple[dict, dict]:
+def _solve(problem: Problem, backend: str, checked: bool, lacks_prior: bool) -> tuple[dict, dict]:
     """The signals at every sample, and the other arrays of a `Result`, both by name."""
-    solution = select.solve_on(problem, backend)
+    solution = select.solve_on(problem, backend, lacks_prior)
     state, signals = solution.state, solution.signals
     weighted = problem.sample_weight is not None
     if limits_prediction(problem.filter) and weighted and signals.exact_error is None:

@@ -166,6 +166,27 @@ def test_predict_and_step_work_in_a_users_scan(case):
     assert_close(predictions, case.oracle(f, x, d).prediction)
 
 
+def test_a_python_loop_compiles_step_and_predict_once(caplog):
+    f = rls.RLS(taps=3, inputs=2)
+    x, d = system(f, 6)
+    state, predictions = f.init(), []
+    for t in range(6):
+        with jax.log_compiles(t > 0):
+            predictions.append(f.predict(state, list(x[t])))
+            state, _ = f.step(state, list(x[t]), float(d[t]), 0.9 + t / 100)
+    assert not caplog.records
+    assert_close(state, rls.run(f, x, d, forgetting=0.9 + np.arange(6) / 100).state)
+
+
+def test_a_users_update_may_branch_on_values_outside_jit():
+    class Gated(rls.LMS):
+        def update(self, core, row):
+            return super().update(core, row._replace(weight=row.weight * float(row.d > 0)))
+
+    f = Gated(taps=1, step_size=1.0)
+    assert [f.step(f.init(), 1.0, d)[0].weights[0] for d in (-2.0, 2.0)] == [0, 2]
+
+
 @pytest.mark.parametrize("f", [case.filter for case in CASES], ids=lambda f: type(f).__name__)
 def test_a_first_state_can_be_donated(f):
     state = f.init()

@@ -90,7 +90,7 @@ def test_every_gradient_is_within_a_hundredth(name, backend):
     for ours, exact in zip(
         our_gradients(point, first, backend), exact_gradients(point, first), strict=True
     ):
-        ours, exact = np.reshape(ours, (CHANNELS, -1)), np.reshape(exact, (CHANNELS, -1))
+        ours, exact = (np.asarray(a).reshape(CHANNELS, -1) for a in (ours, exact))
         assert (abs(ours - exact).max(1) / abs(exact).max(1)).max() < 0.01
 
 
@@ -121,7 +121,7 @@ def test_so_is_each_alone_without_a_query(wanted, backend):
 @needs_native
 @pytest.mark.parametrize("channels", [1, 19])
 def test_the_handover_changes_no_gradient_beyond_rounding(channels):
-    """Against `step` under a plain scan, for a loss on all rows, and with a restart and a silence."""
+    """Against `step` under a plain scan, for a loss on all rows, with restarts and a silence."""
     rng = np.random.default_rng(0)
     x, d = rng.standard_normal((2, channels, 150, 3, 2)) @ [1, 1j]
     x[:, 40:90], factors = 0, np.where(np.arange(150) % 45 == 5, 1e-9, 0.8) * np.ones((channels, 1))

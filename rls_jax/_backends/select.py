@@ -53,11 +53,13 @@ def solve(problem: Problem, options: Options) -> Solution:
     return select(problem, options).solve(problem, options)
 
 
-def solve_on(problem: Problem, backend: str) -> Solution:
+def solve_on(problem: Problem, backend: str, lacks_prior: bool) -> Solution:
     """The entry, which checks the user's choice."""
     _check(problem.filter, backend)
     fast, kernel = backend != "reference", backend not in ("scan", "reference")
-    return solve(problem, Options(backend, _machine.computes_on_cpu(), kernel, fast, fast, True))
+    # The handover triples a gradient's compile time in plain JAX, and a prior makes it needless.
+    options = Options(backend, _machine.computes_on_cpu(), kernel, fast, fast, lacks_prior)
+    return solve(problem, options)
 
 
 def _solver(options: Options, **changes: Any) -> Solver:

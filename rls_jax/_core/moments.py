@@ -35,7 +35,9 @@ class Moments(NamedTuple):
 
 def inflation(core: RLSCore) -> Float[Array, ""]:
     """The most by which the energy of a column exceeds what the earlier ones leave of it."""
-    ratios = givens.column_energies(core.triangle, core.energies) / core.energies
+    columns = givens.column_energies(core.triangle, core.energies).reshape(-1, len(core.faded))
+    # A tap that its signal has not reached holds only the guard's floor. So it counts as the first.
+    ratios = jnp.maximum(columns, columns[:1]).ravel() / core.energies
     return jnp.where(core.unexcited.any(), jnp.inf, ratios.max())
 
 

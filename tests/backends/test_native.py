@@ -125,6 +125,8 @@ def test_every_derivative_equals_the_references(filter, channels, dtype):
 
     def outputs(point, backend):
         f, *series = point
+        # Zeros before a signal sets in get a gradient from the handover, whose time differs.
+        series[0] = series[0].at[0, :3].set(0)
         state, results = None, []
         for part in slice(150), slice(150, None):  # So that gradients pass through a state.
             x, d, factors, weights = (None if a is None else a[:, part] for a in series)
@@ -164,8 +166,10 @@ def test_gradient_equals_the_references_while_the_guard_acts(kind):
     else:  # At a step of 200 dB the floor binds, although nothing is rounding noise.
         x[:100] *= 1e-10
 
+    rotations_only = {"regularization_floor": 1e-300}  # It rules out the handover.
+
     def loss(forgetting, x, backend):
-        f = kind(taps=3, forgetting=forgetting, regularization=1e-20)
+        f = kind(taps=3, forgetting=forgetting, regularization=1e-20, **rotations_only)
         out = rls.run(f, x, d, backend=backend)
         return jnp.log(out.variance[-18:]).sum() + (out.error[-15:] ** 2).sum(), out.guarded
 

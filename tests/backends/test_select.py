@@ -14,7 +14,9 @@ POLICY = rls.RLS(taps=16, forgetting=rls.GradientForgetting())
 def plan(filter, channels, samples, backend, on_cpu):
     x, d = (jax.ShapeDtypeStruct((channels, samples, *end), np.float32) for end in ([1], []))
     # For an accelerator, the kernel's primitive has passed the choice on.
-    options = select.Options(backend, on_cpu, kernel=on_cpu and backend != "scan")
+    options = select.Options(
+        backend, on_cpu, kernel=on_cpu and backend not in ("scan", "reference")
+    )
     problem = Problem(filter, None, x, d)
     return select.select(problem, options).name, select.chunk_count(problem, options)
 

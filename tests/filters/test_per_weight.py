@@ -70,7 +70,7 @@ def test_leading_axes_are_channels_and_equal_factors_are_one():
 
 @needs_native
 @pytest.mark.parametrize(("channels", "dtype"), [((), np.complex128), ((5,), np.float64)])
-def test_the_kernels_derivatives_equal_the_scans(channels, dtype):
+def test_the_kernels_derivatives_equal_the_references(channels, dtype):
     x, d = system(rls.RLS(taps=3, inputs=2), 70, dtype, channels)
     x[..., :5, 0], x[..., 15:55, 0], x[..., 55:, 1], d[..., 10] = (
         0,
@@ -91,7 +91,7 @@ def test_the_kernels_derivatives_equal_the_scans(channels, dtype):
     )
     assert_close(native, reference, 1e-7)
     slope = jax.jvp(lambda a: loss(a, *given[1:], "native"), given[:1], (VALUES,))[1]
-    assert_close(slope, (scan[0] * VALUES).sum(), 1e-7)
+    assert_close(slope, (reference[0] * VALUES).sum(), 1e-7)
 
 
 @needs_native

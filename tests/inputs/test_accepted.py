@@ -172,3 +172,12 @@ assert not {"matplotlib", "click", "soundfile"} & set(sys.modules)
 jax.config.update("jax_num_cpu_devices", 3)
 """
     subprocess.run([sys.executable, "-c", program], check=True)
+
+
+def test_one_filter_serves_programs_with_and_without_x64():
+    f, x = rls.RLS(taps=2), np.cos(np.arange(300.0) ** 2)
+    wide = jax.jit(lambda x: jax.lax.scan(lambda s, a: f.step(s, a, a), f.init(), x)[1].error)
+    expected = wide(x)
+    with jax.enable_x64(False):
+        narrow = jax.jit(lambda x: rls.run(f, x, x, backend="scan").error)(x.astype(np.float32))
+    assert_close(narrow, expected, 1e-4)

@@ -188,8 +188,8 @@ def _vjp_by_duals(problem: Problem, cotangents: Derivative, index: int, ahead: i
         slopes = jvp(problem, tangents, [c is not None for c in cotangents], ahead)
         total = jnp.zeros(channels, leaf.dtype)
         for slope, cotangent in zip(slopes, jax.tree.leaves(cotangents), strict=True):
-            # A loss may send NaN back to a missing row, on which nothing depends; and a variance that
-            # has overflowed has no slope.
+            # A loss may send NaN back to a missing row, on which nothing depends. And a variance
+            # that has overflowed has no slope.
             terms = jnp.where((slope == 0) | (cotangent == 0), 0, (slope * cotangent).real)
             total += terms.sum(tuple(range(rank, terms.ndim)))
         return total

@@ -52,12 +52,17 @@ struct Factor {
     const Factor self = *this;
     for (Index i = lesser(solved, self.size - 1) - 1; i >= 0; --i) {
       const Array<N> coefficients = self.row(i);
-      // The newest element comes last, so that a row can begin before the one below it ends.
+      // The newest element comes last, so that a row can begin before the one below it ends. Across
+      // taps, those of the row's own pack go one by one, which no sum across lanes holds up.
+      const Index own = i / L::kWidth;
       N sum{};
-      for (Index b = packs<L>(self.size) - 1; b >= first_pack<L>(i); --b) {
+      for (Index b = packs<L>(self.size) - 1; b > own; --b)
         sum = add_product(sum, coefficients[b], v[b]);
+      N rest = L::at(v, i) - (own + 1 < packs<L>(self.size) ? L::total(sum) : N{});
+      for (Index j = lesser((own + 1) * L::kWidth, self.size) - 1; L::kWidth > 1 && j > i; --j) {
+        rest = add_product(rest, -L::at(coefficients, j), L::at(v, j));
       }
-      v.set(i / L::kWidth, v[i / L::kWidth] - only(is_lane_of<L>(i), L::total(sum)));
+      L::put(v, i, rest);
     }
   }
   RLS_INLINE void back_substitute(const Array<N>& v) const { back_substitute(v, size); }

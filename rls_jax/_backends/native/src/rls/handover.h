@@ -118,6 +118,10 @@ class Handover {
       for (Index b = first_pack<L>(i); b < packs<L>(size_); ++b)
         sums_.set(b, add_inner(sums_[b], row[b] * energy, row[b]));
     }
+    for (Index tap = inputs_; tap < size_; tap += inputs_) {
+      for (Index k = 0; k < inputs_; ++k)
+        L::put(sums_, tap + k, larger(L::at(sums_, tap + k), L::at(sums_, k)));
+    }
     Pack most{};
     for (Index b = 0; b < packs<L>(size_); ++b)
       most = larger(most, sums_[b] * system.inverse_energies(b));

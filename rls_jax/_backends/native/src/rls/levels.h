@@ -129,6 +129,7 @@ class Levels {
         weights(arena.array<R>(packs<L>(times_))),
         marks(arena.array<Pack>(packs<L>(times_))),
         spreads(arena.array<Pack>(packs<L>(times_))),
+        passes(arena.objects<Mask>(per_weight_ ? capacity : 0)),
         factors(arena.array<R>(packs<L>(times_ * stride_))),
         thresholds(arena.array<Pack>(packs<L>(times_ * stride_))),
         holds(arena.array<Pack>(packs<L>(times_ * stride_))),
@@ -230,6 +231,7 @@ class Levels {
   const Array<R> weights;
   const Array<Pack> marks;
   const Array<Pack> spreads;
+  Mask* const passes;  // Whether time does at each sample. Only a factor for each weight needs it.
   const Array<R> factors;
   const Array<Pack> thresholds;
   const Array<Pack> holds;
@@ -244,6 +246,7 @@ class Levels {
       L::put(weights, place(t), L::at(feed.weight, t));
       L::put(marks, place(t), Pack{});
       L::put(spreads, place(t), Pack{});
+      if (per_weight_) passes[t] = feed.row(t).passes;
     }
     for (Index b = 0; b < packs<L>(inputs_); ++b) {
       Level<R> level = {state[kFields.signal_energy][b], state[kFields.ceiling][b],

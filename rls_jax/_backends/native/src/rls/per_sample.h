@@ -1,5 +1,5 @@
-// Samples through the triangle one at a time, for whatever needs the state between them or has
-// several outputs. The rotations are noted, and the right-hand sides then follow them.
+// Samples through the triangle with a trace of each, for whatever needs the state between them or
+// has several outputs. The rotations are noted, and the right-hand sides then follow them.
 #pragma once
 
 #include "rls/scale_per_weight.h"
@@ -7,64 +7,12 @@
 namespace rls {
 namespace {
 
-// What some samples did at each row.
-template <class N, class L>
-class Notes {
-  using R = RealOf<N>;
-  // A note's parts lie side by side, as real elements.
-  enum {
-    kResidual,
-    kStep = kResidual + kParts<N>,
-    kRetained = kStep + kParts<N>,
-    kConversion = kRetained + kParts<R>,
-    kKeep = kConversion + kParts<R>,
-    kEach = kKeep + kParts<R>
-  };
-
- public:
-  Notes(Index samples, Index size, Arena& arena)
-      : size_(size),
-        data_(arena.objects<Real>(samples * size * kEach * L::kChannels)),
-        careful_(arena.objects<bool>(samples * size)) {}
-
-  RLS_INLINE Notes of_sample(Index t) const {
-    Notes later = *this;
-    later.data_ += t * size_ * kEach * L::kChannels;
-    later.careful_ += t * size_;
-    return later;
-  }
-
-  // `conversion` is what the rows above have left of the sample's weight.
-  RLS_INLINE void write(Index i, const Rotation<N>& by, R conversion, bool careful) const {
-    L::put(part<N>(i, kResidual), 0, by.residual);
-    L::put(part<N>(i, kStep), 0, by.step);
-    L::put(part<R>(i, kRetained), 0, by.retained);
-    L::put(part<R>(i, kConversion), 0, conversion);
-    if (careful) L::put(part<R>(i, kKeep), 0, by.keep);
-    careful_[i] = careful;
-  }
-
-  RLS_INLINE bool is_careful(Index i) const { return __builtin_expect(careful_[i], 0); }
-  RLS_INLINE R conversion(Index i) const { return L::at(part<R>(i, kConversion), 0); }
-  RLS_INLINE Rotation<N> plain(Index i) const {
-    return {L::at(part<N>(i, kResidual), 0), L::at(part<N>(i, kStep), 0),
-            L::at(part<R>(i, kRetained), 0), constant<R>(1)};
-  }
-  RLS_INLINE Rotation<N> careful(Index i) const {
-    Rotation<N> by = plain(i);
-    by.keep = L::at(part<R>(i, kKeep), 0);
-    return by;
-  }
-
- private:
-  template <class T>
-  RLS_INLINE Array<T> part(Index i, int first) const {
-    return Planes{data_ + (i * kEach + first) * L::kChannels, L::kChannels};
-  }
-
-  Index size_;
-  Real* data_;
-  bool* careful_;
+// What the triangle tells of a sample.
+template <class R>
+struct Crossed {
+  R conversion;
+  R spread;  // xᵀPx*, if the row has the weight 0.
+  bool careful;
 };
 
 template <class N, class L>
@@ -75,31 +23,40 @@ class PerSample {
   const Levels<N, L>& levels_;
   const Index size_;
   const Index inputs_;
-  const Array<N> sample_;
+  const Array<N> samples_;  // Those that go together lie side by side, pack by pack.
 
  public:
-  // What the triangle tells of a sample.
-  struct Crossed {
-    R conversion;
-    R spread;  // xᵀPx*, if the row has the weight 0.
-    bool careful;
-  };
+  // Each row waits for the division of the row above. These many samples fill that time.
+  static constexpr int kAbreast = kParts<R> == 1 ? 4 / kParts<N> : 1;
 
   PerSample(const Call& call, const Levels<N, L>& levels, Arena& arena)
       : levels_(levels),
         size_(size_of(call)),
         inputs_(call.inputs),
-        sample_(arena.array<N>(packs<L>(size_))),
+        samples_(arena.array<N>(packs<L>(size_) * kAbreast)),
         per_weight(call.per_weight),
         scaling(call, levels, arena) {}
 
-  // Sets row t of `predictions`.
-  RLS_INLINE Crossed learn(const State<N, L>& state, const Feed<N, L>& feed, Index t,
-                           const Notes<N, L>& notes, const Array<N>& predictions) const {
-    if (per_weight) scaling.apply(state, System<N, L>::of(state, size_, feed.outputs), t);
-    const Crossed crossed = cross(state, feed, t, notes);
-    update_outputs(state, feed, t, notes, predictions);
-    return crossed;
+  // Sets the predictions of a block. Calls `visit(t, crossed, after)` for each sample, where
+  // `after` is the system that it left, if the trace has copies.
+  template <class Visit>
+  RLS_INLINE void learn(const State<N, L>& state, const Feed<N, L>& feed, const Trace<N, L>& trace,
+                        const Array<N>& predictions, Visit visit) const {
+    Crossed<R> crossed[kAbreast];
+    for (Index t = 0, count; t < feed.count; t += count) {
+      const Index note = trace.whole ? t : 0;
+      const Index copy = trace.whole ? t + 1 : 0;
+      count = per_weight || t + kAbreast > feed.count ? 1 : kAbreast;
+      if (per_weight) scaling.apply(state, System<N, L>::of(state, size_, feed.outputs), t);
+      const Where where{t, trace.notes.of_sample(note), trace.systems[copy],
+                        trace.systems.empty() ? 0 : trace.systems.stride};
+      count == 1 ? cross<1>(state, feed, where, crossed)
+                 : cross<kAbreast>(state, feed, where, crossed);
+      for (Index k = 0; k < count; ++k) {
+        update_outputs(state, feed, where, k, predictions);
+        visit(t + k, crossed[k], trace.systems[copy + k]);
+      }
+    }
   }
 
   RLS_INLINE Limits<R> limits(const State<N, L>& state, Index t, Index i, Index signal) const {
@@ -110,89 +67,138 @@ class PerSample {
   const ScalePerWeight<N, L> scaling;
 
  private:
-  __attribute__((noinline)) Crossed cross(const State<N, L>& state, const Feed<N, L>& feed, Index t,
-                                          const Notes<N, L> notes) const {
+  // The first of the samples that go together, and its places in the trace.
+  struct Where {
+    Index t;
+    Notes<N, L> notes;
+    System<N, L> copy;
+    Index stride;  // To the next sample's copy. Zero if none are kept.
+  };
+
+  template <int Count>
+  __attribute__((noinline)) void cross(const State<N, L>& state, const Feed<N, L>& feed,
+                                       const Where where, Crossed<R>* crossed) const {
     // Copies, which need not be loaded again after each store.
     const Index size = size_;
     const Index inputs = inputs_;
-    const bool own_factors = per_weight;
-    const Array<N> sample = sample_;
-    const Array<N> triangle = state[kFields.triangle];
-    const Array<R> energies = state[kFields.energies];
-    const Array<Pack> ridges = state[kFields.ridge];
-    const Array<R> factors = from<L>(levels_.factors, levels_.place(t, 0));
-    const Array<Pack> thresholds = from<L>(levels_.thresholds, levels_.place(t, 0));
-    const R weight = L::at(feed.weight, t);
-    const bool probed = feed.elapsing() && some(value(weight) == 0);
+    const bool own_factors = Count == 1 && per_weight;
+    const Array<N> samples = samples_;
+    const auto system = System<N, L>::of(state, size, feed.outputs);
+    const Array<R> factors = from<L>(levels_.factors, levels_.place(where.t, 0));
+    const Array<Pack> thresholds = from<L>(levels_.thresholds, levels_.place(where.t, 0));
+    const Index pace = levels_.place(1, 0) - levels_.place(0, 0);
+    const Array<R> weights = from<L>(feed.weight, where.t);
 
-    assign<L>(sample, feed.row(t).x, size);
-    Crossed crossed{constant<R>(1), R{}, false};
+    R conversions[Count];
+    bool probed = false;
+    RLS_UNROLL for (int k = 0; k < Count; ++k) {
+      const Array<N> x = feed.row(where.t + k).x;
+      for (Index b = 0; b < packs<L>(size); ++b) samples.set(b * Count + k, trim<L>(x[b], b, size));
+      crossed[k] = {conversions[k] = constant<R>(1), R{}, false};
+      probed |= feed.elapsing() && some(value(L::at(weights, k)) == 0);
+    }
+
     for (Index i = 0, signal = 0; i < size; ++i, signal = signal + 1 < inputs ? signal + 1 : 0) {
-      const N residual = L::at(sample, i);
-      if (L::kWidth > 1) sample.set(i / L::kWidth, only(~is_lane_of<L>(i), sample[i / L::kWidth]));
-      const R factor =
-          own_factors ? limits(state, t, i, signal).forgetting : L::at(factors, signal);
-      R energy = factor * L::at(energies, i);
-      R conversion = crossed.conversion;
-      const Pack margin = value(energy) - L::at(thresholds, signal);
-      const Rotation<N> by = rotation(residual, weight, energy, conversion);
+      R energy = L::at(system.energies, i);
+      Pack ridge = L::at(system.ridge, i);
+      Pack margin = splat(kInfinity);
+      Pack retained = splat(1);
+      Rotation<N> by[Count];
+      R left[Count];
+      RLS_UNROLL for (int k = 0; k < Count; ++k) {
+        const R factor = own_factors ? limits(state, where.t, i, signal).forgetting
+                                     : L::at(factors, k * pace + signal);
+        energy = factor * energy;
+        ridge = value(factor) * ridge;
+        margin = smaller(margin, value(energy) - L::at(thresholds, k * pace + signal));
+        left[k] = conversions[k];
+        by[k] = rotation(residual_of(samples, Count, k, i), L::at(weights, k), energy, left[k]);
+        retained = smaller(retained, value(by[k].retained));
+        where.notes.of_sample(k).write(i, by[k], conversions[k], false);
+        if (where.stride) note_energy(where, k, i, energy, ridge);
+      }
       // An energy that faded to zero has left NaN here.
-      if (__builtin_expect(probed || some(~(smaller(margin, value(by.retained) - kSteep) > 0)),
-                           0)) {
-        Crossed copy = crossed;
-        cross_carefully(state, t, i, residual, weight, notes, copy);
-        crossed = copy;
+      if (__builtin_expect(probed || some(~(smaller(margin, retained - kSteep) > 0)), 0)) {
+        RLS_UNROLL for (int k = 0; k < Count; ++k) crossed[k].conversion = conversions[k];
+        cross_carefully(state, where, Count, i, crossed);
+        RLS_UNROLL for (int k = 0; k < Count; ++k) conversions[k] = crossed[k].conversion;
         continue;
       }
-      notes.write(i, by, crossed.conversion, false);
-      crossed.conversion = conversion;
-      L::put(energies, i, energy);
-      L::put(ridges, i, value(factor) * L::at(ridges, i));
-      const Array<N> coefficients = row_of<L>(triangle, i, size);
-      for (Index b = first_pack<L>(i); b < packs<L>(size); ++b) {
-        N coefficient = coefficients[b];
-        N rest = sample[b];
-        turn(by, coefficient, rest);
-        sample.set(b, rest);
-        coefficients.set(b, coefficient);
-      }
+      RLS_UNROLL for (int k = 0; k < Count; ++k) conversions[k] = left[k];
+      L::put(system.energies, i, energy);
+      L::put(system.ridge, i, ridge);
+
+      const Array<N> coefficients = system.row(i);
+      const auto turn_all = [&](auto copies) RLS_LAMBDA {
+        const Array<N> copy = where.copy.row(i);
+        for (Index b = first_pack<L>(i); b < packs<L>(size); ++b) {
+          N coefficient = coefficients[b];
+          RLS_UNROLL for (int k = 0; k < Count; ++k) {
+            N rest = beyond<L>(samples[b * Count + k], b, i);
+            turn(by[k], coefficient, rest);
+            samples.set(b * Count + k, rest);
+            if (copies) copy.skip(k * where.stride).set(b, coefficient);
+          }
+          coefficients.set(b, coefficient);
+        }
+      };
+      where.stride ? turn_all(std::true_type{}) : turn_all(std::false_type{});
     }
-    return crossed;
+    RLS_UNROLL for (int k = 0; k < Count; ++k) crossed[k].conversion = conversions[k];
   }
 
-  __attribute__((noinline)) void cross_carefully(const State<N, L>& state, Index t, Index i,
-                                                 N residual, R weight, const Notes<N, L>& notes,
-                                                 Crossed& crossed) const {
+  static RLS_INLINE N residual_of(const Array<N>& samples, Index count, Index k, Index i) {
+    return L::at(samples.skip((i / L::kWidth * count + k) * kLanes), i % L::kWidth);
+  }
+
+  static RLS_INLINE void note_energy(const Where& where, Index k, Index i, R energy, Pack ridge) {
+    L::put(where.copy.energies.skip(k * where.stride), i, energy);
+    L::put(where.copy.ridge.skip(k * where.stride), i, ridge);
+  }
+
+  __attribute__((noinline)) void cross_carefully(const State<N, L>& state, const Where& where,
+                                                 Index count, Index i, Crossed<R>* crossed) const {
+    const Array<N> coefficients = row_of<L>(state[kFields.triangle], i, size_);
     R energy = L::at(state[kFields.energies], i);
     Pack ridge = L::at(state[kFields.ridge], i);
-    Mask rounded;
-    const Lifted<R> lifted =
-        limit(energy, limits(state, t, i, i % inputs_), least_energy(state), ridge, rounded);
-    const R entering = crossed.conversion;
-    const Rotation<N> by = careful_rotation(residual, weight, lifted, energy, crossed.conversion);
-    crossed.spread = crossed.spread + spread_term(residual, lifted.energy);
-    crossed.careful = true;
-    notes.write(i, by, entering, true);
-    levels_.mark_rounded(t, rounded);
+    for (Index k = 0; k < count; ++k) {
+      const Index t = where.t + k;
+      Mask rounded;
+      const Lifted<R> lifted =
+          limit(energy, limits(state, t, i, i % inputs_), least_energy(state), ridge, rounded);
+      const N residual = residual_of(samples_, count, k, i);
+      const R entering = crossed[k].conversion;
+      const Rotation<N> by = careful_rotation(residual, L::at(levels_.weights, levels_.place(t)),
+                                              lifted, energy, crossed[k].conversion);
+      crossed[k].spread = crossed[k].spread + spread_term(residual, lifted.energy);
+      crossed[k].careful = true;
+      where.notes.of_sample(k).write(i, by, entering, true);
+      if (where.stride) note_energy(where, k, i, energy, ridge);
+      levels_.mark_rounded(t, rounded);
+      for (Index b = first_pack<L>(i); b < packs<L>(size_); ++b) {
+        N coefficient = coefficients[b];
+        N rest = beyond<L>(samples_[b * count + k], b, i);
+        turn_carefully(by, coefficient, rest);
+        samples_.set(b * count + k, rest);
+        coefficients.set(b, coefficient);
+        if (where.stride) where.copy.row(i).skip(k * where.stride).set(b, coefficient);
+      }
+    }
     L::put(state[kFields.energies], i, energy);
     L::put(state[kFields.ridge], i, ridge);
-    const Array<N> coefficients = row_of<L>(state[kFields.triangle], i, size_);
-    for (Index b = first_pack<L>(i); b < packs<L>(size_); ++b) {
-      N coefficient = coefficients[b];
-      N rest = sample_[b];
-      turn_carefully(by, coefficient, rest);
-      sample_.set(b, rest);
-      coefficients.set(b, coefficient);
-    }
   }
 
   __attribute__((noinline)) void update_outputs(const State<N, L>& state, const Feed<N, L>& feed,
-                                                Index t, const Notes<N, L> notes,
+                                                const Where& where, Index k,
                                                 const Array<N> predictions) const {
     const Index size = size_;
+    const Index t = where.t + k;
     const Outputs<L> outputs = feed.outputs;
+    const Notes<N, L> notes = where.notes.of_sample(k);
     const Array<N> sides = state[kFields.rhs];
     const Array<N> initial = state[kFields.initial_weights];
+    const bool copies = where.stride;
+    const Array<N> copy = where.copy.rhs.skip(k * where.stride);
     outputs.template for_each_bundle<N>([&](auto bundle, Index first) RLS_LAMBDA {
       constexpr int kPacks = decltype(bundle)::value;
       RowCarry<N> carries[kPacks];
@@ -210,6 +216,7 @@ class PerSample {
             update_rhs(by, rhs, carries[b]);
           }
           outputs.put(sides, i, first + b, rhs);
+          if (copies) outputs.put(copy, i, first + b, rhs);
         }
       }
       RLS_UNROLL for (int b = 0; b < kPacks; ++b)

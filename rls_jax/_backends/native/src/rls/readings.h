@@ -1,42 +1,12 @@
 // The weights and the answer to a query, from the factor after a sample; and their reverse.
 #pragma once
 
-#include "core/factor.h"
 #include "rls/levels.h"
+#include "rls/trace.h"
 #include "runtime/reverse.h"
 
 namespace rls {
 namespace {
-
-// The part of the state that the rotations change: T w = rhs, for each output.
-template <class N, class L>
-struct System : Factor<N, L> {
-  static RLS_INLINE System of(const State<N, L>& state, Index size, Outputs<L> outputs) {
-    return {{state[kRlsFields.triangle], state[kRlsFields.energies], size},
-            state[kRlsFields.rhs],
-            outputs};
-  }
-
-  RLS_INLINE void weights(Index output, const Array<N>& to) const {
-    outputs.get_column(rhs, output, this->size, to);
-    this->back_substitute(to);
-  }
-
-  // For a gradient: subtracts u wᴴ from that for T.
-  __attribute__((noinline)) void subtract_outer(const Array<N> u, const Array<N> w) const {
-    const System self = *this;
-    for (Index i = 0; i < self.size; ++i) {
-      const N own = L::at(u, i);
-      const Array<N> entries = self.row(i);
-      for (Index b = first_pack<L>(i); b < packs<L>(self.size); ++b) {
-        entries.set(b, add_product(entries[b], -own, conj(beyond<L>(w[b], b, i))));
-      }
-    }
-  }
-
-  Array<N> rhs;
-  Outputs<L> outputs;
-};
 
 // Where the residuals of a query reach a signal that was zero up to and at sample t.
 template <class N, class L>
@@ -50,14 +20,13 @@ RLS_INLINE Mask is_unknown(const Array<N>& residuals, Index size, Index inputs,
 }
 
 template <class N, class L>
-__attribute__((noinline)) void read(const Call& call, const State<N, L>& state,
+__attribute__((noinline)) void read(const System<N, L>& system, Index inputs,
                                     const Feed<N, L>& feed, const Levels<N, L>& levels, Index t,
                                     const Readings<N, L>& readings) {
-  const auto system = System<N, L>::of(state, size_of(call), feed.outputs);
   const auto shrinkage = [&] {
     Pack most{};
     for (Index b = 0; b < packs<L>(system.size); ++b) {
-      most = larger(most, state[kRlsFields.ridge][b] * value(system.inverse_energies(b)));
+      most = larger(most, system.ridge[b] * value(system.inverse_energies(b)));
     }
     return L::most(most);
   };
@@ -66,7 +35,7 @@ __attribute__((noinline)) void read(const Call& call, const State<N, L>& state,
     const Array<N> residuals = readings.vector;
     system.eliminate(residuals);
     system.outputs.multiply(residuals, system.rhs, system.size, readings.prediction, t);
-    const Mask unknown = is_unknown(residuals, system.size, call.inputs, levels, t);
+    const Mask unknown = is_unknown(residuals, system.size, inputs, levels, t);
     return select(unknown, constant<RealOf<N>>(kInfinity), system.spread(residuals));
   });
 }

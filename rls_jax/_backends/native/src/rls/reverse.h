@@ -6,44 +6,6 @@
 namespace rls {
 namespace {
 
-// Copies of a system, one before each sample of a block.
-template <class N, class L>
-class Systems {
- public:
-  Systems(const Call& call, Index count, Arena& arena)
-      : size_(size_of(call)),
-        outputs_{call.outputs},
-        triangle_(row_start<L>(size_, size_) * kLanes),
-        energies_(packs<L>(size_) * kLanes),
-        rhs_(outputs_.room(size_) * kLanes),
-        stride_((triangle_ + rhs_) * kParts<N> + energies_),
-        data_(arena.objects<Real>(count * stride_)) {}
-
-  RLS_INLINE System<N, L> operator[](Index number) const {
-    Real* triangle = data_ + number * stride_;
-    Real* rhs = triangle + triangle_ * kParts<N>;
-    return {{Planes{triangle, triangle_}, Planes{rhs + rhs_ * kParts<N>, energies_}, size_},
-            Planes{rhs, rhs_},
-            outputs_};
-  }
-
-  RLS_INLINE void save(Index number, const System<N, L>& system) const {
-    const System<N, L> to = (*this)[number];
-    copy<AcrossChannels>(to.triangle, system.triangle, triangle_ / kLanes);
-    copy<L>(to.energies, system.energies, size_);
-    copy<L>(to.rhs, system.rhs, size_ * outputs_.count);
-  }
-
- private:
-  const Index size_;
-  const Outputs<L> outputs_;
-  const Index triangle_;  // These four count reals.
-  const Index energies_;
-  const Index rhs_;
-  const Index stride_;
-  Real* const data_;
-};
-
 template <class N, class L>
 class RlsReverse {
   static constexpr const RlsFields& kFields = kRlsFields;
@@ -57,9 +19,9 @@ class RlsReverse {
         size_(size_of(call)),
         inputs_(call.inputs),
         outputs_{call.outputs},
-        systems_(call, blocks.spacing, arena),
+        trace_(call, blocks.spacing, true, true, arena),
+        careful_(arena.objects<bool>(blocks.spacing)),
         scaled_(call, call.per_weight, arena),
-        notes_(blocks.spacing, size_, arena),
         readings_(call, rls_.levels, arena),
         handover_(call, stream, blocks, arena),
         errors_(arena.array<N>(outputs_.room(blocks.spacing))),
@@ -67,6 +29,7 @@ class RlsReverse {
         targets_(arena.array<N>(size_ * 4)),
         rotations_bar_(arena.objects<RotationBar>(size_)),
         entering_(arena.array<N>(row_start<L>(size_, size_) + 1)),
+        rests_(arena.array<N>(packs<L>(size_))),
         sample_bar_(arena.array<N>(packs<L>(size_))),
         factor_bars_(arena.array<Pack>(packs<L>(inputs_))) {}
 
@@ -74,15 +37,15 @@ class RlsReverse {
   void pass() const { rls_.learn(state_, feed_, signals_); }
 
   __attribute__((noinline)) void replay(Index block) {
-    const System<N, L> system = system_of(state_);
     rls_.levels.measure(feed_);
     rls_.levels.track_level(state_, feed_);
     handover_.begin(block);
-    for (Index t = 0; t < feed_.count; ++t) {
-      systems_.save(t, system);
-      handover_.watch(t, system,
-                      rls_.learn_sample(state_, feed_, t, notes_.of_sample(t), signals_));
-    }
+    trace_.systems.save(0, system_of(state_));
+    rls_.learn_by_samples(state_, feed_, trace_, signals_,
+                          [&](Index t, const System<N, L>& after, bool careful) RLS_LAMBDA {
+                            careful_[t] = careful;
+                            handover_.watch(t, after, careful);
+                          });
     for (Index b = 0; b < packs<L>(feed_.count * outputs_.count); ++b)
       errors_.set(b, feed_.d[b] - signals_.prediction[b]);
     rls_.conclude(state_, feed_, signals_);
@@ -91,8 +54,8 @@ class RlsReverse {
   __attribute__((noinline)) void step(Index t, const Signals<N, L>& signals_bar,
                                       const State<N, L>& bar, RowBar<N>& row_bar) {
     const PerSample<N, L>& per_sample = rls_.per_sample;
-    const System<N, L> before = systems_[t];
-    const System<N, L> after = t + 1 < feed_.count ? systems_[t + 1] : system_of(state_);
+    const System<N, L> before = trace_.systems[t];
+    const System<N, L> after = trace_.systems[t + 1];
     if (signals_bar.readings.every || signals_bar.readings.queries) {
       readings_.step(after, feed_, t, signals_bar.readings, system_of(bar), row_bar.query);
     }
@@ -106,7 +69,9 @@ class RlsReverse {
     const Pack conversion_bar = reverse_signals(t, signals_bar, bar, row_bar);
     reverse_outputs(met, t, bar, row_bar);
     for (Index b = 0; b < packs<L>(inputs_); ++b) factor_bars_.set(b, Pack{});
-    Pack least_bar = reverse_triangle(met, after.energies, t, conversion_bar, bar, row_bar);
+    Pack least_bar =
+        careful_[t] ? reverse_triangle<true>(met, after.energies, t, conversion_bar, bar, row_bar)
+                    : reverse_triangle<false>(met, after.energies, t, conversion_bar, bar, row_bar);
     if (per_sample.per_weight)
       per_sample.scaling.reverse(state_, before, t, bar, factor_bars_, least_bar);
     least_energy_reverse(state_, least_bar, bar);
@@ -114,7 +79,7 @@ class RlsReverse {
     handover_.reverse_sample(t, before, row_bar);
   }
 
-  void finish(const State<N, L>& bar) { handover_.hand_back(systems_[0], 0, ~Mask{}, bar); }
+  void finish(const State<N, L>& bar) { handover_.hand_back(trace_.systems[0], 0, ~Mask{}, bar); }
 
  private:
   // The gradients for a rotation, which each of the row's entries adds to.
@@ -186,9 +151,19 @@ class RlsReverse {
     return only(~withheld, prediction_bar);
   }
 
-  // The reverse of `turn_steeply`, in the form that cannot cancel.
-  static RLS_INLINE void reverse_turn(const Rotation<N>& by, N coefficient, N sample,
+  // The reverse of `turn`, which has left `rest` of the sample.
+  static RLS_INLINE void reverse_turn(const Rotation<N>& by, N coefficient, N rest,
                                       N& coefficient_bar, N& sample_bar, RotationBar& by_bar) {
+    by_bar.step = add_product(by_bar.step, coefficient_bar, conj(rest));
+    sample_bar = add_product(sample_bar, coefficient_bar, conj(by.step));
+    by_bar.residual = add_product(by_bar.residual, -sample_bar, conj(coefficient));
+    coefficient_bar = add_product(coefficient_bar, -sample_bar, conj(by.residual));
+  }
+
+  // The reverse of `turn_steeply`, in the form that cannot cancel.
+  static RLS_INLINE void reverse_turn_steeply(const Rotation<N>& by, N coefficient, N sample,
+                                              N& coefficient_bar, N& sample_bar,
+                                              RotationBar& by_bar) {
     const N new_bar = coefficient_bar;
     by_bar.residual = add_product(by_bar.residual, -sample_bar, conj(coefficient));
     by_bar.step = add_product(by_bar.step, new_bar, conj(sample));
@@ -202,7 +177,7 @@ class RlsReverse {
                                                  const State<N, L>& bar, RowBar<N>& row_bar) const {
     const Index size = size_;
     const Outputs<L> outputs = outputs_;
-    const Notes<N, L> notes = notes_.of_sample(t);
+    const Notes<N, L> notes = trace_.notes.of_sample(t);
     const Array<N> initial = state_[kFields.initial_weights];
     const Array<N> sides_bar = bar[kFields.rhs];
     const Array<N> targets = targets_;
@@ -232,8 +207,8 @@ class RlsReverse {
         RotationBar by_bar = first ? rotations_bar[i] : RotationBar{};
         RLS_UNROLL for (int b = 0; b < kPacks; ++b) {
           N rhs_bar = outputs.at(sides_bar, i, first + b);
-          reverse_turn(by, rhs_of(i, first + b), targets[i * kPacks + b], rhs_bar, rests_bar[b],
-                       by_bar);
+          reverse_turn_steeply(by, rhs_of(i, first + b), targets[i * kPacks + b], rhs_bar,
+                               rests_bar[b], by_bar);
           if (notes.is_careful(i)) {
             const Pack keep = notes.careful(i).keep;
             const N distance =
@@ -277,6 +252,7 @@ class RlsReverse {
   }
 
   // The reverse of `PerSample::cross`. Returns the gradient for the least energy.
+  template <bool Careful>
   __attribute__((noinline)) Pack reverse_triangle(const System<N, L> met, const Array<Pack> updated,
                                                   Index t, Pack conversion_bar,
                                                   const State<N, L>& bar,
@@ -285,14 +261,19 @@ class RlsReverse {
     const Index inputs = inputs_;
     const bool single = outputs_.count == 1;
     const bool per_weight = rls_.per_sample.per_weight;
-    const Notes<N, L> notes = notes_.of_sample(t);
+    const Notes<N, L> notes = trace_.notes.of_sample(t);
     const System<N, L> system_bar = system_of(bar);
     const Array<N> samples_bar = sample_bar_;
     const Array<Pack> factor_bars = factor_bars_;
     const Array<Pack> factors = from<L>(rls_.levels.factors, rls_.levels.place(t, 0));
     const Pack row_weight = L::at(feed_.weight, t);
-    find_entering(met, t, notes);
-    for (Index b = 0; L::kWidth > 1 && b < packs<L>(size); ++b) samples_bar.set(b, N{});
+    // With no steep row, what each row leaves of the sample can be summed up again from below.
+    const Array<N> rests = rests_;
+    if (Careful) find_entering(met, t, notes);
+    for (Index b = 0; L::kWidth > 1 && b < packs<L>(size); ++b) {
+      samples_bar.set(b, N{});
+      rests.set(b, N{});
+    }
 
     Pack least_bar{};
     Pack row_weight_bar{};
@@ -301,27 +282,29 @@ class RlsReverse {
       const Rotation<N> by = notes.plain(i);
       const Array<N> coefficients = met.row(i);
       const Array<N> coefficients_bar = system_bar.row(i);
-      const Array<N> samples = entering(i);
       // Across taps, one output fills all lanes, and must count once in the sum over them.
       const Mask counts = L::kWidth > 1 && single ? is_lane_of<L>(0) : ~Mask{};
       const RotationBar& begun = rotations_bar_[i];
       RotationBar by_bar{only(counts, begun.residual), only(counts, begun.step),
                          only(counts, begun.retained), only(counts, begun.keep)};
-      const auto reverse_all = [&](auto shrinks, Pack keep) RLS_LAMBDA {
-        for (Index b = first_pack<L>(i); b < packs<L>(size); ++b) {
-          N coefficient_bar = coefficients_bar[b];
-          N sample_bar = samples_bar[b];
-          reverse_turn(by, shrinks ? coefficients[b] * keep : coefficients[b], samples[b],
-                       coefficient_bar, sample_bar, by_bar);
-          if (shrinks) by_bar.keep = add_inner(by_bar.keep, coefficient_bar, coefficients[b]);
-          coefficients_bar.set(b, shrinks ? coefficient_bar * keep : coefficient_bar);
-          samples_bar.set(b, sample_bar);
+      const Pack keep = Careful && notes.is_careful(i) ? notes.careful(i).keep : splat(1);
+      // The column that the row below has just finished comes last.
+      for (Index b = packs<L>(size) - 1; b >= first_pack<L>(i); --b) {
+        const N coefficient = coefficients[b];
+        N coefficient_bar = coefficients_bar[b];
+        N sample_bar = samples_bar[b];
+        if constexpr (Careful) {
+          reverse_turn_steeply(by, coefficient * keep, entering(i)[b], coefficient_bar, sample_bar,
+                               by_bar);
+          by_bar.keep = add_inner(by_bar.keep, coefficient_bar, coefficient);
+          coefficient_bar = coefficient_bar * keep;
+        } else {
+          const N rest = rests[b];
+          reverse_turn(by, coefficient, rest, coefficient_bar, sample_bar, by_bar);
+          rests.set(b, add_product(rest, by.residual, coefficient));
         }
-      };
-      if (notes.is_careful(i)) {
-        reverse_all(std::true_type{}, notes.careful(i).keep);
-      } else {
-        reverse_all(std::false_type{}, Pack{});
+        coefficients_bar.set(b, coefficient_bar);
+        samples_bar.set(b, sample_bar);
       }
       const N step_bar = L::total(by_bar.step);
 
@@ -343,10 +326,11 @@ class RlsReverse {
       conversion_bar = conversion_bar * by.retained + weight_bar * row_weight;
       const Index pack = i / L::kWidth;
       samples_bar.set(pack, select(is_lane_of<L>(i), residual_bar, samples_bar[pack]));
+      if (!Careful) rests.set(pack, select(is_lane_of<L>(i), by.residual, rests[pack]));
 
       const Pack met_bar = energy_bar + (retained_bar * taken - along_step) * inverse;
       const Pack energy = L::at(met.energies, i);
-      if (notes.is_careful(i) || per_weight) {
+      if ((Careful && notes.is_careful(i)) || per_weight) {
         least_bar += reverse_limit(energy, t, i, signal, {met_bar, L::total(by_bar.keep)}, bar);
       } else {
         L::put(system_bar.energies, i, met_bar * L::at(factors, signal));
@@ -412,9 +396,9 @@ class RlsReverse {
   const Index size_;
   const Index inputs_;
   const Outputs<L> outputs_;
-  const Systems<N, L> systems_;
+  const Trace<N, L> trace_;
+  bool* const careful_;  // Whether any row needed care, for each sample.
   const Systems<N, L> scaled_;
-  const Notes<N, L> notes_;
   const ReadingsReverse<N, L> readings_;
   Handover<N, L> handover_;
   const Array<N> errors_;  // d − wᵀx, whatever was reported.
@@ -422,6 +406,7 @@ class RlsReverse {
   const Array<N> targets_;  // What was left of a bundle of them as they entered each row.
   RotationBar* const rotations_bar_;
   const Array<N> entering_;
+  const Array<N> rests_;
   const Array<N> sample_bar_;
   const Array<Pack> factor_bars_;  // For each signal's factor.
 };

@@ -4,6 +4,7 @@
 #include <type_traits>
 
 #include "rls/per_sample.h"
+#include "rls/readings.h"
 #include "rls/rows.h"
 #include "rls/wavefront.h"
 #include "runtime/forward.h"
@@ -39,14 +40,14 @@ class Rls {
   using R = RealOf<N>;
   static constexpr const RlsFields& kFields = kRlsFields;
 
-  const Call& call_;
+  const Index inputs_;
   const Index size_;
   const Outputs<L> outputs_;
   const bool noted_;
 
  public:
   Rls(const Call& call, Index capacity, Arena& arena, bool followed = false)
-      : call_(call),
+      : inputs_(call.inputs),
         size_(size_of(call)),
         outputs_{call.outputs},
         noted_(call.mode == kCotangent || call.every),
@@ -58,7 +59,8 @@ class Rls {
         costs(arena.array<R>(noted_ ? outputs_.room(capacity + 1) : 0)),
         degrees(arena.array<R>(noted_ ? packs<L>(capacity + 1) : 0)),
         withheld(arena.array<Pack>(noted_ ? outputs_.room(capacity) : 0)),
-        notes_(1, size_, arena),
+        trace_(call, per_sample.kAbreast, false,
+               call.mode != kCotangent && (call.queries || call.every), arena),
         forecasts_(arena.array<R>(packs<L>(capacity))),
         squared_errors_(arena.array<R>(outputs_.room(capacity))) {}
 
@@ -70,13 +72,15 @@ class Rls {
     // Across channels both ways give the same bits, and one sample alone would go with idle ones.
     if (per_sample.per_weight || feed.elapsing() || outputs_.count > 1 ||
         readings.interrupt(feed) || (L::kWidth == 1 && feed.count == 1)) {
-      for (Index t = 0; t < feed.count; ++t) {
-        learn_sample(state, feed, t, notes_, signals);
-        if (reads) read(call_, state, feed, levels, t, readings);
-      }
+      learn_by_samples(state, feed, trace_, signals,
+                       [&](Index t, const System<N, L>& after, bool) RLS_LAMBDA {
+                         if (reads) read(after, inputs_, feed, levels, t, readings);
+                       });
     } else {
       triangle.cross(state, feed, levels, signals.prediction, conversions);
-      if (reads) read(call_, state, feed, levels, feed.count - 1, readings);
+      if (reads)
+        read(System<N, L>::of(state, size_, outputs_), inputs_, feed, levels, feed.count - 1,
+             readings);
     }
     const Mask guarded = conclude(state, feed, signals);
     // That too few rows determine nothing is no matter of precision.
@@ -90,15 +94,20 @@ class Rls {
     return guarded;
   }
 
-  // Returns whether any row needed care.
-  RLS_INLINE bool learn_sample(const State<N, L>& state, const Feed<N, L>& feed, Index t,
-                               const Notes<N, L>& notes, const Signals<N, L>& signals) const {
-    const auto crossed = per_sample.learn(state, feed, t, notes, signals.prediction);
-    L::put(conversions, t, crossed.conversion);
-    if (crossed.careful) levels.add_spread(t, value(crossed.spread));
-    if (feed.elapsing())
-      L::put(forecasts_, t, feed.forecast_variance(t, crossed.spread, constant<R>(1)));
-    return crossed.careful;
+  // Calls `visit(t, after, careful)` for each sample. See `PerSample::learn`.
+  template <class Visit>
+  RLS_INLINE void learn_by_samples(const State<N, L>& state, const Feed<N, L>& feed,
+                                   const Trace<N, L>& trace, const Signals<N, L>& signals,
+                                   Visit visit) const {
+    const auto note = [&](Index t, const Crossed<R>& crossed,
+                          const System<N, L>& after) RLS_LAMBDA {
+      L::put(conversions, t, crossed.conversion);
+      if (crossed.careful) levels.add_spread(t, value(crossed.spread));
+      if (feed.elapsing())
+        L::put(forecasts_, t, feed.forecast_variance(t, crossed.spread, constant<R>(1)));
+      visit(t, after, crossed.careful);
+    };
+    per_sample.learn(state, feed, trace, signals.prediction, note);
   }
 
   // From a block's predictions and conversions to its signals and sums. Returns the guard's count.
@@ -214,7 +223,7 @@ class Rls {
     return guarded;
   }
 
-  const Notes<N, L> notes_;
+  const Trace<N, L> trace_;
   const Array<R> forecasts_;  // The variances of missing rows.
   const Array<R> squared_errors_;
 };

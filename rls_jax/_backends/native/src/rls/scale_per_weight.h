@@ -2,7 +2,8 @@
 // `givens.scale_per_weight`.
 #pragma once
 
-#include "rls/readings.h"
+#include "rls/levels.h"
+#include "rls/trace.h"
 
 namespace rls {
 namespace {
@@ -26,7 +27,7 @@ class ScalePerWeight {
   RLS_INLINE Limits<R> limits(const State<N, L>& state, Index t, Index i, Index signal) const {
     Limits<R> limits = levels_.limits(t, signal);
     limits.forgetting =
-        select(is_own(state, limits.forgetting, i), own(state, i), limits.forgetting);
+        select(is_own(state, limits.forgetting, t, i), own(state, i), limits.forgetting);
     return limits;
   }
 
@@ -77,7 +78,7 @@ class ScalePerWeight {
   // Sends the gradient for the factor of row i to where that came from.
   RLS_INLINE void reverse_limits(const State<N, L>& state, Index t, Index i, Pack factor_bar,
                                  const State<N, L>& bar, const Array<Pack>& signal_bars) const {
-    const Mask owned = is_own(state, levels_.limits(t, i % inputs_).forgetting, i);
+    const Mask owned = is_own(state, levels_.limits(t, i % inputs_).forgetting, t, i);
     add_at<L>(bar[kFields.per_weight], i, only(owned, factor_bar));
     add_at<L>(signal_bars, i % inputs_, only(~owned, factor_bar));
   }
@@ -94,8 +95,8 @@ class ScalePerWeight {
   static RLS_INLINE R own(const State<N, L>& state, Index i) {
     return L::at(state[kFields.per_weight], i);
   }
-  static RLS_INLINE Mask is_own(const State<N, L>& state, R of_signal, Index i) {
-    return (value(of_signal) > 0) & ~(value(own(state, i)) < value(of_signal));
+  RLS_INLINE Mask is_own(const State<N, L>& state, R of_signal, Index t, Index i) const {
+    return levels_.passes[t] & (value(of_signal) > 0) & ~(value(own(state, i)) < value(of_signal));
   }
 
   RLS_INLINE Fading fading(const State<N, L>& state, const System<N, L>& system, Index t,

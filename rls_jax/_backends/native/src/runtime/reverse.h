@@ -182,7 +182,7 @@ class BlockBar {
     }
     forgetting_.put(t, row_bar.forgetting);
     weight_.put(t, only(seen, row_bar.weight));
-    for (Index k = 0; k < call_.inputs; ++k) {
+    for (Index k = 0; call_.in_derivative[kX].count && k < call_.inputs; ++k) {
       L::put(x_, t * call_.inputs + k, only(~feed.is_hole(t, k), L::at(row_bar.x, k)));
     }
   }

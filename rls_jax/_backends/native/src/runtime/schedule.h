@@ -45,8 +45,7 @@ inline Cost cost_of(const Call& call, Layout layout) {
       return across_taps ? Cost{100, 150 + 2 * size, 0, 9 + size / 2}
                          : Cost{100, 40, 0, 9 + size / 3};
     case kRls:
-      // One sample at a time, across taps, each row waits for the division of the row before.
-      if (goes_by_samples(call)) return across_taps ? Cost{100, 50, 0, 4} : Cost{100, 25, 0, 4};
+      if (goes_by_samples(call)) return across_taps ? Cost{80, 25, 0, 4} : Cost{100, 40, 0, 4};
       // Across taps, a pack of rows shares one wavefront, which shifts a register for each row.
       return across_taps ? Cost{40, 4, 30, 3} : Cost{100, 15, 0, 3};
     case kKalman:

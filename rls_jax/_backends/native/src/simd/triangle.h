@@ -11,14 +11,16 @@ namespace {
 
 template <class L>
 RLS_INLINE Index first_pack(Index row) {
-  return (row + 1) / L::kWidth;
+  return std::size_t(row + 1) / L::kWidth;
 }
 
 // The packs before a row.
 template <class L>
 RLS_INLINE Index row_start(Index row, Index size) {
-  const Index band = row / L::kWidth;
-  const Index skipped = L::kWidth * band * (band - 1) / 2 + band * (row % L::kWidth + 1);
+  // Unsigned, these divisions are plain shifts.
+  const std::size_t band = std::size_t(row) / L::kWidth;
+  const Index skipped =
+      L::kWidth * band * (band - 1) / 2 + band * (std::size_t(row) % L::kWidth + 1);
   return row * packs<L>(size) - skipped;
 }
 
