@@ -149,11 +149,18 @@ def test_the_handover_changes_no_gradient_beyond_rounding(channels):
 @pytest.mark.parametrize(
     "transition", [None, np.eye(4) + 0.01 * np.eye(4, k=1)], ids=["walk", "moved"]
 )
-def test_kalmans_evidence_has_the_same_gradient_in_both_precisions(transition):
+def test_kalmans_evidence_has_the_gradient_of_a_wide_prior_in_float64(transition):
     rng = np.random.default_rng(0)
     x = rng.standard_normal((32, 50, 4), np.float32)
     d = (x * rng.standard_normal((32, 1, 4))).sum(-1) + 0.1 * rng.standard_normal((32, 50))
-    f = rls.Kalman(inputs=4, process_noise=1e-4, observation_noise=0.01, transition=transition)
-    gradient = jax.jit(jax.grad(lambda x: rls.log_evidence(f, x, d.astype(x.dtype)).sum()))
-    single, double = np.asarray(gradient(x)), np.asarray(gradient(x.astype(float)))
+
+    def gradient(x, **prior):
+        f = rls.Kalman(
+            inputs=4, process_noise=1e-4, observation_noise=0.01, transition=transition, **prior
+        )
+        return np.asarray(
+            jax.jit(jax.grad(lambda x: rls.log_evidence(f, x, d.astype(x.dtype)).sum()))(x)
+        )
+
+    single, double = gradient(x), gradient(x.astype(float), initial_variance=1e4)
     assert (abs(single - double).max((1, 2)) < 0.01 * abs(double).max((1, 2))).all()

@@ -1,8 +1,8 @@
 """The rows that a filter with no prior needs to determine its weights.
 
 Such a row brings a new direction of x. It is fitted exactly, and so says nothing of the noise or of
-λ. Durbin and Koopman's diffuse likelihood leaves it out. It shows itself by its variance, which
-only the guard or a very wide prior keeps finite.
+λ. Durbin and Koopman's diffuse likelihood leaves its error out. It shows itself by its variance,
+which only the guard or a very wide prior keeps finite.
 """
 
 import math
@@ -88,6 +88,22 @@ def rows(problem: Problem, variance: Float[Array, "*channels time"]) -> Bool[Arr
     else:
         return jnp.zeros(variance.shape, bool)
     return large & (jnp.cumsum(large, -1, jnp.int32) <= filter.size)
+
+
+def log_volume(request: Request, variance: Array, determining: Array, constant: float) -> Any:
+    """For `Kalman`, the sum of log(constant · F∞) over those rows. Zero for the others.
+
+    F∞ is the variance in units of the flat prior, and depends on no noise. Without these terms, the
+    gradient for the first rows of x would have a pole where they are dependent.
+    """
+    if not _may_be_flat(request.filter):
+        return 0
+    prior = (
+        _widened_prior(request)
+        if request.state is None
+        else request.problem().filter.initial_variance
+    )
+    return jnp.log(jnp.where(determining, constant * variance / prior[..., None], 1)).sum(-1)
 
 
 def _has_no_prior(filter: Any) -> Any:

@@ -85,6 +85,8 @@ def evidence_of(out: Result, request: Request) -> Evidence:
     variance, count = jnp.moveaxis(out.variance, out.time_axis, -1), residuals.shape[-1]
     seen = ~jnp.isnan(error[..., 0, :]) & ~jnp.isposinf(variance) & ~_is_silent(problem)
     determining = diffuse.rows(problem, jnp.where(seen, variance, jnp.nan))
+    constant, share = (math.pi, 1) if jnp.iscomplexobj(error) else (2 * math.pi, 0.5)
+    volume = diffuse.log_volume(request, variance, determining, constant)
     seen &= ~determining
     error, variance = jnp.where(seen[..., None, :], error, 0), jnp.where(seen, variance, 1)
     rows, misfit = seen.sum(-1, keepdims=True).astype(variance.dtype), abs2(error).sum(-1)
@@ -93,10 +95,7 @@ def evidence_of(out: Result, request: Request) -> Evidence:
         noise = at_least(misfit / at_least(rows, 1), jnp.finfo(variance.dtype).tiny)
         misfit = rows * (jnp.log(noise) + 1)
     rows, total = rows[..., 0], misfit.sum(-1) + count * jnp.log(variance).sum(-1)
-    if jnp.iscomplexobj(error):
-        evidence = -(total + count * rows * math.log(math.pi))
-    else:
-        evidence = -(total + count * rows * math.log(2 * math.pi)) / 2
+    evidence = -share * (total + count * rows * math.log(constant) + volume)
     # NaN from a failure must not pass for missing rows.
     evidence = jnp.where(out.status == 0, evidence, jnp.nan)
     return Evidence(evidence, rows, determining.sum(-1).astype(rows.dtype))

@@ -74,7 +74,7 @@ def test_kalman_equals_the_exact_diffuse_start_of_statsmodels(unit, dtype):
     assert counted.sum() == 77
     f = rls.Kalman(inputs=3, process_noise=1e-3 * unit**2, observation_noise=0.01 * unit**2)
     ours = float(rls.log_evidence(f, x.astype(dtype), (unit * d).astype(dtype))) + 77 * np.log(unit)
-    assert_close(ours, theirs.llf_obs[counted].sum(), 1e-3 if dtype == np.float32 else 1e-6)
+    assert_close(ours, theirs.llf_obs.sum(), 1e-3 if dtype == np.float32 else 1e-6)
 
 
 @pytest.mark.usefixtures("default_precision")

@@ -120,6 +120,8 @@ def inputs(problem: Problem) -> dict[str, Array]:
         "per_weight": per_weight,
         "per_signal": per_signal,
     }
+    if kernel is _RLS and problem.state is None and filter.size > 1:
+        buffers["triangle"] = empty.astype(dtype)  # Its zeros would be a third of the memory.
     if isinstance(filter, RidgeRLS):
         buffers["regularization"] = map_channels(ridge_of, filter, rank)
         buffers["initial_weights"] = empty.astype(dtype)

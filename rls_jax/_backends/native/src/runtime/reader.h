@@ -68,8 +68,10 @@ class Reader {
     }
     slots[kQuery] = next(queue, kNumber, call_.samples * size_of(call_), true);
     call_.queries = last_axis(operands.buffers[kQuery]) != 0;
-    call_.packed = call_.kind == kRls &&
-                   last_axis(operand(kRlsFields.triangle.slot)) < size_of(call_) * size_of(call_);
+    if (call_.kind == kRls) {
+      const Index size = size_of(call_);
+      call_.packed = last_axis(operand(kRlsFields.triangle.slot)) == size * (size - 1) / 2;
+    }
     call_.per_weight = last_axis(operand(kCommon.per_weight.slot)) != 0;
     fields(queue, derivative, kFirstField, slots);
   }
@@ -135,7 +137,9 @@ class Reader {
     for (int slot = first; slot < table.slots; ++slot) {
       const auto [element, extent, name] = table.at[slot];
       const Index count = derivative && element == kCount ? 0 : count_of(call_, extent);
-      slots[slot] = next(queue, element, count, derivative);
+      // A fresh triangle is zero, and need not be spelled out.
+      const bool may_be_zero = &queue == &operands && extent == kTriangleByRows;
+      slots[slot] = next(queue, element, count, derivative || may_be_zero);
     }
   }
 
