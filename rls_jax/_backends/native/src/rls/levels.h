@@ -67,14 +67,24 @@ struct LevelUpdate {
     }
     unexcited = old.energy == 0;
     const Pack hold = rule.share * past;
-    const Mask rising = (past + entering > ceiling) & ~starts;
+    const Pack total = fused(input.weight, input.power, past);
+    const Mask rising = (total > ceiling) & ~starts;
     limits = {input.forgetting, only(~rising, hold),
               larger(kFloorShare * hold, kLeadShare * entering)};
-    next = {at_most(past + entering, ceiling), rule.growth * ceiling, constant<R>(1)};
+    next = {at_most(total, ceiling), rule.growth * ceiling, constant<R>(1)};
     if (__builtin_expect(some(~input.audible | unexcited), 0)) rest(old, input, rule);
     next.ceiling = at_most(next.ceiling, kHeadroom * next.energy);
     threshold = larger(rule.least, larger(limits.hold, limits.floor));
     if (rule.probes) threshold = select(input.weight > 0, threshold, splat(kInfinity));
+  }
+
+  // The same `next`, and nothing else, for an audible sample that starts nothing.
+  static RLS_INLINE Level<R> ordinary(const Level<R>& old, const InputPower<R>& input,
+                                      const Rule& rule) {
+    const Pack ceiling = larger(splat(kQuietest), old.ceiling);
+    const Pack energy =
+        smaller(ceiling, fused(input.weight, input.power, value(input.forgetting) * old.energy));
+    return {energy, smaller(kHeadroom * energy, rule.growth * ceiling), constant<R>(1)};
   }
 
   Mask unexcited;
@@ -281,6 +291,17 @@ class Levels {
     const Array<R> fades = fades_;
     Level<R> level{state.get(kFields.signal_energy), state.get(kFields.ceiling),
                    state.get(kFields.faded)};
+    // That no sample starts anything or is silent is known for sure from the extremes.
+    Pack lightest = splat(kInfinity);
+    Pack power = lightest;
+    Pack factor = lightest;
+    for (Index b = 0; b < packs<L>(feed.count); ++b) {
+      lightest = smaller(lightest, pad<L>(value(feed.weight[b]), b, feed.count, kInfinity));
+      power = smaller(power, pad<L>(powers_[b], b, feed.count, kInfinity));
+      factor = smaller(factor, pad<L>(value(feed.factor[b]), b, feed.count, kInfinity));
+    }
+    const bool ordinary = !some(~((L::most(-lightest) * L::most(-power) >= kQuietest) &
+                                  (factor > kRestart) & (level.energy > 0) & (level.ceiling > 0)));
     for (Index t = 0; t < feed.count; ++t) {
       const R weight = L::at(feed.weight, t);
       const Mask audible = value(weight) * L::at(sums_, feed.offset(t)) >= kQuietest;
@@ -291,7 +312,8 @@ class Levels {
       L::put(energies, place(t), level.energy);
       L::put(ceilings, place(t), level.ceiling);
       L::put(fades, place(t), level.faded);
-      level = LevelUpdate<R>(level, input, rule).next;
+      level = ordinary ? LevelUpdate<R>::ordinary(level, input, rule)
+                       : LevelUpdate<R>(level, input, rule).next;
     }
     state.put(kFields.signal_energy, level.energy);
     state.put(kFields.ceiling, level.ceiling);

@@ -136,8 +136,8 @@ class Rls {
       if (noted_) clear(withheld);
       for (Index b = 0; b < outputs_.packs(); ++b) limit_predictions(state, feed, b, signals);
     }
-    add_up_costs(state, feed);
-    return count_rows(state, feed);
+    for (Index b = 1; b < outputs_.packs(); ++b) add_up<false>(state, feed, b);
+    return add_up<true>(state, feed, 0);
   }
 
   RLS_INLINE Uncertainty uncertainty(const Feed<N, L>& feed, Index t) const {
@@ -186,40 +186,35 @@ class Rls {
     outputs.put(state[kFields.peak], 0, b, limiter.peak);
   }
 
-  RLS_INLINE void add_up_costs(const State<N, L>& state, const Feed<N, L>& feed) const {
+  // The cost of a pack of outputs. With `Counts` also the rows, whose chain of multiply-adds runs
+  // beside that one. Returns the sum of the guard's masks.
+  template <bool Counts>
+  RLS_INLINE Mask add_up(const State<N, L>& state, const Feed<N, L>& feed, Index b) const {
     const Outputs<L> outputs = outputs_;
-    for (Index b = 0; b < outputs.packs(); ++b) {
-      R cost = outputs.at(state[kFields.residual_energy], 0, b);
-      for (Index t = 0; t < feed.count; ++t) {
-        if (noted_) outputs.put(costs, t, b, cost);
-        cost = fused(L::at(feed.factor, t), cost, outputs.at(squared_errors_, t, b));
-      }
-      if (noted_) outputs.put(costs, feed.count, b, cost);
-      outputs.put(state[kFields.residual_energy], 0, b, cost);
-    }
-  }
-
-  // Returns the sum of the guard's masks.
-  RLS_INLINE Mask count_rows(const State<N, L>& state, const Feed<N, L>& feed) const {
+    const bool noted = noted_;
+    R cost = outputs.at(state[kFields.residual_energy], 0, b);
     R sum = state.get(kFields.degrees);
     Pack rows = state.get(kFields.rows);
     Mask guarded{};
-    const bool plain = !(some(rows < Real(size_)) || levels.any_marks(feed.count));
-    for (Index t = 0; t < feed.count; ++t) {
+    const bool marked = Counts && (some(rows < Real(size_)) || levels.any_marks(feed.count));
+    for (Index t = 0;; ++t) {
+      if (noted) outputs.put(costs, t, b, cost);
+      if (noted && Counts) L::put(degrees, t, sum);
+      if (t == feed.count) break;
       Mask counts = value(L::at(feed.weight, t)) > 0;
-      if (!plain) {
+      if (marked) {
         const Mask enough = rows >= Real(size_);
         const Pack mark = L::at(levels.marks, levels.place(t));
         guarded += mark >= select(enough, splat(levels.kRounded), splat(levels.kUnderflowed));
         rows += only(counts & ~enough, splat(1));
         counts &= enough;
       }
-      if (noted_) L::put(degrees, t, sum);
+      cost = fused(L::at(feed.factor, t), cost, outputs.at(squared_errors_, t, b));
       sum = fused(L::at(feed.factor, t), sum, only(counts, constant<R>(1)));
     }
-    if (noted_) L::put(degrees, feed.count, sum);
-    state.put(kFields.degrees, sum);
-    state.put(kFields.rows, rows);
+    outputs.put(state[kFields.residual_energy], 0, b, cost);
+    if (Counts) state.put(kFields.degrees, sum);
+    if (Counts) state.put(kFields.rows, rows);
     return guarded;
   }
 

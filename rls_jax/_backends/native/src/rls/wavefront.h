@@ -46,9 +46,9 @@ class Wavefront {
              const Array<N>& predictions, const Array<R>& conversions) const {
     const Index count = feed.count;
     for (Index b = in_window_ ? 1 : 0; b < bands_; ++b) {
-      for (Index t = 0; t < count + kIdle; ++t) {
-        sample(t, b).set(0, trim<L>(regressor(feed, t)[b], b, size_));
-      }
+      const Mask live = within<L>(b, size_);
+      for (Index t = 0; t < count + kIdle; ++t)
+        sample(t, b).set(0, only(live, regressor(feed, t)[b]));
     }
     for (Index b = 0; b < packs<L>(count + kIdle); ++b) {
       targets_.set(b, b < packs<L>(count) ? trim<L>(feed.d[b], b, count) : N{});
