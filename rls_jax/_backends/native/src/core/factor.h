@@ -50,6 +50,9 @@ struct Factor {
   // v ← T⁻¹v, if the elements from `solved` on are those of the result already.
   __attribute__((noinline)) void back_substitute(const Array<N> v, Index solved) const {
     const Factor self = *this;
+    if constexpr (L::kWidth > 1) {
+      if (size <= L::kWidth && solved == size) return back_substitute_in_registers(v);
+    }
     for (Index i = lesser(solved, self.size - 1) - 1; i >= 0; --i) {
       const Array<N> coefficients = self.row(i);
       // The newest element comes last, so that a row can begin before the one below it ends. Across
@@ -87,6 +90,22 @@ struct Factor {
   RLS_INLINE void solve(const Array<N>& v) const {
     conjugate<L>(v, size);
     to_gain(v);
+  }
+
+  // For a single pack, where each row of T is one too. The loops then have constant bounds.
+  RLS_INLINE void back_substitute_in_registers(const Array<N>& v) const {
+    N solution[L::kWidth] = {};
+    N packed{};
+    RLS_UNROLL for (int i = L::kWidth - 1; i >= 0; --i) {
+      if (i >= size) continue;
+      N rest = L::at(v, i);
+      RLS_UNROLL for (int j = L::kWidth - 1; j > i; --j) {
+        rest = add_product(rest, -solution[j], L::at(triangle, i * L::kWidth + j));
+      }
+      solution[i] = rest;
+      packed = select(is_lane_of<L>(i), rest, packed);
+    }
+    v.set(0, packed);
   }
 
   Array<N> triangle;

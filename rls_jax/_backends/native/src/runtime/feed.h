@@ -37,7 +37,7 @@ class Feed {
         call_(call),
         inputs_(call.inputs),
         delayed_(count_of(call, kDelayed)),
-        x_(arena.array<N>(packs<L>(capacity * inputs_))),
+        x_(arena.array<N>(packs<L>(capacity * inputs_) + 1)),
         forgetting_(arena.array<R>(packs<L>(capacity))),
         absent_(arena.array<Pack>(packs<L>(capacity))),
         given_weight_(arena.array<R>(packs<L>(capacity))) {}
@@ -62,8 +62,11 @@ class Feed {
     } else if (inputs_ == 1) {
       for (Index t = 0; t < count; ++t) L::put(window, offset(t), L::at(x_, t));
     } else {
-      for (Index t = 0; t < count; ++t) {
-        copy<L>(from<L>(window, offset(t)), from<L>(x_, t * inputs_), inputs_);
+      // By whole packs. What one puts beyond its row, the next row or the line overwrites.
+      for (Index t = count - 1; t >= 0; --t) {
+        const Array<N> to = from<L>(window, offset(t));
+        const Array<N> row = from<L>(x_, t * inputs_);
+        for (Index b = 0; b < packs<L>(inputs_); ++b) to.set(b, row[b]);
       }
     }
     for (Index b = 0; b < packs<L>(count); ++b) {
