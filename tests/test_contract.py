@@ -178,6 +178,12 @@ def test_a_python_loop_compiles_step_and_predict_once(caplog):
     assert_close(state, rls.run(f, x, d, forgetting=0.9 + np.arange(6) / 100).state)
 
 
+@pytest.mark.usefixtures("default_precision")
+def test_step_takes_integers_beyond_32_bits():
+    f = rls.RLS(inputs=1)
+    assert_close(f.step(f.init(), np.array([2**33]), 2**34)[0].weights, 2, 1e-4)
+
+
 def test_a_users_update_may_branch_on_values_outside_jit():
     class Gated(rls.LMS):
         def update(self, core, row):

@@ -158,7 +158,8 @@ class Recursion(Filter):
         _check_factor(forgetting)
         if sample_weight is not None:
             _check_weight(self, sample_weight)
-        sample = map(_numeric, (x, d, forgetting, sample_weight, context))
+        context = None if context is None else jnp.asarray(context)
+        sample = *map(_numeric, (x, d, forgetting, sample_weight)), context
         return (_compiled_step if _is_shipped(self) else _step)((self, state, *sample))
 
     def read(
@@ -226,9 +227,13 @@ def _is_shipped(filter: Recursion) -> bool:
 
 def _numeric(value: Any) -> Any:
     """A list, an integer or a row of a frame as an array, so that its values compile nothing."""
-    if value is None or isinstance(value, jax.Array | np.ndarray | float | PerWeight):
+    if value is None or isinstance(value, jax.Array | float | PerWeight):
         return value
-    return np.asarray(value) if is_known(value) else jnp.asarray(value)
+    if not is_known(value):
+        return jnp.asarray(value)
+    array = np.asarray(value)
+    # On its way into `jit`, a large integer would wrap around.
+    return array.astype(float) if array.dtype.kind in "iu" else array
 
 
 def _check_sample(filter: Recursion, state: State, x: Sample, d: Scalar) -> None:

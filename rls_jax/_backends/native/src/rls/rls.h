@@ -59,28 +59,29 @@ class Rls {
         costs(arena.array<R>(noted_ ? outputs_.room(capacity + 1) : 0)),
         degrees(arena.array<R>(noted_ ? packs<L>(capacity + 1) : 0)),
         withheld(arena.array<Pack>(noted_ ? outputs_.room(capacity) : 0)),
-        trace_(call, per_sample.kAbreast, false,
-               call.mode != kCotangent && (call.queries || call.every), arena),
+        trace_(call, per_sample.kAbreast, false, call.mode != kCotangent && reads_densely(call),
+               arena),
         forecasts_(arena.array<R>(packs<L>(capacity))),
         squared_errors_(arena.array<R>(outputs_.room(capacity))) {}
 
   Mask learn(const State<N, L>& state, const Feed<N, L>& feed, const Signals<N, L>& signals) const {
     const Readings<N, L>& readings = signals.readings;
-    const bool reads = readings.every || readings.queries;
+    const bool interrupted = readings.interrupt(feed);
     levels.measure(feed);
     levels.track_level(state, feed);
     // Across channels both ways give the same bits, and one sample alone would go with idle ones.
-    if (per_sample.per_weight || feed.elapsing() || outputs_.count > 1 ||
-        readings.interrupt(feed) || (L::kWidth == 1 && feed.count == 1)) {
+    if (per_sample.per_weight || feed.elapsing() || outputs_.count > 1 || interrupted ||
+        (L::kWidth == 1 && feed.count == 1)) {
       learn_by_samples(state, feed, trace_, signals,
                        [&](Index t, const System<N, L>& after, bool) RLS_LAMBDA {
-                         if (reads) read(after, inputs_, feed, levels, t, readings);
+                         if (interrupted) read(after, inputs_, feed, levels, t, readings);
                        });
     } else {
       triangle.cross(state, feed, levels, signals.prediction, conversions);
-      if (reads)
-        read(System<N, L>::of(state, size_, outputs_), inputs_, feed, levels, feed.count - 1,
-             readings);
+    }
+    if (!interrupted && readings.every) {
+      read(System<N, L>::of(state, size_, outputs_), inputs_, feed, levels, feed.count - 1,
+           readings);
     }
     const Mask guarded = conclude(state, feed, signals);
     // That too few rows determine nothing is no matter of precision.

@@ -69,6 +69,10 @@ using Solve = bool(const Call&, Plan, Index begin, Index end);
 
 static inline Index size_of(const Call& call) { return call.taps * call.inputs; }
 
+static inline bool reads_densely(const Call& call) {
+  return call.queries || (call.every && call.every < kSparseHistory);
+}
+
 // The samples that the state takes in.
 static inline Index kept_of(const Call& call) {
   return call.length < call.samples - call.ahead ? call.length : call.samples - call.ahead;

@@ -28,9 +28,7 @@ struct Cost {
   double per_entry;   // The same for a register of a triangle's entries.
 };
 
-inline bool goes_by_samples(const Call& call) {
-  return call.outputs > 1 || call.queries || (call.every && call.every < kSparseHistory);
-}
+inline bool goes_by_samples(const Call& call) { return call.outputs > 1 || reads_densely(call); }
 
 inline Cost cost_of(const Call& call, Layout layout) {
   const bool across_taps = layout == kAcrossTaps;
