@@ -2,7 +2,7 @@
 
 import functools
 import operator
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import equinox as eqx
 import jax
@@ -27,6 +27,18 @@ from ._result import Result, Status, as_fields
 from ._warnings import warn
 
 Backend = Literal["auto", "native", "scan", "parallel", "reference"]
+
+
+class _Static(NamedTuple):
+    """What a run is compiled for, beside its arguments' types."""
+
+    layout: tuple
+    dtype: Any
+    axis: int
+    backend: str
+    every: Every | None
+    checked: bool  # Whether the hyperparameters, factors and row weights were known.
+    lacks_prior: bool
 
 
 def run(
@@ -94,16 +106,9 @@ def execute(
     count = None if length is None else np.asarray(length, np.int32)
     samples, channels, time_axes, features = request.layout
     layout = samples, channels, tuple(time_axes.items()), features
-    options = (
-        layout,
-        request.dtype,
-        axis,
-        backend,
-        history and Every(history),
-        checked,
-        _lacks_prior(request.filter),
-    )
-    result = _execute((request.filter, request.state, request.arrays, count), *options)
+    every, lacks_prior = Every(history) if history else None, _lacks_prior(request.filter)
+    static = _Static(layout, request.dtype, axis, backend, every, checked, lacks_prior)
+    result = _execute((request.filter, request.state, request.arrays, count), static)
 
     status = result.status
     if not isinstance(status, jax.core.Tracer):
@@ -138,42 +143,34 @@ def _complain(request: Request, status: Any, offset: int) -> None:
 
 
 @jit_arrays
-def _execute(
-    given: tuple,
-    layout: tuple,
-    dtype: Any,
-    axis: int,
-    backend: str,
-    every: Every | None,
-    checked: bool,
-    lacks_prior: bool,
-) -> Result:
-    (filter, state, arrays, length), (samples, channels, time_axes, features) = given, layout
-    request = Request(
-        filter, state, arrays, Layout(samples, channels, dict(time_axes), features), dtype
+def _execute(traced: tuple, static: _Static) -> Result:
+    (filter, state, arrays, length), (samples, channels, time_axes, features) = (
+        traced,
+        static.layout,
     )
-    problem = request.problem()._replace(every=every)
+    layout, axis = Layout(samples, channels, dict(time_axes), features), static.axis
+    problem = Request(filter, state, arrays, layout, static.dtype).problem()
+    problem = problem._replace(every=static.every)
     rank = problem.rank
     if length is not None:
         problem = problem._replace(length=length.reshape((1,) * rank))
-    solve = functools.partial(_solve, backend=backend, checked=checked, lacks_prior=lacks_prior)
-    signals, fields = explicit_axes.by_shards(solve, problem)
+    signals, fields = explicit_axes.by_shards(functools.partial(_solve, static=static), problem)
     time_axis = min(axis, rank) - rank - 1 if axis >= 0 else max(axis, -rank - 1)
     signals = jax.tree.map(lambda a: jnp.moveaxis(a, rank, rank + 1 + time_axis), signals)
     fields |= {"time_axis": time_axis, "_limited": limits_prediction(problem.filter)}
     return Result(**as_fields(signals), **fields)
 
 
-def _solve(problem: Problem, backend: str, checked: bool, lacks_prior: bool) -> tuple[dict, dict]:
+def _solve(problem: Problem, static: _Static) -> tuple[dict, dict]:
     """The signals at every sample, and the other arrays of a `Result`, both by name."""
-    solution = select.solve_on(problem, backend, lacks_prior)
+    solution = select.solve_on(problem, static.backend, static.lacks_prior)
     state, signals = solution.state, solution.signals
     weighted = problem.sample_weight is not None
     if limits_prediction(problem.filter) and weighted and signals.exact_error is None:
         signals = signals._replace(exact_error=limiter.exact_error(signals, problem.sample_weight))
     diverged = _any_bad(jax.tree.leaves(state), Domain.FINITE, problem.rank)
     status = _bit(Status.INFINITE_INPUT, solution.infinite != 0) | _bit(Status.DIVERGED, diverged)
-    if not checked:
+    if not static.checked:
         refused = jnp.broadcast_to(_refusals(problem), status.shape)
         state, signals = fill_nan((state, signals), refused != 0)
         status |= refused

@@ -7,17 +7,16 @@ from typing import Any, ClassVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float, Inexact, Int
 
 from .._hyperparameters import Domain, Hyperparameter, PerWeight, in_precision, is_known
 from .._jit import jit_arrays
 from .._math import DType, choose, matmul, real_dtype, unweighted
-from . import precision, steering
+from . import precision, samples, steering
 from .gaps import elapses
 from .policy import policy_of, require_policy
-from .protocol import Filter, Flag, Output, Real, Sample, Scalar, require_weighs_rows
-from .row import Regressor, Row, fill_nan, is_factor, reported, restarting
+from .protocol import Filter, Flag, Output, Real, Sample, Scalar
+from .row import Regressor, Row, fill_nan, reported
 from .steering import PolicyState
 
 
@@ -140,7 +139,9 @@ class Recursion(Filter):
         return State(line, gap, core, policy, self.name, self.weights_shape)
 
     def predict(self, state: State, x: Sample) -> Scalar:
-        return (_compiled_predict if _is_shipped(self) else _predict)((self, state, _numeric(x)))
+        return (_compiled_predict if _is_shipped(self) else _predict)(
+            (self, state, samples.numeric(x))
+        )
 
     def step(
         self,
@@ -155,11 +156,11 @@ class Recursion(Filter):
         """Learn from one sample. The optional arguments are one sample's, as in `run`."""
         if context is not None:
             require_policy(self)
-        _check_factor(forgetting)
+        samples.check_factor(forgetting)
         if sample_weight is not None:
-            _check_weight(self, sample_weight)
+            samples.check_weight(self, sample_weight)
         context = None if context is None else jnp.asarray(context)
-        sample = *map(_numeric, (x, d, forgetting, sample_weight)), context
+        sample = *map(samples.numeric, (x, d, forgetting, sample_weight)), context
         return (_compiled_step if _is_shipped(self) else _step)((self, state, *sample))
 
     def read(
@@ -167,7 +168,7 @@ class Recursion(Filter):
     ) -> tuple[Row, Flag, Array]:
         """The row, whether its regressor is whole, and the next `gap`."""
         dtype = state.line.dtype
-        _check_sample(self, state, x, d)
+        samples.check_sample(self, state, x, d)
         x, d = jnp.asarray(x, dtype).reshape(-1), jnp.asarray(d, dtype)
         hole = jnp.isnan(x)
         regressor = jnp.concatenate([jnp.where(hole, 0, x), state.line])
@@ -184,10 +185,8 @@ class Recursion(Filter):
 
 def _predict(arguments: tuple) -> Scalar:
     filter, state, x = arguments
-    filter, d = (
-        in_precision(filter, state.line.dtype),
-        jnp.zeros(filter._target_shape, state.line.dtype),
-    )
+    filter = in_precision(filter, state.line.dtype)
+    d = jnp.zeros(filter._target_shape, state.line.dtype)
     row, whole, _ = filter.read(state, x, d, None, None)
     return jnp.where(whole, filter._for_outputs("forecast", state.core, row), jnp.nan)
 
@@ -195,7 +194,7 @@ def _predict(arguments: tuple) -> Scalar:
 def _step(arguments: tuple) -> tuple[State, Output]:
     filter, state, x, d, forgetting, sample_weight, context = arguments
     filter, policy = in_precision(filter, state.line.dtype), state.policy
-    forgetting = jax.tree.map(lambda a: _usable_factor(a, state.line.dtype), forgetting)
+    forgetting = jax.tree.map(lambda a: samples.usable_factor(a, state.line.dtype), forgetting)
     row, whole, gap = filter.read(state, x, d, forgetting, sample_weight)
     if policy_of(filter) is None or policy is None or forgetting is not None:
         core, output = filter._for_outputs("observe", state.core, row)
@@ -221,58 +220,9 @@ _compiled_predict, _compiled_step = jit_arrays(_predict), jit_arrays(_step)
 
 
 def _is_shipped(filter: Recursion) -> bool:
-    """A user's own `update` may branch on values, or print them, when it is called plainly."""
-    return type(filter).__module__.startswith(__package__)
-
-
-def _numeric(value: Any) -> Any:
-    """A list, an integer or a row of a frame as an array, so that its values compile nothing."""
-    if value is None or isinstance(value, jax.Array | float | PerWeight):
-        return value
-    if not is_known(value):
-        return jnp.asarray(value)
-    array = np.asarray(value)
-    # On its way into `jit`, a large integer would wrap around.
-    return array.astype(float) if array.dtype.kind in "iu" else array
-
-
-def _check_sample(filter: Recursion, state: State, x: Sample, d: Scalar) -> None:
-    if state.owner != filter.name:
-        raise ValueError(f"This state belongs to {state.owner}, not to {filter.name}.")
-    expected = () if filter.inputs is None else (filter.inputs,)
-    if jnp.shape(x) != expected or jnp.shape(d) != filter._target_shape or state.gap.ndim:
-        target = f"d of shape {filter._target_shape}" if filter._target_shape else "a scalar d"
-        raise ValueError(
-            f"{filter.name} steps one channel, with x of shape {expected} and {target}. Given "
-            f"were x {jnp.shape(x)}, d {jnp.shape(d)} and a state for channels {state.gap.shape}. "
-            "Use `run` for whole signals, and `jax.vmap` for channels."
-        )
-    if (jnp.iscomplexobj(x) or jnp.iscomplexobj(d)) and not jnp.iscomplexobj(state.line):
-        raise TypeError("The sample is complex but the state is real. Start with `init(complex)`.")
-
-
-def _check_factor(forgetting: Any) -> None:
-    values = forgetting.values if isinstance(forgetting, PerWeight) else _numeric(forgetting)
-    if values is None:
-        return
-    if np.iscomplexobj(values):
-        raise TypeError("`forgetting` must be real.")
-    if is_known(values) and not is_factor(np.asarray(values)).all():
-        raise ValueError(f"`forgetting` must be in (0, 1], not {values}.")
-
-
-def _usable_factor(forgetting: Any, dtype: DType) -> Array:
-    """Under `jit` it is NaN if it is out of range."""
-    factor = jnp.asarray(forgetting, real_dtype(dtype))
-    return jnp.where(is_factor(factor), restarting(factor), jnp.nan)
-
-
-def _check_weight(filter: Recursion, weight: Any) -> None:
-    require_weighs_rows(filter)
-    if np.ndim(weight) or np.iscomplexobj(weight):
-        raise TypeError(f"`step` takes one real `sample_weight`, not {weight!r}.")
-    if is_known(weight) and not Domain.NONNEGATIVE.contains(float(weight)):
-        raise ValueError(f"`sample_weight` must be {Domain.NONNEGATIVE.value}, not {weight}.")
+    """A user's own code may branch on values, or print them, when it is called plainly."""
+    parts = filter, policy_of(filter) or filter
+    return all(type(part).__module__.startswith("rls_jax.") for part in parts)
 
 
 def _observe_by_policy(

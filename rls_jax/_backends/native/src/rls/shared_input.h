@@ -28,7 +28,7 @@ class SharedInput {
       for (int slot = kFirstOfState; slot < kFields.slots; ++slot) {
         const char* a = address(call_, call_.in[slot], begin_);
         const char* b = address(call_, call_.in[slot], channel);
-        if (!is_own(slot) && a != b && std::memcmp(a, b, bytes(slot))) return false;
+        if (!is_own(slot) && a != b && std::memcmp(a, b, bytes(call_.in, slot))) return false;
       }
       const auto* a = reinterpret_cast<const Real*>(address(call_, call_.in[kD], begin_));
       const auto* b = reinterpret_cast<const Real*>(address(call_, call_.in[kD], channel));
@@ -85,7 +85,8 @@ class SharedInput {
     for (Index channel = begin_ + 1; channel < end_; ++channel) {
       for (int slot = kFirstOfState; slot < kFields.slots; ++slot) {
         const Buffer& out = call_.out[slot];
-        std::memcpy(address(call_, out, channel), address(call_, out, begin_), bytes(slot));
+        std::memcpy(address(call_, out, channel), address(call_, out, begin_),
+                    bytes(call_.out, slot));
       }
     }
     for (Index g = 0; g < groups; ++g) {
@@ -218,8 +219,8 @@ class SharedInput {
   }
 
   // Of one channel's field.
-  Index bytes(int slot) const {
-    const Index count = call_.in[slot].count;
+  static Index bytes(const Buffer* buffers, int slot) {
+    const Index count = buffers[slot].count;
     const Element element = kFields.at[slot].element;
     if (element == kCount) return count * sizeof(std::int32_t);
     return count * sizeof(Real) * (element == kNumber ? kParts<N> : 1);
