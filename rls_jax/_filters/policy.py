@@ -41,7 +41,7 @@ class Observation(_Fields):
     Example:
         ```python
         seen = rls.Observation(error=3.0, variance=1.0, forgetting=0.99, slope=0.0)
-        policy = rls.FortescueForgetting()
+        policy = rls.FortescueForgetting(information=2.0)
         state, forgetting = policy.step(policy.init(jnp.float32)[0], seen)
         ```
     """
