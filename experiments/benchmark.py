@@ -6,6 +6,7 @@ It runs on whichever device JAX has. Name sections to run only those.
 import argparse
 import dataclasses
 import functools
+import itertools
 import math
 import os
 import platform
@@ -362,6 +363,41 @@ def histories():
     print_table(["`history=1`, channels × inputs", *COST, "against"], rows)
 
 
+def horizons():
+    rows = []
+    for f, channels, samples, backend in [
+        (rls.RLS(taps=16), 64, 8192, "auto"),
+        (rls.RLS(taps=64), 1, 50_000, "auto"),
+        (rls.RLS(inputs=96, outputs=24), 7, 3000, "auto"),
+        (rls.RidgeRLS(inputs=16), 32, 2048, "auto"),
+        (rls.RLS(taps=16), 64, 4096, "scan"),
+    ]:
+        data = random_data(f, channels, samples)
+        filters = dataclasses.replace(f, horizon=24), f
+        ours, plain = race(*(running(each, *data, backend=backend) for each in filters))
+        rows.append(
+            [f.name, channels, backend, *cost(ours, channels * samples), speedup(plain, ours)]
+        )
+    print_table(["`horizon=24`", "channels", "backend", *COST, "time over a plain run's"], rows)
+
+
+def smoothing():
+    rows = []
+    for kind, (channels, samples, size) in itertools.product(
+        (rls.RLS, rls.Kalman), ((1, 100_000, 8), (64, 4096, 16))
+    ):
+        f = kind(inputs=size)
+        data = jax.device_put(random_data(f, channels, samples))
+        ours, kept = race(functools.partial(rls.smooth, f, *data), running(f, *data, history=1))
+        rows.append([f.name, channels, *cost(ours, channels * samples), speedup(kept, ours)])
+    print_table(["the weights of `smooth`", "channels", *COST, "time over `history=1`"], rows)
+
+
+def random_data(f, channels, samples):
+    rng, counts = np.random.default_rng(0), (f.inputs, getattr(f, "outputs", None))
+    return [rng.standard_normal((channels, samples, *filter(None, [n])), "f4") for n in counts]
+
+
 def outputs():
     x, d = jax.device_put(signals(32, 1024, 32))
 
@@ -463,6 +499,8 @@ SECTIONS = (
     parallel,
     targets,
     histories,
+    horizons,
+    smoothing,
     outputs,
     ridge,
     steps,

@@ -31,6 +31,7 @@ from ._policies.neural import NeuralForgetting
 from ._policies.recurrent import RecurrentForgetting
 from ._result import Result, Status
 from ._run import run
+from ._smoothing.smooth import smooth
 from ._storage import load, save
 from ._stream import stream
 
@@ -75,6 +76,7 @@ __all__ = [
     "native_instruction_set",
     "run",
     "save",
+    "smooth",
     "steepest_descent",
     "stream",
     "wiener",

@@ -3,7 +3,6 @@
 import copy
 import dataclasses
 import enum
-import functools
 from collections.abc import Callable, Iterator
 from typing import Any, Final, Literal, NamedTuple, TypeAlias, TypeVar
 
@@ -75,29 +74,21 @@ def hyperparameter(
     if rank != WEIGHTS and not (isinstance(rank, int) and rank >= 0):
         raise ValueError(f'`rank` must be a number of axes or "weights", not {rank!r}.')
     metadata = {"domain": domain, "rank": rank, "per_weight": per_weight}
-    default = _Default(default) if isinstance(default, float) else default
     return eqx.field(default=default, kw_only=True, converter=_as_array, metadata=metadata)
 
 
-class _Default(float):
-    """It always becomes the same array, which tells it from an equal number of the user's."""
-
-    @functools.cached_property
-    def array(self) -> np.ndarray:
-        return np.broadcast_to(float(self), ())  # Read-only.
-
-
 def is_default(module: eqx.Module, name: str) -> bool:
-    default = next(field.default for field in dataclasses.fields(module) if field.name == name)
-    return isinstance(default, _Default) and getattr(module, name) is default.array
+    """Whether it is one number, equal to the field's default in any precision."""
+    default: Any = next(f.default for f in dataclasses.fields(module) if f.name == name)
+    value = getattr(module, name)
+    is_number = eqx.is_array(value) and value.ndim == 0 and is_known(value)
+    return is_number and bool(np.isclose(float(value), default, rtol=1e-7, atol=0))
 
 
 def _as_array(value: Any) -> Any:
     # NumPy keeps every digit until the data's precision is known, and starts no JAX back end.
     if value is None or isinstance(value, jax.Array | eqx.Module):
         return value
-    if isinstance(value, _Default):
-        return value.array
     if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(value)):
         return jnp.asarray(value)
     array = np.asarray(value)

@@ -14,7 +14,7 @@ from ._backends import explicit_axes, select
 from ._backends.problem import Every, Problem
 from ._core import limiter
 from ._filters.policy import policy_of
-from ._filters.precision import has_lapsed
+from ._filters.precision import has_lapsed, without_restarts
 from ._filters.protocol import Filter, limits_prediction
 from ._filters.rls import RLS
 from ._filters.row import fill_nan
@@ -174,6 +174,9 @@ def _solve(problem: Problem, static: _Static) -> tuple[dict, dict]:
         refused = jnp.broadcast_to(_refusals(problem), status.shape)
         state, signals = fill_nan((state, signals), refused != 0)
         status |= refused
+    if signals.shrinkage is not None and problem.forgetting is not None:
+        rows = problem.forgetting, problem.every or 1, problem.filter.size
+        signals = signals._replace(shrinkage=without_restarts(signals.shrinkage, *rows))
     named = signals._asdict()
     history, lapsed = named.pop("history"), jax.tree.map(has_lapsed, named.pop("shrinkage"))
     fields = {"state": state, "guarded": solution.guarded, "status": status}

@@ -12,6 +12,7 @@ from jaxtyping import Float, Inexact
 from ._hyperparameters import Domain, check_count
 from ._inputs.arrays import as_array
 from ._result import Result
+from ._smoothing.smooth import Smoothed
 
 try:
     import matplotlib.pyplot as plt
@@ -77,6 +78,7 @@ def weight_tracks(
 
     Args:
         history: The `Result` of a run with `history=k`, or one channel's weights, `[time, ...]`.
+            What `smooth` returns is drawn with a band of two standard errors on either side.
         every: The k of that run.
         names: One for each weight, for a legend.
         sample_rate: In Hz, to show seconds in place of samples.
@@ -88,11 +90,15 @@ def weight_tracks(
         import rls_jax.plot
 
         rls.plot.weight_tracks(rls.run(rls.RLS(taps=4), x, d, history=10), every=10)
+        rls.plot.weight_tracks(rls.smooth(rls.RLS(taps=4), x, d))
         ```
     """
     check_count("every", every)
+    errors = None
     if isinstance(history, Result):
         history = _history_of(history, every)
+    elif isinstance(history, Smoothed):
+        history, errors = _tracks_of(history, every)
     tracks = np.asarray(as_array("history", history))
     if tracks.ndim == 0 or tracks.size == 0:
         raise ValueError(f"`history` holds no tracks: its shape is {tracks.shape}.")
@@ -102,7 +108,10 @@ def weight_tracks(
             raise ValueError(f"There are {tracks.shape[1]} weights, but {len(names)} `names`.")
         style["label"] = list(names) if len(names) > 1 else names[0]
     times, is_complex = every * np.arange(1, len(tracks) + 1) - 1, np.iscomplexobj(tracks)
-    ax = _draw(ax, times, abs(tracks) if is_complex else tracks, sample_rate, style)
+    tracks = abs(tracks) if is_complex else tracks
+    ax = _draw(ax, times, tracks, sample_rate, style)
+    if errors is not None:
+        _draw_bands(ax, tracks, 2 * errors)
     ax.set_ylabel("|weight|" if is_complex else "weight")
     return ax
 
@@ -194,6 +203,29 @@ def _history_of(out: Result, every: int) -> Any:
             "`history=k` as `every`."
         )
     return history
+
+
+def _tracks_of(out: Smoothed, every: int) -> tuple[np.ndarray, np.ndarray]:
+    channels = out._run.out.guarded.shape
+    if np.prod(channels) != 1:
+        raise ValueError("This result has several channels. Smooth the one that is to be drawn.")
+    samples, kept = out.weights.shape[len(channels)], slice(every - 1, None, every)
+    weights, errors = (
+        np.reshape(a, (samples, -1))[kept] for a in (out.weights, out.standard_errors)
+    )
+    return weights, errors
+
+
+def _draw_bands(ax: Axes, tracks: np.ndarray, widths: np.ndarray) -> None:
+    """Around the latest lines. Where a weight is undetermined, its band leaves the picture."""
+    usual = np.ma.filled(np.ma.median(np.ma.masked_invalid(widths), 0), 0)
+    low, high = ax.get_ylim()
+    low, high = min(low, np.nanmin(tracks - 2 * usual)), max(high, np.nanmax(tracks + 2 * usual))
+    lines = list(ax.lines)[-tracks.shape[1] :]
+    for line, track, width in zip(lines, tracks.T, widths.T, strict=True):
+        band = np.clip([track - width, track + width], 2 * low - high, 2 * high - low)
+        ax.fill_between(line.get_xdata(), *band, color=line.get_color(), alpha=0.2, linewidth=0)
+    ax.set_ylim(low, high)
 
 
 def _axes(ax: Axes | None) -> Axes:

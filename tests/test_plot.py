@@ -59,6 +59,20 @@ def test_weight_tracks_stand_at_their_samples_under_their_names(outs):
     np.testing.assert_allclose(plot.weight_tracks([[3 + 4j]]).lines[0].get_ydata(), [5])
 
 
+def test_smoothed_tracks_have_a_band_of_two_standard_errors():
+    x, noise = np.random.default_rng(0).standard_normal((2, 200))
+    out = rls.smooth(rls.RLS(taps=2), x, x + 0.1 * noise)
+    ax = plot.weight_tracks(out)
+    for weight, band in enumerate(ax.collections):
+        corners = band.get_paths()[0].vertices
+        middle, error = out.weights[50, weight], out.standard_errors[50, weight]
+        edges = np.sort(corners[corners[:, 0] == 50, 1])
+        np.testing.assert_allclose(edges, [middle - 2 * error, middle + 2 * error])
+    assert len(ax.collections) == 2
+    with pytest.raises(ValueError, match="several channels"):
+        plot.weight_tracks(rls.smooth(rls.RLS(taps=2), x, np.stack([x, noise])))
+
+
 def test_the_evidence_is_marked_at_its_maximum_on_an_axis_that_reaches_one():
     ax = plot.evidence([1, 0.9, 0.999, 0.99, 0.9999], [1, np.nan, 5, 3, 2])
     (line,) = ax.lines

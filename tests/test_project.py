@@ -75,7 +75,7 @@ LAYERS = [
     "_inputs",
     "_run _estimators _initial_state",
     "_stream _learning",
-    "_storage",
+    "_storage _smoothing",
     "_exporting",
     "__init__",
     "plot audio",

@@ -52,7 +52,7 @@ def test_a_file_of_any_format_goes_on_to_the_right_numbers(fixture, path):
     saved = rls.load(fixture)
     f, x, d, start = (saved[key] for key in ("filter", "x", "d", "saved_at"))
     out = rls.run(f, x[start:], d[start:], state=saved["state"])
-    if fixture.stem in ("PerWeight", "RecurrentForgetting"):  # These have no normal equations.
+    if fixture.stem in ("PerWeight", "RecurrentForgetting", "horizon"):  # These have no oracle.
         expected = rls.run(f, x, d)
     elif "forgetting" in saved:
         assert_close(out.forgetting, saved["forgetting"][start:])

@@ -29,6 +29,19 @@ def before(
     return jnp.where(holes, 0, lines).reshape(len(times), -1), gap
 
 
+def regressors(
+    x: Inexact[Array, "time inputs"], line: Inexact[Array, " delayed"] | None
+) -> Inexact[Array, "time size"]:
+    """Those of one channel that goes on from this line, with zeros for NaN."""
+    x = jnp.where(jnp.isnan(x), 0, x)
+    if line is None:
+        return x
+    earlier = line.reshape(-1, x.shape[1])[::-1]
+    ages = jnp.arange(len(earlier), -1, -1, dtype=jnp.int32)
+    times = jnp.arange(len(x), dtype=jnp.int32)[:, None] + ages[None]
+    return jnp.concatenate([earlier, x])[times].reshape(len(x), line.size + x.shape[1])
+
+
 def at_end(problem: Problem) -> tuple[Inexact[Array, " delayed"], Int[Array, ""]]:
     """The same after the last sample that is no padding."""
     end = problem.samples if problem.length is None else problem.length
@@ -36,8 +49,10 @@ def at_end(problem: Problem) -> tuple[Inexact[Array, " delayed"], Int[Array, ""]
     return line[0], gap[0]
 
 
-def rows(problem: Problem, times: Int[Array, " rows"]) -> tuple[Row, Bool[Array, " rows"]]:
-    """One channel's rows, and whether their regressors are whole.
+def rows(
+    problem: Problem, times: Int[Array, " rows"] | None = None
+) -> tuple[Row, Bool[Array, " rows"]]:
+    """One channel's rows, at these times or all, and whether their regressors are whole.
 
     Padding is missing, and the factor is 1 wherever no time passes.
     """
@@ -51,4 +66,5 @@ def rows(problem: Problem, times: Int[Array, " rows"]) -> tuple[Row, Bool[Array,
         passes = time < end if elapses(filter) else row.seen
         return row._replace(forgetting=jnp.where(passes, row.forgetting, 1)), whole
 
+    times = jnp.arange(problem.samples, dtype=jnp.int32) if times is None else times
     return jax.vmap(read)(times, *before(problem, times))

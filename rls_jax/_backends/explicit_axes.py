@@ -11,13 +11,13 @@ from .._filters.policy import axis_names_of
 from .problem import Problem
 
 
-def by_shards(function: Callable[[Problem], Any], problem: Problem) -> Any:
-    """`function(problem)`, with each device on its own channels if the types say which they are."""
-    arrays, rest = eqx.partition(problem, eqx.is_array)
+def by_shards(function: Callable[..., Any], problem: Problem, *others: Any) -> Any:
+    """Call it, with each device on its own channels if the types say which they are."""
+    arrays, rest = eqx.partition((problem, *others), eqx.is_array)
     shardings = [jax.typeof(leaf).sharding for leaf in jax.tree.leaves(arrays)]
     sharded = [s for s in shardings if any(axis is not None for axis in s.spec)]
     if not sharded:
-        return function(problem)
+        return function(problem, *others)
     mesh, rank = sharded[0].mesh, problem.rank
     axes = [next((s.spec[i] for s in sharded if s.spec[i] is not None), None) for i in range(rank)]
     # A policy pools over whole axes, so every device needs all of those.
@@ -33,7 +33,7 @@ def by_shards(function: Callable[[Problem], Any], problem: Problem) -> Any:
         lambda a: jax.sharding.reshard(a, NamedSharding(mesh, spec_of(a))), arrays
     )
     return jax.shard_map(
-        lambda arrays: function(eqx.combine(arrays, rest)),
+        lambda arrays: function(*eqx.combine(arrays, rest)),
         mesh=mesh,
         in_specs=(jax.tree.map(spec_of, arrays),),
         out_specs=PartitionSpec(*axes),

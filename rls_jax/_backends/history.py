@@ -35,20 +35,23 @@ def answer_from_history(solve: Solver, problem: Problem) -> Solution:
     """For a filter that has no P."""
     solution = solve(problem._replace(query=None, every=Every(1)))
     signals: Any = solution.signals
-    every = problem.every
 
     def answer(query: Array) -> tuple[Array, None]:
         weights = signals.history.reshape(*problem.channels, *query.shape[-2:])
         query = jnp.broadcast_to(query, weights.shape)
         return (weights * query).sum(-1), None
 
-    def thinned(a: Array) -> Array | None:
-        if every is None:
-            return None
-        return a[(slice(None),) * problem.rank + (slice(every - 1, None, every),)]
+    signals = answered(signals, jnp.asarray(problem.query), answer)
+    return thinned(solution._replace(signals=signals), problem.every)
 
-    solution = solution._replace(signals=answered(signals, jnp.asarray(problem.query), answer))
-    return _with_history(solution, *jax.tree.map(thinned, (signals.history, signals.shrinkage)))
+
+def thinned(solution: Solution, every: int | None) -> Solution:
+    """With only every so many entries of its history, or none."""
+    if every is None:
+        return _with_history(solution, None, None)
+    kept = (slice(None),) * solution.guarded.ndim + (slice(every - 1, None, every),)
+    entries = solution.signals.history, solution.signals.shrinkage
+    return _with_history(solution, *jax.tree.map(lambda a: a[kept], entries))
 
 
 def _with_history(solution: Solution, history: Array | None, shrinkage: Array | None) -> Solution:

@@ -83,7 +83,7 @@ class Signals(NamedTuple):
     variance: Float[Array, "*channels time"]
     forgetting: Float[Array, "*channels_time_and_weights"] | None = None
     row_weight: Float[Array, "*channels time"] | None = None
-    # d − wᵀx, where the limiter may act and the other signals do not tell it.
+    # d − wᵀx with the newest weights, where a horizon or the limiter hides it from the others.
     exact_error: Series | None = None
     query_prediction: Series | None = None
     query_variance: Float[Array, "*channels time"] | None = None

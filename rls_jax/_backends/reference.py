@@ -9,6 +9,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from .._filters.horizon import without_horizon
 from .._filters.policy import axis_names_of
 from .._filters.protocol import limits_prediction
 from .._filters.row import fill_nan
@@ -48,11 +49,9 @@ def _solve_channel(problem: Problem, unroll: int) -> Solution:
         updated, output = filter.step(state, x, d, *given, **keywords)
         after = updated, guarded + jnp.asarray(output.guarded, jnp.int32)
         signals = Signals.of(output)
-        if limits_prediction(filter) and signals.forgetting is not None:
-            # A policy's answer changes `posterior_error`, which then does not tell this one.
-            signals = signals._replace(
-                exact_error=d - dataclasses.replace(filter, regularization=0.0).predict(state, x)
-            )
+        # A policy's answer changes `posterior_error`, which then does not tell this one.
+        if filter._horizon > 1 or (limits_prediction(filter) and signals.forgetting is not None):
+            signals = signals._replace(exact_error=_exact_error(filter, state, x, d, output))
         if query is not None:
             signals = answered(signals, query, updated.core.query)
         return after if time is None else choose(time < length, after, carry), signals
@@ -62,6 +61,13 @@ def _solve_channel(problem: Problem, unroll: int) -> Solution:
     samples = *problem.series, problem.context, problem.query, times
     (state, guarded), signals = checkpointed_scan(step, carry, samples, problem.samples, unroll)
     return Solution(state, signals, guarded, any_infinite(problem))
+
+
+def _exact_error(filter: Any, state: Any, x: jax.Array, d: jax.Array, output: Any) -> jax.Array:
+    filter, state = without_horizon(filter, state)
+    if limits_prediction(filter):
+        filter = dataclasses.replace(filter, regularization=0.0)
+    return jnp.where(jnp.isnan(output.error), jnp.nan, d - filter.predict(state, x))
 
 
 def answered(signals: Signals, query: jax.Array, answer: Callable) -> Signals:

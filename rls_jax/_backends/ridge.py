@@ -52,7 +52,7 @@ def _decays(forgetting: Float[Array, " time"]) -> Float[Array, "time+1 time+1"]:
 def _solve_chunk(problem: Problem) -> Solution:
     """One channel's. Row t of what follows is for the state after t samples."""
     filter, core = problem.filter, problem.state.core
-    row, whole = delay_lines.rows(problem, jnp.arange(problem.samples, dtype=jnp.int32))
+    row, whole = delay_lines.rows(problem)
     x, d, delta = row.regressor, row.d.reshape(problem.samples, -1), ridge_of(filter)
     matrix, cross, decays = (
         core.matrix(),

@@ -11,7 +11,7 @@ from .._filters.lattice import LatticeRLS
 from .._filters.policy import policy_of
 from .._filters.protocol import Filter
 from .._filters.sliding_window import SlidingWindowRLS
-from . import history, policy_loop, reference, ridge
+from . import history, horizon, policy_loop, reference, ridge
 from .native import library, operands, primitives, windows
 from .problem import Problem, Solution, Solver
 from .rls import chunked, handover, shared_input, systolic
@@ -92,6 +92,7 @@ def _suits_policy_loop(problem: Problem, options: Options) -> bool:
         and _has_kernel(problem, options)
         and problem.samples > 0
         and problem.query is None
+        and problem.filter._horizon == 1
     )
 
 
@@ -125,6 +126,11 @@ def _with_handover(problem: Problem, options: Options) -> Solution:
     return handover.solve(problem, _solver(options), by_steps)
 
 
+def _with_horizon(problem: Problem, options: Options) -> Solution:
+    unroll = 1 if options.on_cpu else reference.accelerator_unroll(problem.samples)
+    return horizon.solve(problem, _solver(options), unroll)
+
+
 def _is_fast(applies: Callable[[Problem], bool]) -> Callable[[Problem, Options], bool]:
     return lambda problem, options: options.backend != "reference" and applies(problem)
 
@@ -154,12 +160,13 @@ _TABLE = (
             problem, _solver(options, as_outputs=False)
         ),
     ),
+    Method("kernel", _suits_primitive, _by_primitive),
+    Method("horizon from a plain run", _is_fast(horizon.applies), _with_horizon),
     Method(
         "two stacks",
         _is_fast(two_stacks.applies),
         lambda problem, options: two_stacks.solve(problem, _window_fitter(options)),
     ),
-    Method("kernel", _suits_primitive, _by_primitive),
     Method("chunks", lambda problem, options: chunk_count(problem, options) > 1, _in_chunks),
     Method(
         "handover",

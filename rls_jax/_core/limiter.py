@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .._math import abs2, at_least, scale
+from .._math import abs2, at_least, at_most, scale
 
 # A prediction is withheld only if its variance is at least this many times that of the noise,
 LEAST_SPREAD = 9.0
@@ -31,6 +31,13 @@ class Noise(NamedTuple):
     residual_energy: Values
     redundancy: Values  # The rows that have measured the noise, faded like their energy.
     peak: Values  # The largest |d|² so far.
+
+
+class Reach(NamedTuple):
+    """How far weights can be trusted with rows that come later, when their P is gone."""
+
+    reach: Values  # The largest ‖x‖².
+    input_energy: Values  # The mean of R's diagonal.
 
 
 def noise_of(core: Any) -> Noise:
@@ -61,6 +68,26 @@ def track(noise: Noise, d: Array, variance: Values, forgetting: Values, counts: 
     measures = ((power > 0) & (variance < EXACT_FIT)).astype(power.dtype)
     redundancy, peak = forgetting * noise.redundancy + measures, at_least(noise.peak, power)
     return jax.lax.stop_gradient({"redundancy": redundancy, "peak": peak})
+
+
+def track_reach(
+    old: Reach, noise: Noise, power: Values, forgetting: Values, weight: Values, variance: Values
+) -> Reach:
+    """After a row whose entries have this mean power. `noise` includes the row.
+
+    xᵀPx* is taken to be ‖x‖² over the input's energy. Weights that the row itself found too
+    uncertain are trusted with nothing.
+    """
+    info, rows, entering = jnp.finfo(power.dtype), noise.redundancy, weight * power
+    energy = jnp.where(entering > 0, forgetting, 1) * old.input_energy + entering
+    harmless = weight * noise.peak * rows * (rows / (rows + 6)) ** 2
+    harmless /= PEAK_DEVIATIONS**2 * noise.residual_energy + info.tiny
+    most = at_most(at_least(jnp.where(rows > 2, harmless, 0), LEAST_SPREAD), 1 / info.eps)
+    reach = at_most(energy / weight * most, 1 / info.tiny)
+    # The energy of an onset is at first in few directions.
+    reach = jnp.where(weight * variance < EXACT_FIT, reach, old.reach)
+    reach = jnp.where(weight * variance - 1 <= most, reach, 0)
+    return jax.lax.stop_gradient(Reach(jnp.where(entering > 0, reach, old.reach), energy))
 
 
 def exact_error(signals: Any, weight: Any = 1) -> Array:

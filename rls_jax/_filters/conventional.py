@@ -10,8 +10,8 @@ from jaxtyping import Array, Float, Inexact
 from .._core import guard, onsets
 from .._hyperparameters import Domain, Hyperparameter, hyperparameter
 from .._math import DType, abs2, matmul, real_dtype, reciprocal, scale
+from .horizon import WithHorizon
 from .protocol import Output, Real, Scalar, require_square_fits
-from .recursion import Recursion
 from .row import Row
 
 
@@ -28,7 +28,7 @@ class ConventionalCore(eqx.Module):
         return matmul(self.weights, q), jnp.where(unknown, jnp.inf, spread)
 
 
-class ConventionalRLS(Recursion):
+class ConventionalRLS(WithHorizon):
     r"""The textbook recursion on the inverse correlation matrix P, for teaching and comparison.
 
     $$e = d - w^T x, \qquad g = \frac{P x^*}{\lambda + x^T P x^*}, \qquad
@@ -41,6 +41,7 @@ class ConventionalRLS(Recursion):
         forgetting: λ in (0, 1], or a `ForgettingPolicy`.
         regularization: δ, so that R(0) = δI and P(0) = I/δ. Left out, it follows the power with
             which each signal sets in: a tenth of that with `taps`, and √eps of it without.
+        horizon: As for `RLS`.
 
     Example:
         ```python

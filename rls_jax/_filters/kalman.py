@@ -12,8 +12,8 @@ from .._core.givens import Energies, Triangle
 from .._hyperparameters import WEIGHTS, Domain, Hyperparameter, hyperparameter
 from .._math import DType, abs2, matmul, reciprocal, unweighted
 from .gaps import Gaps, gaps_field
+from .horizon import WithHorizon
 from .protocol import Output, Real, Scalar, require_square_fits
-from .recursion import Recursion
 from .row import Row
 
 FLAT_VARIANCE = 1e6
@@ -43,7 +43,7 @@ class KalmanCore(eqx.Module):
         return jnp.finfo(variances.dtype).eps / 10 * jnp.sqrt(variances * information).max(-1)
 
 
-class Kalman(Recursion):
+class Kalman(WithHorizon):
     r"""The Kalman filter for weights that drift, in Bierman's factored form.
 
     $$w(t) = A\,w(t-1) + \mathcal N(0, qI), \qquad d(t) = w(t)^T x(t) + \mathcal N(0, r/g(t)),
@@ -62,6 +62,7 @@ class Kalman(Recursion):
         gaps: `"skip"` treats a missing row as if it were deleted. With `"elapse"` the weights move
             over it, as in a state-space model, and its `variance` is that of a forecast. If this
             is left out and data follow a gap, the filter skips and warns.
+        horizon: As for `RLS`. The `transition` moves the weights of row t − h on to row t.
 
     Example:
         ```python
@@ -97,10 +98,10 @@ class Kalman(Recursion):
             self.first_weights(dtype), jnp.zeros((self.size, self.size), dtype), precisions
         )
 
-    def _moved(self, array: Array) -> Array:
+    def _moved(self, weights: Array) -> Array:
         if self.transition is None:
-            return array
-        return matmul(self.transition.astype(array.dtype), array)
+            return weights
+        return matmul(self.transition.astype(weights.dtype), weights)
 
     def forecast(self, core: KalmanCore, row: Row) -> Scalar:
         return matmul(self._moved(core.weights), row.regressor)

@@ -9,8 +9,8 @@ from jaxtyping import Array, Float, Inexact
 from .._core import guard, onsets
 from .._hyperparameters import WEIGHTS, Domain, Hyperparameter, hyperparameter
 from .._math import DType, abs2, at_least, at_most, matmul, real_dtype, reciprocal, scale
+from .horizon import WithHorizon
 from .protocol import Output, Real, Scalar
-from .recursion import Recursion
 from .row import Row
 
 # The default δ of NLMS is this share of the recent peak of ‖x‖², which decays by this factor.
@@ -44,7 +44,7 @@ def _descend(weights: Array, row: Row, step: Float[Array, "..."]) -> tuple[Array
     return weights + scale(row.regressor.conj(), step * row.weight) * error, output, removed
 
 
-class LMS(Recursion):
+class LMS(WithHorizon):
     r"""Least mean squares: $w \leftarrow w + \mu\, e\, x^*$. A sample costs O(size).
 
     It has no model of its error, so `variance` is 1. A `sample_weight` g scales x and d by √g.
@@ -52,6 +52,7 @@ class LMS(Recursion):
     Attributes:
         step_size: μ, or a `PerWeight`. The filter diverges unless it is below about 2/‖x‖².
         initial_weights: Where to start, in the shape of the weights. Left out, they are zero.
+        horizon: As for `RLS`.
 
     Example:
         ```python
@@ -73,7 +74,7 @@ class LMS(Recursion):
         return LMSCore(weights), output
 
 
-class NLMS(Recursion):
+class NLMS(WithHorizon):
     r"""Normalized LMS: $w \leftarrow w + \mu\, e\, x^* / (\delta + \|x\|^2)$, at O(size) a sample.
 
     It has no model of its error, so `variance` is 1. A `sample_weight` g scales x and d by √g.
@@ -83,6 +84,7 @@ class NLMS(Recursion):
         regularization: δ. Left out, it is a thousandth of the recent peak of ‖x‖², and weights
             that were fitted to far weaker input, and predict poorly, shrink when a signal sets in.
         initial_weights: Where to start, in the shape of the weights. Left out, they are zero.
+        horizon: As for `RLS`.
 
     Example:
         ```python

@@ -7,12 +7,12 @@ import jax
 
 from .._core.outputs import axes_of
 from .._hyperparameters import as_count, check_count, replaced
+from .horizon import WithHorizon
 from .policy import policy_of
 from .protocol import Output
-from .recursion import Recursion
 
 
-class MultipleOutputs(Recursion):
+class MultipleOutputs(WithHorizon):
     """A recursion for one output, under `vmap`. What does not depend on d is computed once."""
 
     outputs: int | None = eqx.field(default=None, static=True, converter=as_count, kw_only=True)

@@ -113,6 +113,11 @@ class Filter(eqx.Module):
         return ()
 
     @property
+    def _horizon(self) -> int:
+        """How many rows before a prediction its weights have stopped learning."""
+        return 1
+
+    @property
     def size(self) -> int:
         """The number of weights, for each output."""
         return (self.taps or 1) * (self.inputs or 1)
@@ -122,6 +127,7 @@ class Filter(eqx.Module):
         """The class and what it reads, such as `RLS(taps=16)`."""
         declared = {"taps": self.taps, "inputs": self.inputs}
         declared |= dict(zip(["outputs"], self._target_shape, strict=False))
+        declared["horizon"] = None if self._horizon == 1 else self._horizon
         arguments = ", ".join(f"{key}={n}" for key, n in declared.items() if n is not None)
         return f"{type(self).__name__}({arguments})"
 

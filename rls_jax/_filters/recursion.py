@@ -9,13 +9,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact, Int
 
+from .._core import horizon, limiter
 from .._hyperparameters import Domain, Hyperparameter, PerWeight, in_precision, is_known
 from .._jit import jit_arrays
-from .._math import DType, choose, matmul, real_dtype, unweighted
+from .._math import DType, abs2, choose, matmul, real_dtype, unweighted
 from . import precision, samples, steering
 from .gaps import elapses
 from .policy import policy_of, require_policy
-from .protocol import Filter, Flag, Output, Real, Sample, Scalar
+from .protocol import Filter, Flag, Output, Real, Sample, Scalar, limits_prediction
 from .row import Regressor, Row, fill_nan, reported
 from .steering import PolicyState
 
@@ -28,6 +29,7 @@ class State(eqx.Module):
         gap: For how many more samples a missing x stays in the regressor.
         core: The variables of the filter's own recursion.
         policy: The state of the forgetting policy, if there is one.
+        past: The latest weights, if there is a `horizon`.
     """
 
     line: Inexact[Array, "*channels delayed"]
@@ -36,6 +38,7 @@ class State(eqx.Module):
     policy: PolicyState | None
     owner: str = eqx.field(static=True)
     weights_shape: tuple[int, ...] = eqx.field(static=True)
+    past: horizon.Past | None = None
 
     @property
     def weights(self) -> Inexact[Array, "*channels_and_weights"]:
@@ -102,11 +105,20 @@ class Recursion(Filter):
     def first_weights(self, dtype: DType) -> Regressor:
         """The flat `initial_weights`, or zeros."""
         given = getattr(self, "initial_weights", None)
+        return jnp.zeros(self.size, dtype) if given is None else self._initial_weights(dtype)
+
+    def _initial_weights(self, dtype: DType) -> horizon.Weights:
+        """The same for all outputs."""
+        given, shape = getattr(self, "initial_weights", None), (*self._target_shape, self.size)
         if given is None:
-            return jnp.zeros(self.size, dtype)
+            return jnp.zeros(shape, dtype)
         if jnp.iscomplexobj(given) and not jnp.issubdtype(dtype, jnp.complexfloating):
             raise TypeError("`initial_weights` are complex. Start with `init(complex)`.")
-        return jnp.asarray(given, dtype).reshape(self.size)
+        return jnp.asarray(given, dtype).reshape(shape)
+
+    def _moved(self, weights: Array) -> Array:
+        """What becomes of weights, or of columns of them, in one step of time."""
+        return weights
 
     def spread(self, value: Hyperparameter) -> Float[Array, "..."]:
         """A hyperparameter as it is, or if it is a `PerWeight`, as a flat vector."""
@@ -136,10 +148,13 @@ class Recursion(Filter):
         line, gap = jnp.zeros(delayed, dtype), jnp.zeros((), jnp.int32)
         # Each leaf has a buffer of its own, so that the state can be donated.
         core, policy = jax.tree.map(lambda a: jnp.copy(a) if is_known(a) else a, (core, policy))
-        return State(line, gap, core, policy, self.name, self.weights_shape)
+        past = None
+        if self._horizon > 1:
+            past = horizon.first(filter._initial_weights(dtype), self._horizon)
+        return State(line, gap, core, policy, self.name, self.weights_shape, past)
 
     def predict(self, state: State, x: Sample) -> Scalar:
-        return (_compiled_predict if _is_shipped(self) else _predict)(
+        return (_compiled_predict if is_shipped(self) else _predict)(
             (self, state, samples.numeric(x))
         )
 
@@ -161,7 +176,7 @@ class Recursion(Filter):
             samples.check_weight(self, sample_weight)
         context = None if context is None else jnp.asarray(context)
         sample = *map(samples.numeric, (x, d, forgetting, sample_weight)), context
-        return (_compiled_step if _is_shipped(self) else _step)((self, state, *sample))
+        return (_compiled_step if is_shipped(self) else _step)((self, state, *sample))
 
     def read(
         self, state: State, x: Sample, d: Scalar, forgetting: Real | None, weight: Real | None
@@ -188,6 +203,8 @@ def _predict(arguments: tuple) -> Scalar:
     filter = in_precision(filter, state.line.dtype)
     d = jnp.zeros(filter._target_shape, state.line.dtype)
     row, whole, _ = filter.read(state, x, d, None, None)
+    if state.past is not None:
+        return jnp.where(whole, _forecast_from(state.past, filter, row), jnp.nan)
     return jnp.where(whole, filter._for_outputs("forecast", state.core, row), jnp.nan)
 
 
@@ -202,8 +219,17 @@ def _step(arguments: tuple) -> tuple[State, Output]:
             output = output._replace(variance=unweighted(output.variance, row.weight))
     else:
         core, policy, output = _observe_by_policy(filter, state.core, policy, row, context)
+    past = state.past
+    if past is not None:
+        prediction = _forecast_from(past, filter, row)
+        output = output._replace(prediction=prediction, error=row.d - prediction)
+        weight = row.weight
+        if state.policy is not None and forgetting is None:
+            weight = steering.weighted(state.policy, weight)
+        past = _pushed(past, filter, core, row._replace(weight=weight), output.variance)
     if sample_weight is not None:
-        core, output = fill_nan((core, output), ~Domain.NONNEGATIVE.contains(row.weight))
+        refused = ~Domain.NONNEGATIVE.contains(row.weight)
+        core, past, output = fill_nan((core, past, output), refused)
     line = row.regressor[: state.line.size]
     output = reported(output, whole, row.seen)
     if elapses(filter):
@@ -212,14 +238,35 @@ def _step(arguments: tuple) -> tuple[State, Output]:
             weight = steering.weighted(state.policy, weight)
         unseen = filter.forecast_variance(core, row.regressor, weight)
         output = output._replace(variance=jnp.where(whole & ~row.seen, unseen, output.variance))
-    return State(line, gap, core, policy, state.owner, state.weights_shape), output
+    return State(line, gap, core, policy, state.owner, state.weights_shape, past), output
+
+
+def _forecast_from(past: horizon.Past, filter: Recursion, row: Row) -> Scalar:
+    prediction = matmul(filter._moved(past.past_weights[0]), row.regressor)
+    if not limits_prediction(filter):
+        return prediction
+    initial = filter._initial_weights(row.d.dtype)
+    return horizon.within_reach(prediction, row.regressor, past.reach[0], initial)
+
+
+def _pushed(
+    past: horizon.Past, filter: Recursion, core: Any, row: Row, variance: Real
+) -> horizon.Past:
+    """With the weights of the core, which has seen the row."""
+    reach = limiter.Reach(past.reach[-1], past.input_energy)
+    if limits_prediction(filter):
+        sample = abs2(row.regressor).mean(), row.forgetting.mean(), row.weight, variance
+        reach = limiter.track_reach(reach, limiter.noise_of(core), *sample)
+    moved = filter._moved(past.past_weights.mT).mT
+    earlier = jnp.where(row.seen | elapses(filter), moved, past.past_weights)
+    return horizon.push(dataclasses.replace(past, past_weights=earlier), core.weights, *reach)
 
 
 # Outside `jit`, a step would be hundreds of calls to JAX.
 _compiled_predict, _compiled_step = jit_arrays(_predict), jit_arrays(_step)
 
 
-def _is_shipped(filter: Recursion) -> bool:
+def is_shipped(filter: Recursion) -> bool:
     """A user's own code may branch on values, or print them, when it is called plainly."""
     parts = filter, policy_of(filter) or filter
     return all(type(part).__module__.startswith("rls_jax.") for part in parts)

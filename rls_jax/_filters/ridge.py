@@ -28,6 +28,7 @@ class RidgeRLS(MultipleOutputs):
 
     Attributes:
         outputs: m targets that share the regressor, as for `RLS`.
+        horizon: As for `RLS`.
         forgetting: λ in (0, 1], or a `ForgettingPolicy`.
         regularization: δ, which is positive, or a `PerWeight`.
 

@@ -32,6 +32,8 @@ class RLS(MultipleOutputs):
     Attributes:
         outputs: m targets that share the regressor and its factorization. A sample of d is then
             `[m]`, the weights are `[m, ...]`, and a row is missing if any of its targets is.
+        horizon: h, so that `prediction` and `error` of row t come from the weights after row t − h,
+            missing rows included. All else stays as it is. `fit` then minimizes that error.
         forgetting: λ in (0, 1], a `PerWeight` of them, or a `ForgettingPolicy`. The memory is
             about 1/(1 − λ) samples.
         regularization: δ, so that R(0) = δI and P(0) = I/δ, or a `PerWeight`. Left out, the

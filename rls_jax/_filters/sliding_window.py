@@ -11,8 +11,8 @@ from jaxtyping import Array, Bool, Float, Inexact, Int
 from .._core import givens, guard
 from .._hyperparameters import Domain, Hyperparameter, as_count, check_count, hyperparameter
 from .._math import DType, abs2, at_least, identity_like, matmul, qr, real_dtype, reciprocal, scale
+from .horizon import WithHorizon
 from .protocol import Output, Real, Scalar, require_square_fits
-from .recursion import Recursion
 from .row import Row
 
 
@@ -53,7 +53,7 @@ class WindowCore(eqx.Module):
         return ((self.energies == 0) & (x != 0)).any()
 
 
-class SlidingWindowRLS(Recursion):
+class SlidingWindowRLS(WithHorizon):
     r"""Least squares over the last `window` rows. After sample $t$ the weights minimize
 
     $$\sum_{t - W < s \le t} |d(s) - w^T x(s)|^2 + \delta \|w\|^2 .$$
@@ -70,6 +70,7 @@ class SlidingWindowRLS(Recursion):
         window: W, the number of rows.
         regularization: δ, which does not fade. Left out, there is none, except for a column that
             repeats others to within rounding: its weight stays small.
+        horizon: As for `RLS`.
 
     Example:
         ```python

@@ -94,8 +94,8 @@ class BatchedObjective:
         return list(zip(self.objective.coordinates.slots, spans, strict=True))
 
     def unit(self, point: Point) -> Values:
-        """The evidence is in nats per row. A user's loss has units of its own."""
-        if self.objective.loss is None:
+        """The evidence is in nats per row. Any other objective has units of its own."""
+        if not self.objective.has_units:
             return np.ones(self.problems)
         return np.where(np.isfinite(point.value), abs(point.value), 1)
 

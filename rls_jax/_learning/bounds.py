@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable, Iterator
 from typing import Any
 
+import jax
 import numpy as np
 from jaxtyping import Bool
 
@@ -30,18 +31,19 @@ def prober(objective: Objective, batch: Batch, free: Free) -> Probe:
     def probe(index: int, step: float) -> Where:
         value = value_at(free)
         moved = value_at([a + a.dtype.type(step) if i == index else a for i, a in enumerate(free)])
-        same = moved <= value + 1e-6 * (abs(value) if objective.loss else 1)
+        same = moved <= value + 1e-6 * (abs(value) if objective.has_units else 1)
         return same.reshape(same.shape + (1,) * (free[index].ndim - same.ndim))
 
     return probe
 
 
-def reached(coordinates: Coordinates, free: Free, probe: Probe | None) -> tuple[Where, str]:
+def reached(objective: Objective, free: Free, probe: Probe | None) -> tuple[Where, str]:
     """`Fit.at_boundary`, and the same in words."""
     flags: dict[str, Any] = {}
-    words = ""
+    words, coordinates, starts = "", objective.coordinates, jax.tree.leaves(objective.filter)
     for index, slot in enumerate(coordinates.slots):
         for where, end in _ends(coordinates, slot, index, to_host(free[index]), probe):
+            where = where & ~np.asarray(slot.held(to_host(starts[slot.place])))
             flags[slot.name] = flags.get(slot.name, False) | where
             share = (
                 f" in {where.sum()} of {where.size} {'values' if slot.per_weight else 'channels'}"

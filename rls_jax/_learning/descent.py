@@ -122,7 +122,7 @@ class ConvergenceCheck:
         return self._is_near(value)
 
     def _is_near(self, value: float) -> bool:
-        return value <= self.record + _SLACK * (abs(value) if self.objective.loss else 1)
+        return value <= self.record + _SLACK * (abs(value) if self.objective.has_units else 1)
 
     def _search_pieces(self, start: Free) -> tuple[float, float]:
         """By values alone, since a truncated gradient is not that of the objective."""
@@ -158,7 +158,7 @@ def minimize(
     free, rng = [jnp.asarray(a) for a in start], np.random.default_rng(seed)
     check = ConvergenceCheck(objective, data)
     objective = _scaled(dataclasses.replace(objective, groups=()))
-    if objective.loss is not None:
+    if objective.has_units:
         objective = _scaled(objective, float(differentiate(objective, free, data.first)[1].values))
     memory, best, least = first_memory(optimizer, free), free, np.inf
     trace: list[float] = []

@@ -24,8 +24,8 @@ def warn_of_few_rows(filter: Any, evidence: Any) -> bool:
     few = (counted < needed) & (to_host(evidence.diffuse_rows) > 0)
     if few.any():
         warn(
-            f"The fit may be chance{_where(few)}: too few rows are left to tell. The evidence "
-            f"counts only {counted[few].min():.0f}, as up to {filter.size} go to determine the "
+            f"The fit may be chance{_where(few)}: too few rows are left to tell. Only "
+            f"{counted[few].min():.0f} count, as the first ones go to determine the {filter.size} "
             "weights. Give more rows, fewer weights, or a prior such as `regularization`."
         )
     return bool(few.any())

@@ -46,6 +46,11 @@ def _may_be_flat(filter: Any) -> bool:
     return isinstance(filter, Kalman) and not isinstance(filter.initial_variance, PerWeight)
 
 
+def is_flat(filter: Any) -> bool:
+    """Whether the filter is a `Kalman` with no prior, in every channel."""
+    return _may_be_flat(filter) and bool(_is_flat(jnp.asarray(filter.initial_variance)).all())
+
+
 def _power(signal: Array, axis: int) -> Array:
     """The mean square of what is neither missing nor zero."""
     powers = jnp.nan_to_num(abs2(jax.lax.stop_gradient(signal)))

@@ -11,6 +11,7 @@ import numpy as np
 import optax
 from jaxtyping import Bool, Float
 
+from .._filters.kalman import Kalman
 from .._filters.protocol import Filter
 from .._hyperparameters import check_count, check_ranges, declarations
 from .._inputs import checks
@@ -20,12 +21,12 @@ from .._inputs.layout import labelled_layout
 from .._inputs.request import floats_as_arrays
 from .._run import Backend
 from .._warnings import warn
-from . import bounds, descent, diagnostics, search
+from . import bounds, descent, diagnostics, search, short_memory
 from .batches import Dataset
 from .objective import Loss, Objective, differentiate
 from .parameters import coordinates_of
 from .progress import reporter
-from .starts import with_starting_values
+from .starts import with_noise_from_residuals, with_starting_values
 
 F = TypeVar("F", bound=Filter)
 
@@ -39,7 +40,8 @@ class Fit(Generic[F]):
         converged: Whether they are an optimum that no search over the whole range of each could
             better, or early stopping ended the fit.
         message: Why the fit ended.
-        trace: The objective at each step: the loss, or else minus the log evidence per row.
+        trace: The objective at each step: the loss, the mean squared error, or minus the log
+            evidence per row.
         validation_trace: The objective on the validation data, first and then after each pass.
         at_boundary: Where the learned λ is at an end of the search: 1, so that the data call for no
             forgetting, or 0.0001. If no λ is learned, where any other hyperparameter is.
@@ -84,7 +86,8 @@ def fit(
 
     If the objective turns NaN, the fit ends with a warning, the cause and the best filter so far.
     A fit by the evidence also warns if too few rows are left to tell, or if the memory 1/(1 − λ)
-    that it finds is shorter than the number of weights.
+    that it finds is shorter than the number of weights. Any fit warns if correlated residuals have
+    made the memory too short, and names a `horizon` that mends that.
 
     Args:
         filter: Where to start. Each learned hyperparameter keeps its shape: a scalar is shared by
@@ -95,6 +98,8 @@ def fit(
         context: As for `run`.
         query: As for `run`, for a `loss` that reads `query_prediction`.
         loss: Any function of the `Result`, to be minimized. Left out, the evidence is maximized.
+            With a `horizon` it is the weighted mean squared error instead, without the rows whose
+            weights were hardly determined.
         learn: The names of the hyperparameters. For a policy, `"forgetting"` means all its arrays.
             Left out, it is the two noises of `Kalman`, a `step_size`, or else `"forgetting"`.
         optimizer: One from optax. It is given the value and the objective if it asks for them as
@@ -140,6 +145,9 @@ def fit(
         GapWatch(start, resumed=False).follow(data.arrays, data.layout)
     dtype = working_dtype(data.arrays["x"], data.arrays["d"])
     start = with_starting_values(start, learn, data.first, dtype)
+    # Only the ratio of `Kalman`'s two noises changes its errors.
+    by_ratio = loss is None and filter._horizon > 1 and set(Kalman.learns) <= set(learn)
+    learn = tuple(name for name in learn if not (by_ratio and name == "observation_noise"))
     coordinates = coordinates_of(start, learn, data.layout.samples, dtype)
     groups = _groups(start, learn)
     objective = Objective(start, loss, coordinates, data.layout.channels, axis, backend, groups)
@@ -163,18 +171,29 @@ def fit(
         warn(f"The fit {outcome.message}. It returns the best filter so far.")
     can_probe = outcome.converged and data.is_whole
     probe = bounds.prober(objective, data.first, outcome.free) if can_probe else None
-    at_boundary, ends = bounds.reached(coordinates, outcome.free, probe)
+    at_boundary, ends = bounds.reached(objective, outcome.free, probe)
     message = outcome.message + (ends if outcome.converged else "")
     fitted: Any = coordinates.filter(start, outcome.free)
-    if loss is None and not outcome.failed:
-        few = False
-        if data.is_whole and not has_module:  # The optimizer has compiled this one already.
-            evidence = differentiate(objective, outcome.free, data.first)[1].evidence
-            few = diagnostics.warn_of_few_rows(fitted, evidence)
-        if not few:
-            diagnostics.warn_of_short_memory(fitted, learn)
+    if not outcome.failed:
+        _diagnose(objective, outcome.free, data, fitted, learn, has_module)
+        if by_ratio:
+            fitted = with_noise_from_residuals(fitted, data.first, axis, backend)
     traces = np.array(outcome.trace), np.array(outcome.validation_trace)
     return Fit(fitted, outcome.converged, message, *traces, at_boundary)
+
+
+def _diagnose(
+    objective: Objective, free: Any, data: Dataset, fitted: Any, learn: tuple, has_module: bool
+) -> None:
+    """Give the first warning that applies."""
+    if objective.loss is None and data.is_whole and not has_module:
+        # The optimizer has compiled this one already.
+        evidence = differentiate(objective, free, data.first)[1].evidence
+        if diagnostics.warn_of_few_rows(fitted, evidence):
+            return
+    correlated = short_memory.warn_of_correlation(objective, free, data.first)
+    if not (correlated or objective.has_units):
+        diagnostics.warn_of_short_memory(fitted, learn)
 
 
 def _dataset(

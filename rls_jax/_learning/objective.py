@@ -10,13 +10,14 @@ from jaxtyping import Array, Float
 
 from .._filters.protocol import Filter
 from .._hyperparameters import map_arrays
-from .._inputs.request import validate
+from .._inputs.request import Request, validate
 from .._math import at_least
 from .._result import Result, Status
 from .._run import Backend, execute
 from . import diffuse
 from .evidence import Evidence, evidence_of
 from .parameters import Coordinates, Free
+from .squared_error import squared_error_of
 
 Loss = Callable[[Result], Any]
 NOTHING_SEEN = (
@@ -54,11 +55,16 @@ class Objective(eqx.Module):
     groups: tuple[int, ...] = eqx.field(static=True, default=())
     scale: Any = None  # It multiplies the gradient, to keep that within an optimizer's range.
 
-    def __call__(self, free: Free, batch: Batch) -> tuple[Float[Array, ""], Evaluation]:
+    @property
+    def has_units(self) -> bool:
+        """Whether it is a loss or a squared error, and not the evidence."""
+        return self.loss is not None or self.filter._horizon > 1
+
+    def request(self, free: Free, batch: Batch) -> Request:
         filter = self.coordinates.filter(self.filter, free)
         if batch.rows is not None:
             filter = map_arrays(lambda a, rank: self._select(a, rank, batch.rows), filter)
-        request = validate(
+        return validate(
             filter,
             batch.x,
             batch.d,
@@ -70,10 +76,13 @@ class Objective(eqx.Module):
             batch.context,
             batch.query,
         )
-        evidence = None
+
+    def __call__(self, free: Free, batch: Batch) -> tuple[Float[Array, ""], Evaluation]:
+        request, evidence = self.request(free, batch), None
         if self.loss is None:
             out = execute(diffuse.widened(request), self.axis, self.backend)
-            evidence = Evidence(*map(self._by_group, evidence_of(out, request)))
+            score = squared_error_of if self.has_units else evidence_of
+            evidence = Evidence(*map(self._by_group, score(out, request)))
             values = -evidence.value / at_least(evidence.rows, 1)
         else:
             out = execute(request, self.axis, self.backend)

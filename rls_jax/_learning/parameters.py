@@ -27,6 +27,10 @@ class Slot(NamedTuple):
     name: str
     per_weight: bool
 
+    def held(self, start: Any) -> Any:
+        """A zero in a `PerWeight`, beside values that are not, is part of the model and stays."""
+        return self.per_weight and self.domain is Domain.NONNEGATIVE and (start == 0) & start.any()
+
 
 class Coordinates(NamedTuple):
     """The map between a filter's learned leaves and free arrays.
@@ -55,7 +59,8 @@ class Coordinates(NamedTuple):
     def filter(self, filter: Filter, free: Free) -> Filter:
         leaves, structure = jax.tree.flatten(filter)
         for slot, value in zip(self.slots, free, strict=True):
-            leaves[slot.place] = self._value(slot, jnp.asarray(value))
+            value = self._value(slot, jnp.asarray(value))
+            leaves[slot.place] = jnp.where(slot.held(leaves[slot.place]), 0, value)
         return jax.tree.unflatten(structure, leaves)
 
     def _value(self, slot: Slot, free: Array) -> Array:

@@ -1,17 +1,20 @@
-"""Where a fit starts, for what the user has left out."""
+"""Values that a fit takes from the data: where it starts, and what its objective cannot tell."""
 
 import operator
 from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from .._filters.kalman import Kalman
 from .._filters.protocol import Filter
-from .._hyperparameters import declarations, is_default
+from .._hyperparameters import declarations, is_default, replaced
+from .._inputs.gaps import GapWatch
 from .._math import DType
+from .._run import Backend, run
 from . import diffuse
 from .objective import Batch
 from .parameters import to_host
@@ -74,3 +77,17 @@ def _in_units_of(batch: Batch, filter: Kalman, learn: Sequence[str]) -> Kalman:
         if prior != filter.initial_variance:
             filter = _with(filter, "initial_variance", np.asarray(prior))
     return filter
+
+
+def with_noise_from_residuals(filter: Kalman, batch: Batch, axis: int, backend: Backend) -> Kalman:
+    """The same errors, with the variances scaled so that the recursive residuals have size 1."""
+    quiet = GapWatch(filter, resumed=False).quiet_filter()
+    out = run(
+        quiet, batch.x, batch.d, sample_weight=batch.sample_weight, axis=axis, backend=backend
+    )
+    unit = _power(out.recursive_residuals)
+    names = ["process_noise", "observation_noise"]
+    names += [] if diffuse.is_flat(filter) else ["initial_variance"]
+    return replaced(
+        filter, **{name: jax.tree.map(lambda a: a * unit, getattr(filter, name)) for name in names}
+    )

@@ -16,6 +16,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._core.horizon import Past
 from .._core.lattice import FeedbackCore
 from .._core.ridge import RidgeCore
 from .._core.rls_state import RLSCore
@@ -66,6 +67,7 @@ CLASSES: dict[str, Any] = {
     "RecurrentForgetting": RecurrentForgetting,
     "PerWeight": PerWeight,
     "state": State,
+    "state.past": Past,
     "state.policy": PolicyState,
     "state.tally": Tally,
     "state.recurrent": Memory,

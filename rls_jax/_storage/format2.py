@@ -3,7 +3,7 @@
 `RLS` and `LatticeRLS` gained the limiter's two fields, which are estimated from their energies, and
 the ceiling of a signal now bounds its energy. The other filters with a rule for onsets gained a hit
 rate, which starts at zero: until they have earned trust, they act as they did. Some fields have
-new names, and `RLS` has `outputs`.
+new names, `RLS` has `outputs`, and several filters have a `horizon`.
 
 A policy may hold the derivative of a core, which has None for each count. None of these fields has
 a derivative.
@@ -73,7 +73,12 @@ def _with_hit_rate(like: str) -> Callable[[Fields], Fields]:
 
 
 _UPGRADES: dict[str, Callable[[Fields], Fields]] = {
-    "RLS": lambda fields: fields | {"outputs": None},
+    "RLS": lambda fields: fields | {"outputs": None, "horizon": 1},
+    **dict.fromkeys(
+        ["ConventionalRLS", "SlidingWindowRLS", "Kalman", "LMS", "NLMS"],
+        lambda fields: fields | {"horizon": 1},
+    ),
+    "state": lambda fields: fields | {"past": None},
     "state.rls": _rls,
     "state.lattice": _lattice,
     "state.textbook_lattice": _with_hit_rate("faded"),

@@ -7,7 +7,8 @@ from typing import TypeAlias
 import numpy as np
 from jaxtyping import Float, Inexact
 
-from .. import RLS, LatticeRLS, fit, log_evidence, stream
+from .. import RLS, LatticeRLS, fit, log_evidence, run, stream
+from .._learning import correlation
 from ._console import note, progress
 from ._pair import Pair
 
@@ -24,10 +25,15 @@ _FACTORS = 8
 # Steps of one lattice stage that a trial on the excerpt, or a block, may take.
 _WORK = 5e8
 _LONGEST_EXCERPT = 2**18
+# A voice can be predicted for about so many samples.
+_LEAST_AGE = 512
 
 
-def choose(pair: Pair, taps: int, forgetting: float | None, objective: str) -> Canceller:
-    """A filter whose δ, and λ unless it is given, suit an excerpt of the pair."""
+def choose(pair: Pair, taps: int, forgetting: float | None, objective: str | None) -> Canceller:
+    """A filter whose δ, and λ unless it is given, suit an excerpt of the pair.
+
+    With no objective it is the evidence, where that can be trusted.
+    """
     inputs = len(pair.inputs) if len(pair.inputs) > 1 else None
     kind = LatticeRLS if inputs is None and taps > _MOST_RLS_TAPS else RLS
     f = kind(taps=taps, inputs=inputs, regularization_floor=_FLOOR * pair.power)
@@ -36,7 +42,7 @@ def choose(pair: Pair, taps: int, forgetting: float | None, objective: str) -> C
             f"{inputs} references rule out the lattice, and the time grows with the square of the "
             f"{f.size} weights. It is far quicker with one --reference-channel."
         )
-    start, stop = span = _span(f, pair, objective)
+    start, stop = span = _span(f, pair, objective or "error")
     if stop - start < pair.samples:
         note(f"Learning on samples {start} to {stop} of {pair.samples}.")
 
@@ -46,13 +52,26 @@ def choose(pair: Pair, taps: int, forgetting: float | None, objective: str) -> C
     f = _least_error("Learning δ", trials, pair, span)
     if forgetting is not None:
         return f
-    if objective == "error":
-        f = _least_error("Learning λ", [_changed(f, forgetting=a) for a in factors], pair, span)
-        if f.forgetting == factors[0]:
-            note("λ sits at its lower limit: the path changes faster than this filter can follow.")
-        elif f.forgetting == factors[-1]:
-            note("λ sits at its upper limit: the path seems fixed.")
-        return f
+    if objective == "evidence":
+        return _by_evidence(f, pair)
+    trials = [_changed(f, forgetting=a) for a in factors]
+    f = _least_error("Learning λ", trials, pair, span)
+    if age := _age_of_weights(f, trials[-1], pair, span):
+        note(
+            "What is left is correlated, as a voice is, and a short memory would remove some of "
+            f"it. So λ is judged by the error of weights that are at least {age} samples old."
+        )
+        f = _least_stale_error(trials, pair, span, age)
+    elif objective is None:
+        return _by_evidence(f, pair)
+    if f.forgetting == factors[0]:
+        note("λ sits at its lower limit: the path changes faster than this filter can follow.")
+    elif f.forgetting == factors[-1]:
+        note("λ sits at its upper limit: the path seems fixed.")
+    return f
+
+
+def _by_evidence(f: Canceller, pair: Pair) -> Canceller:
     fitted = fit(f, *_excerpt(f, pair))
     if not fitted.converged:
         note(f"This λ may not be the best ({fitted.message}).")
@@ -126,3 +145,35 @@ def _least_error(
                 energies[index] += (abs(error).astype(float) ** 2).sum()
                 bar.update(error.shape[1])
     return trials[int(np.argmin(energies))]
+
+
+def _age_of_weights(f: Canceller, longest: Canceller, pair: Pair, span: tuple[int, int]) -> int:
+    """From which they cannot predict what is to be kept. Zero if the newest cannot either."""
+    samples = span[1] - span[0]
+    if samples < correlation.LEAST_SAMPLES:
+        return 0
+    sums = correlation.sign_correlations(np.hstack(list(residuals(f, pair, *span))))
+    if not correlation.is_correlated(sums.sum(0)):
+        return 0
+    found = correlation.horizon_for(np.hstack(list(residuals(longest, pair, *span))))
+    return min(max(found, _LEAST_AGE if pair.rate else 0, f.size // 4), samples // 16)
+
+
+def _least_stale_error(
+    trials: Sequence[Canceller], pair: Pair, span: tuple[int, int], age: int
+) -> Canceller:
+    x, d = (next(signal(*span, span[1] - span[0])) for signal in (pair.x, pair.d))
+    energies = []
+    with progress("Learning λ", len(trials), " trials") as bar:
+        for f in trials:
+            # Of weights that the precision has not carried, the error tells.
+            history = np.asarray(vars(run(f, x, d, history=age))["history"])
+            history = history.reshape(*history.shape[:2], -1, f.inputs or 1)
+            error = d - correlation.stale_prediction(x.reshape(len(x), -1), history, age)
+            energies.append(np.add.reduceat((abs(error) ** 2).sum(0), range(0, len(x), age)))
+            bar.update()
+    # The voice is most of every error, so small differences are chance. The longest memory is taken
+    # that is within one standard error of the best.
+    excess = energies - energies[np.nanargmin(np.sum(energies, 1))]
+    near = excess.mean(1) <= excess.std(1) / np.sqrt(excess.shape[1])
+    return trials[np.flatnonzero(near)[-1]]

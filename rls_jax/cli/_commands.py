@@ -38,7 +38,7 @@ def commands(context: click.Context) -> None:
     context.with_resource(_machine.preferring_cpu())
 
 
-def _pair_options(objective: str, needs_taps: bool) -> Callable[[Callable], Callable]:
+def _pair_options(objective: str | None, needs_taps: bool) -> Callable[[Callable], Callable]:
     """What `cancel` and `fit` both take."""
     options = [
         click.argument("reference", type=_FILE),
@@ -182,12 +182,18 @@ def dereverb(
 
 
 @commands.command()
-@_pair_options("evidence", needs_taps=True)
+@_pair_options(None, needs_taps=True)
 @click.option("--save", "saved", type=_FILE, help="Save the filter, for rls_jax.load.")
 @click.option("--plot", type=_FILE, help="Save a figure of the evidence against λ.")
 @plain_failures()
-def fit(saved: Path | None, plot: Path | None, taps: int, objective: str, **files: Any) -> None:
-    """Learn λ for predicting MIXTURE from REFERENCE."""
+def fit(
+    saved: Path | None, plot: Path | None, taps: int, objective: str | None, **files: Any
+) -> None:
+    """Learn λ for predicting MIXTURE from REFERENCE.
+
+    Unless --objective is given, that is by the evidence; or by the error, if what is left of
+    MIXTURE is correlated, as a voice is.
+    """
     check_outputs([saved, plot], [files["reference"], files["mixture"]])
     _check_figure(plot)
     pair = Pair(**files)

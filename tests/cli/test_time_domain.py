@@ -13,7 +13,7 @@ import scipy.signal
 import soundfile
 
 import rls_jax as rls
-from rls_jax.cli import _canceller, main
+from rls_jax.cli import _canceller, _demo, main
 from rls_jax.cli._pair import Pair
 
 from ..cases import HAS_NATIVE
@@ -241,6 +241,16 @@ def test_fit_finds_the_best_evidence_and_saves_the_filter():
     sweep = rls.RLS(taps=1, forgetting=factors, regularization=f.regularization)
     assert np.argmax(rls.log_evidence(sweep, X, d)) == 1
     assert matplotlib.image.imread("f.png").std() > 0
+
+
+@pytest.mark.parametrize("command", [("cancel", "-o", "out.wav"), ("fit",)])
+def test_a_near_voice_does_not_shorten_the_memory(command):
+    clip = soundfile.read(_demo.CLIP)[0]
+    far, near = clip[:32000], clip[32000:]
+    soundfile.write("voices.wav", np.c_[far, echo(far) + near], 16000, "FLOAT")
+    result = invoke(*command, "voices.wav", "--taps", 4)
+    assert "is correlated" in result.stderr
+    assert number("λ = ", result) > 0.9995
 
 
 def test_the_demo_gives_the_reference_figures():

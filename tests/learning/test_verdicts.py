@@ -100,8 +100,8 @@ def test_kalmans_noises_are_learned_in_any_units():
         found.append(np.array([fit.filter.process_noise, fit.filter.observation_noise]) / unit**2)
     np.testing.assert_allclose(found[1:], found[:1] * 2, rtol=0.01)
     np.testing.assert_allclose(found[0], [38**2, 120**2], rtol=0.5)
-    given = rls.Kalman(inputs=1, initial_variance=1e6)
-    assert rls.fit(given, np.ones((100, 1)), d).filter.initial_variance == 1e6
+    given = rls.Kalman(inputs=1, initial_variance=5e5)
+    assert rls.fit(given, np.ones((100, 1)), d).filter.initial_variance == 5e5
 
 
 def test_names_an_optimum_at_a_bound():

@@ -41,6 +41,7 @@ def _call(
         inputs=filter.inputs or 1,
         outputs=math.prod(filter._target_shape),
         every=problem.every or 0,
+        horizon=filter._horizon,
         ahead=ahead,
         elapse=elapses(filter),
     )

@@ -23,6 +23,7 @@ class Layout(NamedTuple):
     inputs: list[str]
     settings: list[str]
     outputs: list[str]
+    for_horizon: list[str]  # Those buffers that only a filter with a horizon has.
 
 
 class Library(NamedTuple):

@@ -14,6 +14,7 @@ from ..._filters.kalman import Kalman
 from ..._filters.ridge import RidgeRLS, ridge_of
 from ..._hyperparameters import PerWeight
 from ..._math import DType, real_dtype
+from ..kalman_gains import KalmanGains
 from ..problem import Problem, Signals, map_channels, vary_with, widen
 from ..rls.summarizing import SummarizingRLS
 from . import library
@@ -48,7 +49,8 @@ KERNELS: dict[type, Kernel] = {
         keeps_history=False,
     ),
     RidgeRLS: Kernel("ridge", lambda *_: {}, reverses=True),
-    Kalman: Kernel("kalman", lambda f, _: vars(f), "process_noise"),
+    Kalman: Kernel("kalman", lambda f, _: vars(f) | {"gains": 0}, "process_noise"),
+    KalmanGains: Kernel("kalman", lambda f, _: vars(f) | {"gains": 1}, "process_noise"),
     lms.LMS: Kernel("lms", lambda f, _: vars(f), "step_size"),
     lms.NLMS: Kernel("nlms", _nlms_settings, "step_size"),
 }
@@ -68,7 +70,12 @@ def keeps_history(filter: Any) -> bool:
 
 
 def layout_of(filter: Any) -> library.Layout:
-    return library.load().layouts[KERNELS[type(filter)].name]
+    layout = library.load().layouts[KERNELS[type(filter)].name]
+    absent = layout.for_horizon if filter._horizon == 1 else ()
+    return layout._replace(
+        inputs=[name for name in layout.inputs if name not in absent],
+        outputs=[name for name in layout.outputs if name not in absent],
+    )
 
 
 def flat(array: Any, rank: int) -> Array:
@@ -133,7 +140,7 @@ def output_shapes(problem: Problem, channels: tuple[int, ...]) -> tuple[Signals,
 
     def outputs(problem: Problem) -> tuple[Signals, Any]:
         d, real, state = problem.d, problem.x[..., 0].real, problem.started().state
-        signals = Signals(d, d, d, real)
+        signals = Signals(d, d, d, real, exact_error=d if problem.filter._horizon > 1 else None)
         if problem.query is not None:
             signals = signals._replace(query_prediction=d, query_variance=real)
         if problem.every:

@@ -81,7 +81,7 @@ def _advance(solve: Solver, block: Problem, memory: Memory) -> tuple[Solution, M
 
 def _hand_over(block: Problem, core: Any, memory: Memory) -> tuple[Any, Memory]:
     """One channel's core at the end of a block."""
-    row, _ = delay_lines.rows(block, jnp.arange(block.samples, dtype=jnp.int32))
+    row, _ = delay_lines.rows(block)
     decays = jnp.exp(jax.lax.cumsum(jnp.pad(jnp.log(row.forgetting), (0, 1)), reverse=True))
     d = row.d.reshape(block.samples, -1)
     sums = moments.with_rows(memory.sums, decays[0], row.regressor, d, decays[1:] * row.weight)

@@ -90,7 +90,8 @@ def _solve_apart_jvp(tuning: Callable, primals: tuple, tangents: tuple) -> tuple
 def suits_outputs(problem: Problem) -> bool:
     """With several devices the targets may be sharded, and outputs cannot be."""
     filter = problem.filter
-    if type(filter) is not RLS or filter.outputs or policy_of(filter) or jax.device_count() > 1:
+    plain = type(filter) is RLS and not (filter.outputs or policy_of(filter) or filter.horizon > 1)
+    if not plain or jax.device_count() > 1:
         return False
     return math.prod(problem.channels[axis] for axis in _shared_axes(problem)) >= _LEAST_TARGETS
 

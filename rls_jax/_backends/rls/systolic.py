@@ -56,6 +56,7 @@ class Samples(NamedTuple):
     underflowed: Bool[Array, "time 1 *common"]
     d: Inexact[Array, "time 1 *channels"]
     fallback: Inexact[Array, "time 1 *channels"] | None  # The initial weights' prediction.
+    unexcited: Bool[Array, "time signals *common"] | None  # Only a query needs it.
 
 
 class Carry(NamedTuple):
@@ -64,6 +65,7 @@ class Carry(NamedTuple):
     underway: Samples  # The last `size`.
     rows: systolic_step.Rows
     wave: systolic_step.Wave
+    query: systolic_step.Query | None
     sums: RLSCore
     guarded: Array
 
@@ -71,9 +73,8 @@ class Carry(NamedTuple):
 def applies(problem: Problem) -> bool:
     """A subclass may have changed the recursion, and a short run would be mostly flushing."""
     filter = problem.filter
-    # The array gives no variance for a row that it does not learn, and its rows are skewed in time.
+    # The array gives no variance for a row that it does not learn.
     exact = type(filter) in (RLS, SummarizingRLS) and not elapses(filter)
-    exact &= problem.query is None
     return exact and eqx.is_array(filter.forgetting) and problem.samples >= filter.size
 
 
@@ -114,14 +115,17 @@ def solve_sharing(
         return a.reshape(*a.shape[:rank], count * length)[..., first : first + samples]
 
     times = jnp.arange(count * length, dtype=jnp.int32).reshape(count, length, *(1,) * rank)
-    blocks = times, *jax.tree.map(in_blocks, (gaps, *problem.series))
+    blocks = times, *jax.tree.map(in_blocks, (problem.query, gaps, *problem.series))
     advance: Callable = functools.partial(_advance, problem, tuning)
     carry = vary_with(_start(problem, common, tuning.bands), problem)
     if count > 1:
         advance = jax.checkpoint(advance, prevent_cse=False)
-    carry, (whole, *outputs) = jax.lax.scan(advance, carry, blocks)
+    carry, (whole, *lagging) = jax.lax.scan(advance, carry, blocks)
 
-    signals = _signals(problem, joined(whole, 0), *(joined(a, size) for a in outputs))
+    outputs, answers = jax.tree.map(lambda a: joined(a, size), lagging)
+    signals = _signals(problem, joined(whole, 0), *outputs)
+    if problem.query is not None:
+        signals = reference.answered(signals, problem.query, lambda _: answers)
     solution = Solution(
         _state(problem, carry), signals, carry.guarded, reference.any_infinite(problem)
     )
@@ -150,14 +154,18 @@ def _advance(problem: Problem, tuning: Tuning, carry: Carry, block: tuple) -> tu
 
     def track(level: Level, sample: guard.InputPower) -> tuple[Level, tuple]:
         level, limits, underflowed = guard.track_level(level, sample, settings)
-        return level, (limits, underflowed.any(0, keepdims=True))
+        unexcited = None if query is None else level.signal_energy == 0
+        return level, (limits, underflowed.any(0, keepdims=True), unexcited)
 
     def cross(array: tuple, sample: tuple) -> tuple[tuple, tuple]:
-        (rows, wave), (supply, x) = array, sample
+        (rows, wave, asked), (supply, unexcited, x, q) = array, sample
         rows, wave, left = systolic_step.step(
             settings.regularization_floor, rows, wave, supply, x, initial
         )
-        return (rows, wave), left
+        asked, answers = (
+            (None, None) if q is None else systolic_step.answer(rows, asked, unexcited, q)
+        )
+        return (rows, wave, asked), (left, answers)
 
     def add_up(totals: tuple, sample: tuple) -> tuple[tuple, Any]:
         (sums, guarded), (forecast, (d, forgetting, weight), rounded, underflowed) = totals, sample
@@ -166,24 +174,31 @@ def _advance(problem: Problem, tuning: Tuning, carry: Carry, block: tuple) -> tu
         limited = prediction if settings.limits_prediction else None
         return (sums, guarded + acted.astype(jnp.int32)), limited
 
-    line, lines, whole, forgetting, weight, d = _read(problem, carry, block)
+    times, query, *series = block
+    if query is not None:
+        query = _channels_last(jnp.where(jnp.isnan(query), 0, query), rank)
+        query = jnp.broadcast_to(query, (len(query), *carry.rows.energies.shape))
+    line, lines, whole, forgetting, weight, d = _read(problem, carry, times, series)
     regressors = lines.reshape(len(lines), size, *lines.shape[3:])
     power, measure = abs2(lines), functools.partial(guard.input_power, taps=filter.taps)
     powers = jax.vmap(measure)(power[:, 0], power.sum(1), lines[:, 0] != 0, forgetting, weight)
-    level, (limits, underflowed) = jax.lax.scan(
+    level, (limits, underflowed, unexcited) = jax.lax.scan(
         track, carry.level, powers, unroll=tuning.light_unroll
     )
     fallback = None if initial is None else (regressors * initial[None]).sum(1, keepdims=True)
     samples = jax.tree.map(
         lambda old, new: jnp.concatenate([old, jnp.broadcast_to(new, (len(new), *old.shape[1:]))]),
         carry.underway,
-        Samples(limits, forgetting, weight, underflowed, d, fallback),
+        Samples(limits, forgetting, weight, underflowed, d, fallback, unexcited),
     )
 
     supply = systolic_step.Supply(samples.limits, samples.weight, samples.d)
-    supply = jax.tree.map(lambda a: _skew(a[:-1], size), supply)
-    (rows, wave), (conversion, rounded, prediction, spread) = jax.lax.scan(
-        cross, (carry.rows, carry.wave), (supply, regressors), unroll=tuning.unroll
+    skewed = jax.tree.map(lambda a: _skew(a[:-1], size), (supply, samples.unexcited))
+    array, ((conversion, rounded, prediction, spread), answers) = jax.lax.scan(
+        cross,
+        (carry.rows, carry.wave, carry.query),
+        (*skewed, regressors, query),
+        unroll=tuning.unroll,
     )
 
     leaving, variance = jax.tree.map(lambda a: a[:-size, 0], samples), reciprocal(conversion)
@@ -195,15 +210,14 @@ def _advance(problem: Problem, tuning: Tuning, carry: Carry, block: tuple) -> tu
     )
     underway = jax.tree.map(lambda a: a[-size:], samples)
     posterior_error = scale(leaving.d - prediction, conversion)
-    signals = whole, prediction if limited is None else limited, posterior_error, variance
-    outputs = tuple(jnp.moveaxis(a, 0, -1) for a in signals)
-    return Carry(line, level, underway, rows, wave, *totals), outputs
+    signals = prediction if limited is None else limited, posterior_error, variance
+    outputs = jax.tree.map(lambda a: jnp.moveaxis(a, 0, -1), (whole, signals, answers))
+    return Carry(line, level, underway, *array, *totals), outputs
 
 
-def _read(problem: Problem, carry: Carry, block: tuple) -> tuple:
+def _read(problem: Problem, carry: Carry, times: Array, series: list) -> tuple:
     """`Recursion.read` for a block. The regressors are `[time, taps, inputs, *common]`."""
-    (times, *series), rank = block, problem.rank
-    gaps, x, d, forgetting, weight = _channels_last(series, rank)
+    gaps, x, d, forgetting, weight = _channels_last(series, problem.rank)
     taps, real = problem.filter.taps or 1, carry.rows.energies.dtype
     x = jnp.concatenate([carry.line, jnp.broadcast_to(x, (len(x), *carry.line.shape[1:]))])
 
@@ -256,12 +270,14 @@ def _start(problem: Problem, common: tuple[int, ...], bands: int) -> Carry:
     one, nothing = ones[:, :1], jnp.zeros_like(rows.rhs)[:, None]
     fallback = None if filter.initial_weights is None else nothing
     sums: dict[str, Any] = {name: fields[name] if name in _SUMS else None for name in vars(core)}
+    asks, limits = problem.query is not None, Limits(ones, 0 * ones, 0 * ones)
     return Carry(
         fields["line"].reshape(size // signals - 1, signals, *common)[::-1],
         Level(*(fields[name] for name in Level._fields)),
-        Samples(Limits(ones, 0 * ones, 0 * ones), one, 0 * one, one < 0, nothing, fallback),
+        Samples(limits, one, 0 * one, one < 0, nothing, fallback, ones < 0 if asks else None),
         rows,
         systolic_step.idle(rows, limits_prediction(filter)),
+        systolic_step.no_query(rows) if asks else None,
         RLSCore(**sums),
         jnp.zeros(common, jnp.int32),
     )

@@ -40,6 +40,14 @@ class Wave(NamedTuple):
     spread: Float[Array, "size *common"] | None  # xᵀPx* at a row of weight 0, for the limiter.
 
 
+class Query(NamedTuple):
+    """The same for a query, which crosses each row just after its sample."""
+
+    q: Bands
+    prediction: Inexact[Array, "size *channels"]
+    spread: Float[Array, "size *common"]
+
+
 class Supply(NamedTuple):
     """What that sample brings itself."""
 
@@ -96,6 +104,25 @@ def step(
     fresh = 1, False, 0, None if spread is None else 0
     wave = Wave(shifted, *jax.tree.map(_push, fresh, left))
     return Rows(triangle, energies, ridge, rhs), wave, jax.tree.map(lambda a: a[-1], left)
+
+
+def no_query(rows: Rows) -> Query:
+    wave = idle(rows, False)
+    return Query(wave.x, wave.prediction, jnp.zeros_like(rows.ridge))
+
+
+def answer(rows: Rows, query: Query, unexcited: Array, q: Array) -> tuple[Query, tuple]:
+    """After `step`, the same for the queries. What leaves the last row is wᵀq and qᵀPq*."""
+    residual = jnp.concatenate([leading_diagonal(band) for band in query.q])
+    shifted, first = [], 0
+    for coefficients, entering in zip(rows.triangle, query.q, strict=True):
+        rest = entering - residual[first : first + len(entering), None] * coefficients
+        shifted.append(jnp.concatenate([q[None], rest[:-1]]))
+        q, first = rest[-1, len(rest) :], first + len(rest)
+    spread = query.spread + givens.spreads(residual, rows.energies)
+    unknown = unexcited & (residual != 0)
+    left = query.prediction + residual * rows.rhs, jnp.where(unknown, jnp.inf, spread)
+    return Query(shifted, *(_push(0, a) for a in left)), tuple(a[-1] for a in left)
 
 
 def _push(entering: int, left: Array) -> Array:

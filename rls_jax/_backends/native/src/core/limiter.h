@@ -48,6 +48,18 @@ struct Limiter {
     peak = larger(peak, power);
   }
 
+  // After a row of this leverage and weight. See `limiter.track_reach`.
+  RLS_INLINE Pack reach(Pack leverage, Pack weight, Pack residual_energy, Pack input_energy,
+                        Pack old) const {
+    const Pack share = redundancy / (redundancy + 6);
+    const Pack harmless = weight * peak * redundancy * (share * share) /
+                          (kPeakDeviations * kPeakDeviations * residual_energy + kTiny);
+    const Pack most =
+        smaller(larger(only(redundancy > 2, harmless), splat(kLeastSpread)), splat(1 / kEpsilon));
+    const Pack found = smaller(input_energy / weight * most, splat(1 / kTiny));
+    return only(leverage <= most, select(leverage < kExactFit - 1, found, old));
+  }
+
   Pack redundancy;
   Pack peak;
 };

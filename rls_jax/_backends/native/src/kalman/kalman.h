@@ -23,6 +23,7 @@ class Kalman {
     const Readings<N, L>& readings = signals.readings;
     const auto read_if_due = [&](Index t) RLS_LAMBDA {
       if (readings.every || readings.queries) read(state, feed, t, readings);
+      if (signals.horizon.rows) signals.horizon.advance(state, feed, t, state[kFields.weights]);
     };
     if (!feed.elapsing()) return learn_by_steps(*this, state, feed, signals, read_if_due);
     for (Index t = 0; t < feed.count; ++t) {
@@ -37,9 +38,12 @@ class Kalman {
     return Mask{};
   }
 
-  RLS_INLINE Output<N> step(const State<N, L>& state, const Row<N>& row,
-                            R* spread = nullptr) const {
+  RLS_INLINE Output<N> step(const State<N, L>& state, Row<N> row, R* spread = nullptr) const {
     const R noise = state[kFields.observation_noise];
+    if (some(value(R(state[kFields.gains])) > 0)) {
+      clear(state[kFields.weights]);
+      row.d = constant<N>(1);
+    }
     drift(state, row.passes);
     Output<N> output = bierman_.measure(state, row, row.weight * reciprocal(noise), spread);
     output.variance = output.variance * noise;

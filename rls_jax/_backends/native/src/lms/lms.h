@@ -24,6 +24,7 @@ class Lms {
     const auto weights = [&](Index, Array<N> to) { copy<L>(to, state[kFields.weights], size_); };
     return learn_by_steps(*this, state, feed, signals, [&](Index t) RLS_LAMBDA {
       signals.readings.keep(feed, t, weights, [] { return Pack{}; });
+      if (signals.horizon.rows) signals.horizon.advance(state, feed, t, state[kFields.weights]);
     });
   }
 

@@ -16,6 +16,7 @@ class RidgeReverse {
       : ridge_(stream.recursion),
         state_(stream.state),
         feed_(stream.feed),
+        horizon_(stream.signals.horizon),
         size_(size_of(call)),
         outputs_{call.outputs},
         steps_(state_, blocks.spacing + 1, blocks.channels, arena),
@@ -27,13 +28,13 @@ class RidgeReverse {
   void checkpoint(Index) const {}
 
   void pass() const {
-    for (Index t = 0; t < feed_.count; ++t) ridge_.add_row(state_, feed_, t);
+    for (Index t = 0; t < feed_.count; ++t) learn(t);
   }
 
   void replay(Index) {
     for (Index t = 0; t < feed_.count; ++t) {
       steps_.save(t, state_);
-      ridge_.add_row(state_, feed_, t);
+      learn(t);
     }
     steps_.save(feed_.count, state_);
     factored_ = -1;
@@ -44,7 +45,7 @@ class RidgeReverse {
     const Row<N> row = feed_.row(t);
     State<N, L> view = state_;
     steps_.show(t + 1, view, state_);
-    reverse_readings(view, t, signals_bar.readings, bar, row_bar);
+    reverse_readings(view, t, signals_bar, bar, row_bar);
     assign<L>(x_, row.x, size_);
     for (Index b = 0; b < outputs_.packs(); ++b) {
       const N error_bar = outputs_.at(signals_bar.posterior_error, t, b);
@@ -72,25 +73,32 @@ class RidgeReverse {
   void finish(const State<N, L>&) const {}
 
  private:
+  RLS_INLINE void learn(Index t) const {
+    ridge_.add_row(state_, feed_, t);
+    if (!horizon_.rows) return;
+    ridge_.factorize(state_);
+    ridge_.advance(horizon_, state_, feed_, t);
+  }
+
   // Only where some gradient needs it.
   RLS_INLINE void factorize(const State<N, L>& state, Index step) {
     if (factored_ != step) ridge_.factorize(state);
     factored_ = step;
   }
 
-  void reverse_readings(const State<N, L>& after, Index t, const Readings<N, L>& readings_bar,
+  void reverse_readings(const State<N, L>& after, Index t, const Signals<N, L>& signals_bar,
                         const State<N, L>& bar, RowBar<N>& row_bar) {
+    const Readings<N, L>& readings_bar = signals_bar.readings;
     if (readings_bar.queries) {
       const Pack spread_bar = mask_query_bar(readings_bar, feed_, t, product_bar_);
       reverse_query(after, t + 1, readings_bar.vector, product_bar_, spread_bar, bar,
                     row_bar.query);
     }
-    const Index entry = readings_bar.entry(feed_, t);
-    for (Index output = 0; entry >= 0 && output < outputs_.count; ++output) {
+    if (!signals_bar.has_weights_bar(feed_, t)) return;
+    for (Index output = 0; output < outputs_.count; ++output) {
       factorize(after, t + 1);
-      outputs_.get_column(after[kFields.cross], output, size_, gain_);
-      ridge_.factor.solve(gain_);
-      assign<L>(pulled_, readings_bar.weights(entry, output), size_);
+      ridge_.solve(after[kFields.cross], output, gain_);
+      signals_bar.load_weights_bar(feed_, t, output, size_, pulled_);
       ridge_.factor.solve(pulled_);
       outputs_.add_to_column(bar[kFields.cross], output, size_, pulled_);
       reverse_solution(bar);
@@ -133,6 +141,7 @@ class RidgeReverse {
   const Ridge<N, L>& ridge_;
   const State<N, L>& state_;
   const Feed<N, L>& feed_;
+  const Horizon<N, L>& horizon_;
   const Index size_;
   const Outputs<L> outputs_;
   const Snapshots<N, L> steps_;

@@ -29,10 +29,7 @@ class Ridge {
   Mask learn(const State<N, L>& state, const Feed<N, L>& feed, const Signals<N, L>& signals) const {
     const Readings<N, L>& readings = signals.readings;
     const Array<N> cross = state[kFields.cross];
-    const auto weights = [&](Index output, Array<N> to) {
-      outputs_.get_column(cross, output, size_, to);
-      factor.solve(to);
-    };
+    const auto weights = [&](Index output, Array<N> to) { solve(cross, output, to); };
     Mask guarded{};
     factorize(state);
     for (Index t = 0; t < feed.count; ++t) {
@@ -50,10 +47,24 @@ class Ridge {
       readings.keep(feed, t, weights, [&] { return rounding; });
       readings.answer(feed, t,
                       [&] { return query(cross, readings.vector, readings.prediction, t); });
+      if (signals.horizon.rows) advance(signals.horizon, state, feed, t);
     }
     transform<L>(signals.posterior_error, feed.count * outputs_.count,
                  [&](N fitted, Index b) { return feed.d[b] - fitted; });
     return guarded;
+  }
+
+  // These two need the factor of the same state.
+  RLS_INLINE void solve(const Array<N>& cross, Index output, const Array<N>& to) const {
+    outputs_.get_column(cross, output, size_, to);
+    factor.solve(to);
+  }
+  void advance(const Horizon<N, L>& horizon, const State<N, L>& state, const Feed<N, L>& feed,
+               Index t) const {
+    const Array<N> cross = state[kFields.cross];
+    horizon.advance(
+        state, feed, t, [&](Index output, Array<N> to) { solve(cross, output, to); },
+        [&](Array<N> q, Array<N> to, Index row) { query(cross, q, to, row); });
   }
 
   RLS_INLINE Moments<N, L> moments(const State<N, L>& state) const {

@@ -23,6 +23,11 @@ constexpr int kDeepest = kRegisters >= 32 ? 2 : (RLS_BYTES == 32 ? 4 : 1);
 template <class N>
 constexpr int kDeep = kParts<N> == 1 ? kDeepest : 1;
 
+// Whether queries can cross the triangle along with the samples. Dual numbers would gain as much,
+// but double the time that this takes to compile.
+template <class N>
+constexpr bool kAsks = kParts<RealOf<N>> == 1;
+
 // A rotation is steep if the row retains no more than this share of its energy.
 constexpr Real kSteep = 0.5;
 
@@ -129,16 +134,25 @@ RLS_INLINE void update_rhs_carefully(const Rotation<N>& by, N initial, N& rhs, R
   turn_steeply(by, rhs, carry.target);
 }
 
-// A row of the triangle, with the rotations of the samples that cross it together.
-template <class N, class Rotations = Rotation<N>[kTogether<N>]>
+// A row of the triangle, with the rotations of the samples that cross it together. If a query
+// follows each of them, also with what the rows above have left of its column, negated.
+template <class N, class Rotations = Rotation<N>[kTogether<N>], class Asked = N[kTogether<N>]>
 struct Crossing {
   Array<N> row;
   Rotations by;
+  Asked asked;
 };
 
-// `Packs` packs of `Depth` such rows. The samples' own lie side by side, pack by pack.
-template <int Depth, int Packs, class N, class Rotations>
-RLS_INLINE void turn_tile(const Array<N> samples, Index first, const Crossing<N, Rotations>* rows) {
+// The samples that go together, side by side and pack by pack; and their queries, in the same way.
+template <class N>
+struct Abreast {
+  Array<N> samples;
+  Array<N> queries;
+};
+
+// `Packs` packs of `Depth` such rows.
+template <int Depth, int Packs, bool Asks, class N, class Rows>
+RLS_INLINE void turn_tile(const Abreast<N> group, Index first, const Rows* rows) {
   N coefficients[Depth][Packs];
   RLS_UNROLL for (int i = 0; i < Depth; ++i) {
     RLS_UNROLL for (int b = 0; b < Packs; ++b) coefficients[i][b] = rows[i].row[first + b];
@@ -146,12 +160,23 @@ RLS_INLINE void turn_tile(const Array<N> samples, Index first, const Crossing<N,
   RLS_UNROLL for (int k = 0; k < kTogether<N>; ++k) {
     const Index place = first * kTogether<N> + k;
     N rests[Packs];
-    RLS_UNROLL for (int b = 0; b < Packs; ++b) rests[b] = samples[place + b * kTogether<N>];
+    RLS_UNROLL for (int b = 0; b < Packs; ++b) rests[b] = group.samples[place + b * kTogether<N>];
     RLS_UNROLL for (int i = 0; i < Depth; ++i) {
       const Rotation<N> by = rows[i].by[k];
       RLS_UNROLL for (int b = 0; b < Packs; ++b) turn(by, coefficients[i][b], rests[b]);
     }
-    RLS_UNROLL for (int b = 0; b < Packs; ++b) samples.set(place + b * kTogether<N>, rests[b]);
+    RLS_UNROLL for (int b = 0; b < Packs; ++b)
+        group.samples.set(place + b * kTogether<N>, rests[b]);
+    if constexpr (Asks) {
+      RLS_UNROLL for (int b = 0; b < Packs; ++b) rests[b] = group.queries[place + b * kTogether<N>];
+      RLS_UNROLL for (int i = 0; i < Depth; ++i) {
+        const N asked = rows[i].asked[k];
+        RLS_UNROLL for (int b = 0; b < Packs; ++b) rests[b] =
+            add_product(rests[b], asked, coefficients[i][b]);
+      }
+      RLS_UNROLL for (int b = 0; b < Packs; ++b)
+          group.queries.set(place + b * kTogether<N>, rests[b]);
+    }
   }
   RLS_UNROLL for (int i = 0; i < Depth; ++i) {
     RLS_UNROLL for (int b = 0; b < Packs; ++b) rows[i].row.set(first + b, coefficients[i][b]);
@@ -159,15 +184,14 @@ RLS_INLINE void turn_tile(const Array<N> samples, Index first, const Crossing<N,
 }
 
 // The same for packs [begin, end).
-template <int Depth, class N, class Rotations>
-RLS_INLINE void sweep(const Array<N> samples, Index begin, Index end,
-                      const Crossing<N, Rotations>* rows) {
+template <int Depth, bool Asks, class N, class Rows>
+RLS_INLINE void sweep(const Abreast<N> group, Index begin, Index end, const Rows* rows) {
   // A coefficient's multiply-adds are one chain, of four cycles each. So at least four go side by
   // side, and at least two share each rotation that is loaded.
   constexpr int kPacks = Depth > 1 ? 2 : 4 / kParts<N>;
   Index b = begin;
-  for (; b + kPacks <= end; b += kPacks) turn_tile<Depth, kPacks>(samples, b, rows);
-  for (; b < end; ++b) turn_tile<Depth, 1>(samples, b, rows);
+  for (; b + kPacks <= end; b += kPacks) turn_tile<Depth, kPacks, Asks>(group, b, rows);
+  for (; b < end; ++b) turn_tile<Depth, 1, Asks>(group, b, rows);
 }
 
 // The same for the k-th of them alone.
@@ -180,6 +204,15 @@ RLS_INLINE void sweep_carefully(const Rotation<N>& by, int k, const Array<N> row
     turn_carefully(by, coefficient, sample);
     samples.set(b * kTogether<N> + k, sample);
     row.set(b, coefficient);
+  }
+}
+
+// And for the query that follows it.
+template <class N>
+RLS_INLINE void sweep_query(N asked, int k, const Array<N> row, const Array<N> queries, Index begin,
+                            Index end) {
+  for (Index b = begin; b < end; ++b) {
+    queries.set(b * kTogether<N> + k, add_product(queries[b * kTogether<N> + k], asked, row[b]));
   }
 }
 

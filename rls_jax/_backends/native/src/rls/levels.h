@@ -226,6 +226,16 @@ class Levels {
     return found;
   }
 
+  // ‖x‖².
+  RLS_INLINE Pack squared_norm(const Feed<N, L>& feed, Index t) const {
+    if (inputs_ == 1) return L::at(sums_, feed.offset(t));
+    Pack sum{};
+    for (Index b = 0; b < packs<L>(inputs_); ++b) {
+      sum += trim<L>(from<L>(sums_, feed.offset(t))[b], b, inputs_);
+    }
+    return L::total(sum);
+  }
+
   RLS_INLINE InputPower<R> input_power(const Feed<N, L>& feed, Index t, Index b) const {
     // Lanes beyond the last signal count as audible, which is the cheap case.
     const Mask audible = ~trim<L>(~is_audible(feed, t, b), b, inputs_);

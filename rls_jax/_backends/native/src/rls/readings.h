@@ -41,6 +41,17 @@ __attribute__((noinline)) void read(const System<N, L>& system, Index inputs,
 }
 
 template <class N, class L>
+RLS_INLINE void advance(const Horizon<N, L>& horizon, const System<N, L>& system,
+                        const State<N, L>& state, const Feed<N, L>& feed, Index t) {
+  horizon.advance(
+      state, feed, t, [&system](Index output, Array<N> to) { system.weights(output, to); },
+      [&system](Array<N> q, Array<N> to, Index row) {
+        system.eliminate(q);
+        system.outputs.multiply(q, system.rhs, system.size, to, row);
+      });
+}
+
+template <class N, class L>
 class ReadingsReverse {
  public:
   ReadingsReverse(const Call& call, const Levels<N, L>& levels, Arena& arena)
@@ -51,13 +62,14 @@ class ReadingsReverse {
         product_bar_(arena.array<N>(packs<L>(call.outputs) + 1)) {}
 
   __attribute__((noinline)) void step(const System<N, L>& after, const Feed<N, L>& feed, Index t,
-                                      const Readings<N, L>& readings_bar, const System<N, L>& bar,
+                                      const Signals<N, L>& signals_bar, const System<N, L>& bar,
                                       const Array<N>& query_bar) const {
+    const Readings<N, L>& readings_bar = signals_bar.readings;
     const Array<N> vector = readings_bar.vector;
-    const Index entry = readings_bar.entry(feed, t);
-    for (Index output = 0; entry >= 0 && output < after.outputs.count; ++output) {
+    const bool read = signals_bar.has_weights_bar(feed, t);
+    for (Index output = 0; read && output < after.outputs.count; ++output) {
       after.weights(output, vector);
-      assign<L>(pulled_, readings_bar.weights(entry, output), size_);
+      signals_bar.load_weights_bar(feed, t, output, size_, pulled_);
       conjugate<L>(pulled_, size_);
       after.eliminate(pulled_);
       conjugate<L>(pulled_, size_);

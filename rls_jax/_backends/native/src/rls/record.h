@@ -19,6 +19,14 @@ struct Replay {
   Array<N> steps;
 };
 
+// The same for the residuals of the queries.
+template <class N>
+struct AskedReplay {
+  RLS_INLINE N operator[](Index k) const { return AcrossTaps::at(negated, k * kLanes); }
+
+  Array<N> negated;
+};
+
 // The rotations of a band, as its wavefront made them.
 template <class N>
 class Record {
@@ -29,10 +37,11 @@ class Record {
   static constexpr int kSpan = kLanes + kTogether<N> > kWord ? kLanes + kTogether<N> - 1 : kWord;
 
  public:
-  Record(Index bands, Index steps, Arena& arena)
+  Record(Index bands, Index steps, bool asks, Arena& arena)
       : steps_(steps),
         negated_(arena.array<N>(bands * steps)),
         gains_(arena.array<N>(bands * steps)),
+        asked_(arena.array<N>(asks ? steps : 0)),
         retained_(arena.array<R>(bands * steps)),
         keeps_(arena.array<R>(bands * steps)),
         careful_(arena.objects<bool>(bands * steps + kWord)) {}
@@ -45,6 +54,12 @@ class Record {
     if (!careful) return;
     retained_.set(place, by.retained);
     keeps_.set(place, by.keep);
+  }
+
+  // Queries are kept for one band at a time.
+  RLS_INLINE void write_asked(Index step, N negated) const { asked_.set(step, negated); }
+  RLS_INLINE AskedReplay<N> asked(Index lane, Index t) const {
+    return {from<L>(asked_, (t + lane) * kLanes + lane)};
   }
 
   // Whether any row of a band needs care for the samples from t on that go together.
@@ -77,6 +92,7 @@ class Record {
   const Index steps_;
   const Array<N> negated_;
   const Array<N> gains_;
+  const Array<N> asked_;
   const Array<R> retained_;
   const Array<R> keeps_;
   bool* const careful_;

@@ -45,6 +45,8 @@ class RlsReverse {
                           [&](Index t, const System<N, L>& after, bool careful) RLS_LAMBDA {
                             careful_[t] = careful;
                             handover_.watch(t, after, careful);
+                            if (signals_.horizon.rows)
+                              advance(signals_.horizon, after, state_, feed_, t);
                           });
     for (Index b = 0; b < packs<L>(feed_.count * outputs_.count); ++b)
       errors_.set(b, feed_.d[b] - signals_.prediction[b]);
@@ -56,8 +58,8 @@ class RlsReverse {
     const PerSample<N, L>& per_sample = rls_.per_sample;
     const System<N, L> before = trace_.systems[t];
     const System<N, L> after = trace_.systems[t + 1];
-    if (signals_bar.readings.every || signals_bar.readings.queries) {
-      readings_.step(after, feed_, t, signals_bar.readings, system_of(bar), row_bar.query);
+    if (signals_bar.readings.every || signals_bar.readings.queries || signals_bar.horizon.rows) {
+      readings_.step(after, feed_, t, signals_bar, system_of(bar), row_bar.query);
     }
     handover_.exchange(t, after, bar);
 

@@ -59,25 +59,31 @@ class Rls {
         costs(arena.array<R>(noted_ ? outputs_.room(capacity + 1) : 0)),
         degrees(arena.array<R>(noted_ ? packs<L>(capacity + 1) : 0)),
         withheld(arena.array<Pack>(noted_ ? outputs_.room(capacity) : 0)),
-        trace_(call, per_sample.kAbreast, false, call.mode != kCotangent && reads_densely(call),
-               arena),
+        trace_(call, per_sample.kAbreast, false,
+               past_of(call) || (call.mode != kCotangent && reads_densely(call)), arena),
         forecasts_(arena.array<R>(packs<L>(capacity))),
         squared_errors_(arena.array<R>(outputs_.room(capacity))) {}
 
   Mask learn(const State<N, L>& state, const Feed<N, L>& feed, const Signals<N, L>& signals) const {
     const Readings<N, L>& readings = signals.readings;
+    const Horizon<N, L>& horizon = signals.horizon;
     const bool interrupted = readings.interrupt(feed);
+    const bool asks = kAsks<N> && horizon.queries_all(feed);
     levels.measure(feed);
     levels.track_level(state, feed);
     // Across channels both ways give the same bits, and one sample alone would go with idle ones.
     if (per_sample.per_weight || feed.elapsing() || outputs_.count > 1 || interrupted ||
-        (L::kWidth == 1 && feed.count == 1)) {
+        (horizon.rows && !asks) || (L::kWidth == 1 && feed.count == 1)) {
       learn_by_samples(state, feed, trace_, signals,
                        [&](Index t, const System<N, L>& after, bool) RLS_LAMBDA {
                          if (interrupted) read(after, inputs_, feed, levels, t, readings);
+                         if (horizon.rows) advance(horizon, after, state, feed, t);
                        });
+    } else if (asks) {
+      triangle.template cross<kAsks<N>>(state, feed, levels, signals.prediction, conversions);
+      horizon.advance(state, feed, triangle.answers);
     } else {
-      triangle.cross(state, feed, levels, signals.prediction, conversions);
+      triangle.template cross<false>(state, feed, levels, signals.prediction, conversions);
     }
     if (!interrupted && readings.every) {
       read(System<N, L>::of(state, size_, outputs_), inputs_, feed, levels, feed.count - 1,
@@ -135,7 +141,10 @@ class Rls {
     }
     if (limits_prediction(state)) {
       if (noted_) clear(withheld);
-      for (Index b = 0; b < outputs_.packs(); ++b) limit_predictions(state, feed, b, signals);
+      for (Index b = 0; b < outputs_.packs(); ++b) {
+        signals.horizon.rows ? limit_forecasts(state, feed, b, signals.horizon)
+                             : limit_predictions(state, feed, b, signals);
+      }
     }
     for (Index b = 1; b < outputs_.packs(); ++b) add_up<false>(state, feed, b);
     return add_up<true>(state, feed, 0);
@@ -158,7 +167,17 @@ class Rls {
   const Array<Pack> withheld;  // 1 or 0.
 
  private:
-  // For a pack of outputs.
+  // These three are for a pack of outputs.
+  RLS_INLINE N fallback_of(const State<N, L>& state, const Feed<N, L>& feed, Index t,
+                           Index b) const {
+    N sum{};
+    for (Index i = 0; i < size_; ++i) {
+      sum = add_product(sum, outputs_.at(state[kFields.initial_weights], i, b),
+                        L::at(feed.row(t).x, i));
+    }
+    return sum;
+  }
+
   RLS_INLINE void limit_predictions(const State<N, L>& state, const Feed<N, L>& feed, Index b,
                                     const Signals<N, L>& signals) const {
     const Outputs<L> outputs = outputs_;
@@ -170,11 +189,7 @@ class Rls {
       const Uncertainty row = uncertainty(feed, t);
       if (__builtin_expect(row.matters(), 0)) {
         const N prediction = outputs.at(signals.prediction, t, b);
-        N fallback{};
-        for (Index i = 0; i < size_; ++i) {
-          fallback = add_product(fallback, outputs.at(state[kFields.initial_weights], i, b),
-                                 L::at(feed.row(t).x, i));
-        }
+        const N fallback = fallback_of(state, feed, t, b);
         const Mask withholds = row.withholds(limiter, value(abs2(prediction - fallback)), cost);
         outputs.put(signals.prediction, t, b, select(withholds, fallback, prediction));
         if (noted_) outputs.put(withheld, t, b, only(withholds, splat(1)));
@@ -185,6 +200,43 @@ class Rls {
     }
     outputs.put(state[kFields.redundancy], 0, b, limiter.redundancy);
     outputs.put(state[kFields.peak], 0, b, limiter.peak);
+  }
+
+  __attribute__((noinline)) void limit_forecasts(const State<N, L>& state, const Feed<N, L>& feed,
+                                                 Index b, const Horizon<N, L>& horizon) const {
+    const Outputs<L> outputs = outputs_;
+    const Array<Pack> reaches = state[kFields.reach];
+    const Mask live = outputs.count > 1 ? within<L>(b, outputs.count) : ~Mask{};
+    const Index rows = horizon.rows;
+    Limiter limiter{outputs.at(state[kFields.redundancy], 0, b),
+                    outputs.at(state[kFields.peak], 0, b)};
+    Pack cost = value(outputs.at(state[kFields.residual_energy], 0, b));
+    Pack energy = state.get(kFields.input_energy);
+    Index slot = feed.first % rows;
+    Pack reach = outputs.at(reaches, (slot ? slot : rows) - 1, b);
+    for (Index t = 0; t < feed.count; ++t, slot = slot + 1 < rows ? slot + 1 : 0) {
+      const Pack power = levels.squared_norm(feed, t);
+      const Mask withholds = live & (power > outputs.at(reaches, slot, b));
+      if (__builtin_expect(some(withholds), 0)) {
+        const N prediction = outputs.at(horizon.prediction, t, b);
+        outputs.put(horizon.prediction, t, b,
+                    select(withholds, fallback_of(state, feed, t, b), prediction));
+      }
+      if (horizon.reversed) outputs.put(horizon.withheld, t, b, only(withholds, splat(1)));
+
+      const Pack forgetting = value(L::at(feed.factor, t));
+      const Pack weight = value(L::at(feed.weight, t));
+      const Pack variance = L::at(variances, t);
+      limiter.track(only(weight > 0, value(abs2(outputs.at(feed.d, t, b)))), variance, forgetting);
+      cost = fused(forgetting, cost, value(outputs.at(squared_errors_, t, b)));
+      const Pack entering = weight * power * (Real(1) / size_);
+      energy = fused(select(entering > 0, forgetting, splat(1)), energy, entering);
+      reach = select(entering > 0, limiter.reach(variance - 1, weight, cost, energy, reach), reach);
+      outputs.put(reaches, slot, b, reach);
+    }
+    outputs.put(state[kFields.redundancy], 0, b, limiter.redundancy);
+    outputs.put(state[kFields.peak], 0, b, limiter.peak);
+    if (b + 1 == outputs.packs()) state.put(kFields.input_energy, energy);
   }
 
   // The cost of a pack of outputs. With `Counts` also the rows, whose chain of multiply-adds runs

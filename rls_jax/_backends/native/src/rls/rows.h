@@ -14,20 +14,29 @@ class Rows {
   static constexpr int kAbreast = kTogether<N>;
 
  public:
-  Rows(const Call& call, Index, Arena& arena, bool)
-      : size_(size_of(call)), inputs_(call.inputs), samples_(arena.array<N>(size_ * kAbreast)) {}
+  Rows(const Call& call, Index capacity, Arena& arena, bool)
+      : answers(arena.array<N>(queried_of(call) ? capacity + kAbreast : 0)),
+        size_(size_of(call)),
+        inputs_(call.inputs),
+        samples_(arena.array<N>(size_ * kAbreast)),
+        queries_(arena.array<N>(queried_of(call) ? size_ * kAbreast : 0)) {}
 
+  // With `Asks`, the row at the horizon follows each sample as a query, and `answers` are set.
+  template <bool Asks>
   void cross(const State<N, L>& state, const Feed<N, L>& feed, const Levels<N, L>& levels,
              const Array<N>& predictions, const Array<R>& conversions) const {
     if constexpr (kDeep<N> > 2) {
       // Rows this short save fewer stores than it takes to put their rotations in memory.
-      if (size_ <= 2 * kDeep<N>) return cross_by<1>(state, feed, levels, predictions, conversions);
+      if (size_ <= 2 * kDeep<N>)
+        return cross_by<1, Asks>(state, feed, levels, predictions, conversions);
     }
-    cross_by<kDeep<N>>(state, feed, levels, predictions, conversions);
+    cross_by<kDeep<N>, Asks>(state, feed, levels, predictions, conversions);
   }
 
+  const Array<N> answers;
+
  private:
-  template <int Depth>
+  template <int Depth, bool Asks>
   __attribute__((noinline)) void cross_by(const State<N, L>& state, const Feed<N, L>& feed,
                                           const Levels<N, L>& levels, const Array<N>& predictions,
                                           const Array<R>& conversions) const {
@@ -38,8 +47,13 @@ class Rows {
         const Row<N> row = feed.row(lesser(t + k, feed.count - 1));
         for (Index j = 0; j < size_; ++j) samples_.set(j * kAbreast + k, row.x[j]);
         carries[k] = {row.d, N{}, constant<R>(1)};
+        if constexpr (Asks) {
+          const Array<N> query = feed.ahead(lesser(t + k, feed.count - 1));
+          for (Index j = 0; j < size_; ++j) queries_.set(j * kAbreast + k, query[j]);
+          answers.set(t + k, N{});
+        }
       }
-      cross_together<Depth>(state, levels, t, carries);
+      cross_together<Depth, Asks>(state, levels, t, carries);
       RLS_UNROLL for (int k = 0; k < kAbreast; ++k) {
         if (t + k >= feed.count) break;
         predictions.set(t + k, carries[k].prediction);
@@ -48,14 +62,14 @@ class Rows {
     }
   }
 
-  template <int Depth>
+  template <int Depth, bool Asks>
   RLS_INLINE void cross_together(const State<N, L>& state, const Levels<N, L>& levels, Index t,
                                  RowCarry<N> (&carries)[kAbreast]) const {
     Index i = 0;
     Index signal = 0;
     // Enters the next row. If it needs care, that finishes it.
     const auto enter = [&](Crossing<N>& crossing) RLS_LAMBDA {
-      const bool plain = enter_plainly(state, levels, t, i, signal, carries, crossing);
+      const bool plain = enter_plainly<Asks>(state, levels, t, i, signal, carries, crossing);
       signal = signal + 1 < inputs_ ? signal + 1 : 0;
       ++i;
       return plain;
@@ -64,31 +78,33 @@ class Rows {
       // Only the copy needs an address, so that the carries can stay in registers.
       RowCarry<N> copies[kAbreast];
       RLS_UNROLL for (int k = 0; k < kAbreast; ++k) copies[k] = carries[k];
-      cross_carefully(state, levels, t, i - 1, copies);
+      cross_carefully(state, levels, t, i - 1, copies, Asks);
       RLS_UNROLL for (int k = 0; k < kAbreast; ++k) carries[k] = copies[k];
     };
 
     while (i < size_) {
       Crossing<N> rows[Depth];
-      descend<Depth>(rows, i, enter, finish_carefully);
+      descend<Depth, Asks>(rows, i, enter, finish_carefully);
     }
   }
 
   // Enters rows, each of which moves i on, until there are enough for a sweep or one needs care.
-  template <int Depth, int Above = 0, class Enter, class Finish>
+  template <int Depth, bool Asks, int Above = 0, class Enter, class Finish>
   RLS_INLINE void descend(Crossing<N>* rows, const Index& i, Enter enter, Finish finish) const {
+    const Abreast<N> group{samples_, queries_};
     if constexpr (Above == Depth) {
-      sweep<Above>(samples_, i, size_, rows);
+      sweep<Above, Asks>(group, i, size_, rows);
     } else if (i < size_) {
       // A row needs only its own column from those above it.
-      if constexpr (Above > 0) turn_tile<Above, 1>(samples_, i, rows);
-      if (enter(rows[Above])) return descend<Depth, Above + 1>(rows, i, enter, finish);
-      if constexpr (Above > 0) sweep<Above>(samples_, i, size_, rows);
+      if constexpr (Above > 0) turn_tile<Above, 1, Asks>(group, i, rows);
+      if (enter(rows[Above])) return descend<Depth, Asks, Above + 1>(rows, i, enter, finish);
+      if constexpr (Above > 0) sweep<Above, Asks>(group, i, size_, rows);
       finish();
     }
   }
 
   // Does all of row i but its coefficients for x. Does nothing, and fails, if it needs care.
+  template <bool Asks>
   RLS_INLINE bool enter_plainly(const State<N, L>& state, const Levels<N, L>& levels, Index t,
                                 Index i, Index signal, RowCarry<N> (&carries)[kAbreast],
                                 Crossing<N>& crossing) const {
@@ -115,6 +131,7 @@ class Rows {
     RLS_UNROLL for (int k = 0; k < kAbreast; ++k) {
       carries[k].conversion = conversions[k];
       update_rhs(crossing.by[k], rhs, carries[k]);
+      if constexpr (Asks) crossing.asked[k] = ask(t, k, i, rhs);
     }
     state[kFields.rhs].set(i, rhs);
     state[kFields.energies].set(i, energy);
@@ -123,9 +140,16 @@ class Rows {
     return true;
   }
 
+  // Adds row i's term to an answer. Returns the query's residual, negated.
+  RLS_INLINE N ask(Index t, int k, Index i, N rhs) const {
+    const N residual = queries_[i * kAbreast + k];
+    answers.set(t + k, add_product(answers[t + k], residual, rhs));
+    return -residual;
+  }
+
   __attribute__((noinline)) void cross_carefully(const State<N, L>& state,
                                                  const Levels<N, L>& levels, Index t, Index i,
-                                                 RowCarry<N>* carries) const {
+                                                 RowCarry<N>* carries, bool asks) const {
     const Array<N> row = row_of<L>(state[kFields.triangle], i, size_);
     const Index signal = i % inputs_;
     R energy = state[kFields.energies][i];
@@ -142,6 +166,7 @@ class Rows {
           careful_rotation(residual, levels.weights[place], lifted, energy, carries[k].conversion);
       update_rhs_carefully(by, state[kFields.initial_weights][i], rhs, carries[k]);
       sweep_carefully(by, k, row, samples_, i + 1, size_);
+      if (asks) sweep_query(ask(t, k, i, rhs), k, row, queries_, i + 1, size_);
       levels.mark_rounded(t + k, rounded);
     }
     state[kFields.energies].set(i, energy);
@@ -152,6 +177,7 @@ class Rows {
   const Index size_;
   const Index inputs_;
   const Array<N> samples_;
+  const Array<N> queries_;
 };
 
 }  // namespace

@@ -28,13 +28,15 @@ class Wavefront {
  public:
   // With `followed`, the record keeps every band, for other targets to follow.
   Wavefront(const Call& call, Index capacity, Arena& arena, bool followed)
-      : record(followed ? packs<L>(size_of(call)) : 1, capacity + kIdle, arena),
+      : record(followed ? packs<L>(size_of(call)) : 1, capacity + kIdle, queried_of(call), arena),
+        answers(arena.array<N>(queried_of(call) ? packs<L>(capacity + kIdle + 1) : 0)),
         size_(size_of(call)),
         inputs_(call.inputs),
         bands_(packs<L>(size_)),
         followed_(followed),
         in_window_(size_ >= kLanes),
         samples_(arena.array<N>((capacity + kIdle + kAbreast) * bands_)),
+        queries_(arena.array<N>(queried_of(call) ? (capacity + kIdle + kAbreast) * bands_ : 0)),
         diagonals_(arena.array<N>(kLanes)),
         targets_(arena.array<N>(packs<L>(capacity + kIdle + 1))),
         predictions_(arena.array<N>(packs<L>(capacity + kIdle + 1))),
@@ -42,14 +44,19 @@ class Wavefront {
         factors_(arena.array<R>(inputs_ > 1 ? capacity + kIdle : 0)),
         thresholds_(arena.array<Pack>(inputs_ > 1 ? capacity + kIdle : 0)) {}
 
+  // With `Asks`, the row at the horizon follows each sample as a query, and `answers` are set.
+  template <bool Asks>
   void cross(const State<N, L>& state, const Feed<N, L>& feed, const Levels<N, L>& levels,
              const Array<N>& predictions, const Array<R>& conversions) const {
     const Index count = feed.count;
     for (Index b = in_window_ ? 1 : 0; b < bands_; ++b) {
       const Mask live = within<L>(b, size_);
-      for (Index t = 0; t < count + kIdle; ++t)
-        sample(t, b).set(0, only(live, regressor(feed, t)[b]));
+      for (Index t = 0; t < count + kIdle; ++t) {
+        pack_of(samples_, t, b).set(0, only(live, regressor(feed, t)[b]));
+        if (Asks) pack_of(queries_, t, b).set(0, only(live, query(feed, t)[b]));
+      }
     }
+    if (Asks) clear(answers);
     for (Index b = 0; b < packs<L>(count + kIdle); ++b) {
       targets_.set(b, b < packs<L>(count) ? trim<L>(feed.d[b], b, count) : N{});
       predictions_.set(b, N{});
@@ -60,19 +67,20 @@ class Wavefront {
       // Registers have no run-time index, so a band's code comes in three widths.
       const Index width = size_ - band * kLanes;
       if (width > kLanes / 2) {
-        cross_band<kLanes>(state, feed, levels, band);
+        cross_band<kLanes, Asks>(state, feed, levels, band);
       } else if (width > kLanes / 4) {
-        cross_band<kLanes / 2>(state, feed, levels, band);
+        cross_band<kLanes / 2, Asks>(state, feed, levels, band);
       } else if constexpr (kLanes >= 4) {
-        cross_band<kLanes / 4>(state, feed, levels, band);
+        cross_band<kLanes / 4, Asks>(state, feed, levels, band);
       }
-      if (band + 1 < bands_) follow_band(state, band, count);
+      if (band + 1 < bands_) follow_band<Asks>(state, band, count);
     }
     copy<L>(predictions, predictions_, count);
     copy<L>(conversions, conversions_, count);
   }
 
   const Record<N> record;
+  const Array<N> answers;
 
  private:
   // The rows of a band, each in its lane.
@@ -89,10 +97,14 @@ class Wavefront {
     return from<L>(feed.window, feed.offset(lesser(t, feed.count - 1)));
   }
 
-  // One pack of what is left of sample t. Those that go together lie side by side.
-  RLS_INLINE Array<N> sample(Index t, Index b) const {
+  static RLS_INLINE Array<N> query(const Feed<N, L>& feed, Index t) {
+    return feed.ahead(lesser(t, feed.count - 1));
+  }
+
+  // One pack of what is left of sample t, or of its query. Those that go together lie side by side.
+  RLS_INLINE Array<N> pack_of(const Array<N>& array, Index t, Index b) const {
     const std::size_t time = t;
-    return samples_.skip(((time / kAbreast * bands_ + b) * kAbreast + time % kAbreast) * kLanes);
+    return array.skip(((time / kAbreast * bands_ + b) * kAbreast + time % kAbreast) * kLanes);
   }
 
   RLS_INLINE RowCarry<N> carry_of(Index t) const {
@@ -100,11 +112,14 @@ class Wavefront {
   }
 
   // Lanes and diagonals beyond the last row hold zeros, and pass the samples on as they are.
-  template <int Width>
+  template <int Width, bool Asks>
   __attribute__((noinline)) void cross_band(const State<N, L>& state, const Feed<N, L>& feed,
                                             const Levels<N, L>& levels, Index number) const {
     const auto entry_of = [&](Index t) RLS_LAMBDA {
-      return in_window_ && number == 0 ? regressor(feed, t) : sample(t, number);
+      return in_window_ && number == 0 ? regressor(feed, t) : pack_of(samples_, t, number);
+    };
+    const auto query_of = [&](Index t) RLS_LAMBDA {
+      return in_window_ && number == 0 ? query(feed, t) : pack_of(queries_, t, number);
     };
     const Index width = lesser(kLanes, size_ - number * kLanes);
     const Mask live = within<L>(number, size_);
@@ -130,6 +145,9 @@ class Wavefront {
               {N{}, N{}, constant<R>(1)}};
     N entering[Width];
     RLS_UNROLL for (int m = 0; m < Width; ++m) entering[m] = push(L::at(entry_of(0), m), N{});
+    N asking[Width];
+    N answer{};
+    RLS_UNROLL for (int m = 0; Asks && m < Width; ++m) asking[m] = push(L::at(query_of(0), m), N{});
 
     for (Index step = 0; step < steps; ++step) {
       const RowCarry<N> next = carry_of(step);
@@ -168,6 +186,18 @@ class Wavefront {
       }
       if (recorded) record.write(followed_ ? number : 0, step, by, careful);
       if (step >= Width - 1) leave<Width - 1>(band.carry, step - (Width - 1));
+
+      if constexpr (Asks) {
+        const N asked = -asking[0];
+        const Array<N> q = query_of(step + 1);
+        answer = add_product(push(L::at(answers, step), answer), asking[0], band.rhs);
+        RLS_UNROLL for (int m = 1; m < Width; ++m) {
+          asking[m - 1] = push(L::at(q, m - 1), add_product(asking[m], asked, diagonals[m]));
+        }
+        asking[Width - 1] = push(L::at(q, Width - 1), N{});
+        if (recorded) record.write_asked(step, asked);
+        if (step >= Width - 1) L::put(answers, step - (Width - 1), last<Width - 1>(answer));
+      }
     }
 
     RLS_UNROLL for (int m = 1; m < Width; ++m) diagonals_.set(m, diagonals[m]);
@@ -201,13 +231,17 @@ class Wavefront {
     return by;
   }
 
+  template <int Lane, class T>
+  static RLS_INLINE T last(const T& a) {
+    return each([](Pack p) RLS_LAMBDA { return permute<Repeat<Lane>>(p, p); }, a);
+  }
+
   // The band's last lane hands sample t on.
   template <int Lane>
   RLS_INLINE void leave(const RowCarry<N>& carry, Index t) const {
-    const auto last = [](Pack p) RLS_LAMBDA { return permute<Repeat<Lane>>(p, p); };
-    if (bands_ > 1) L::put(targets_, t, each(last, carry.target));
-    L::put(predictions_, t, each(last, carry.prediction));
-    L::put(conversions_, t, each(last, carry.conversion));
+    if (bands_ > 1) L::put(targets_, t, last<Lane>(carry.target));
+    L::put(predictions_, t, last<Lane>(carry.prediction));
+    L::put(conversions_, t, last<Lane>(carry.conversion));
   }
 
   // Visits the entries of the band's own triangle, each with its place among the diagonals.
@@ -249,6 +283,7 @@ class Wavefront {
   }
 
   // The columns to the right of a band, which is full.
+  template <bool Asks>
   __attribute__((noinline)) void follow_band(const State<N, L>& state, Index band,
                                              Index count) const {
     const Index page = followed_ ? band : 0;
@@ -257,21 +292,24 @@ class Wavefront {
       rows[lane] = row_of<L>(state[kFields.triangle], band * kLanes + lane, size_);
     }
     for (Index t = 0; t < count; t += kAbreast) {
-      const Array<N> samples = sample(t, 0);
+      const Abreast<N> group{pack_of(samples_, t, 0), Asks ? pack_of(queries_, t, 0) : queries_};
       if (record.needs_care(page, t)) {
         for (Index lane = 0; lane < kLanes; ++lane) {
           for (int k = 0; k < kAbreast; ++k) {
             const Rotation<N> by = record.careful(page, lane, t + k);
-            sweep_carefully(by, k, rows[lane], samples, band + 1, bands_);
+            sweep_carefully(by, k, rows[lane], group.samples, band + 1, bands_);
+            if (!Asks) continue;
+            sweep_query(record.asked(lane, t)[k], k, rows[lane], group.queries, band + 1, bands_);
           }
         }
       } else {
         for (Index lane = 0; lane < kLanes; lane += kDeep<N>) {
-          Crossing<N, Replay<N>> crossings[kDeep<N>];
+          Crossing<N, Replay<N>, AskedReplay<N>> crossings[kDeep<N>];
           RLS_UNROLL for (int i = 0; i < kDeep<N>; ++i) {
-            crossings[i] = {rows[lane + i], record.plain(page, lane + i, t)};
+            crossings[i] = {rows[lane + i], record.plain(page, lane + i, t),
+                            record.asked(lane + i, Asks ? t : 0)};
           }
-          sweep<kDeep<N>>(samples, band + 1, bands_, crossings);
+          sweep<kDeep<N>, Asks>(group, band + 1, bands_, crossings);
         }
       }
     }
@@ -283,6 +321,7 @@ class Wavefront {
   const bool followed_;
   const bool in_window_;  // Whether the first band is full, and so can read the feed's window.
   const Array<N> samples_;
+  const Array<N> queries_;
   const Array<N> diagonals_;  // Zero outside the triangle.
   const Array<N> targets_;    // The carries between one band and the next.
   const Array<N> predictions_;

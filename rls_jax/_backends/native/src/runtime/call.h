@@ -44,6 +44,7 @@ struct Call {
   Index inputs;
   Index outputs;
   Index every;  // The samples from one entry of the history to the next. Zero keeps none.
+  Index horizon;
   Index samples;
   Index length;  // Samples from here on are padding.
   Index ahead;   // The last samples, which give signals but leave the state as it was.
@@ -71,6 +72,15 @@ static inline Index size_of(const Call& call) { return call.taps * call.inputs; 
 
 static inline bool reads_densely(const Call& call) {
   return call.queries || (call.every && call.every < kSparseHistory);
+}
+
+// The sets of weights that the state keeps for a horizon.
+static inline Index past_of(const Call& call) { return call.horizon > 1 ? call.horizon : 0; }
+
+// The samples after which the row at the horizon is a query. A reverse pass needs all the weights.
+static inline Index queried_of(const Call& call) {
+  const bool any = call.horizon > 1 && call.mode != kCotangent && call.length > call.horizon;
+  return any ? call.length - call.horizon : 0;
 }
 
 // The samples that the state takes in.
@@ -104,6 +114,12 @@ static inline Index count_of(const Call& call, Extent extent) {
       return call.per_weight && call.kind == kRls ? call.inputs : 0;
     case kDelayed:
       return call.kind == kLattice ? 0 : size_of(call) - call.inputs;
+    case kIfHorizon:
+      return call.horizon > 1;
+    case kPastWeights:
+      return past_of(call) * call.outputs * size_of(call);
+    case kPastOutputs:
+      return past_of(call) * call.outputs;
   }
   return 0;
 }
@@ -123,6 +139,8 @@ static inline Index count_of(const Call& call, Signal signal, Index samples) {
       return entries * call.outputs * size_of(call);
     case kShrinkage:
       return entries;
+    case kExactError:
+      return call.horizon > 1 ? samples * call.outputs : 0;
     default:
       return samples * call.outputs;
   }

@@ -40,7 +40,11 @@ class Feed {
         x_(arena.array<N>(packs<L>(capacity * inputs_) + 1)),
         forgetting_(arena.array<R>(packs<L>(capacity))),
         absent_(arena.array<Pack>(packs<L>(capacity))),
-        given_weight_(arena.array<R>(packs<L>(capacity))) {}
+        given_weight_(arena.array<R>(packs<L>(capacity))),
+        later_x_(
+            arena.array<N>(queried_of(call) ? packs<L>(capacity * inputs_ + delayed_) + 1 : 0)),
+        later_window_(
+            arena.array<N>(queried_of(call) ? packs<L>(capacity * inputs_ + delayed_) + 2 : 0)) {}
 
   // Reads the next samples, and moves the state's delay line past them.
   __attribute__((noinline)) void advance(const Group& group, const State<N, L>& state, Index start,
@@ -75,7 +79,11 @@ class Feed {
     }
     copy<L>(from<L>(window, count * inputs_), state[kCommon.line], delayed_);
     copy<L>(state[kCommon.line], window, delayed_);
+    if (start < queried_of(call_)) look_ahead(group);
   }
+
+  // The regressor of the row at the horizon, with zeros for NaN. See `queried_of`.
+  RLS_INLINE Array<N> ahead(Index t) const { return from<L>(later_window_, offset(t)); }
 
   RLS_INLINE Row<N> row(Index t) const {
     const Pack absent = gaps ? L::at(absent_, t) : Pack{};
@@ -155,6 +163,26 @@ class Feed {
     return found;
   }
 
+  __attribute__((noinline)) void look_ahead(const Group& group) const {
+    const Index oldest = first + call_.horizon - (call_.taps - 1);
+    const Index before = oldest < 0 ? -oldest : 0;  // So many rows are in the first delay line.
+    const Index rows = count + call_.taps - 1 - before;
+    read(group, kX, (oldest + before) * inputs_, rows * inputs_, later_x_);
+    for (Index b = 0; b < packs<L>(rows * inputs_); ++b) {
+      later_x_.set(b, only(~is_nan(later_x_[b]), later_x_[b]));
+    }
+    if (inputs_ == 1) {
+      for (Index i = 0; i < rows; ++i) L::put(later_window_, i, L::at(later_x_, rows - 1 - i));
+    }
+    for (Index i = 0; inputs_ > 1 && i < rows; ++i) {
+      const Array<N> to = from<L>(later_window_, i * inputs_);
+      const Array<N> row = from<L>(later_x_, (rows - 1 - i) * inputs_);
+      for (Index b = 0; b < packs<L>(inputs_); ++b) to.set(b, row[b]);
+    }
+    if (!before) return;
+    read(group, kCommon.line.slot, 0, before * inputs_, from<L>(later_window_, rows * inputs_));
+  }
+
   void fill_around_gaps(const State<N, L>& state) {
     Pack gap = state.get(kCommon.gap);
     infinite = infinite_x();
@@ -190,6 +218,8 @@ class Feed {
   const Array<R> forgetting_;
   const Array<Pack> absent_;
   const Array<R> given_weight_;
+  const Array<N> later_x_;
+  const Array<N> later_window_;
   Array<R> per_signal_;
 };
 

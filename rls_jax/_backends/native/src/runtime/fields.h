@@ -24,10 +24,11 @@ enum Signal {
   kQueryVariance,
   kHistory,
   kShrinkage,
+  kExactError,  // That of the newest weights, where there is a horizon.
   kSignals
 };
 constexpr int kFirstFieldSlot = int(kSeries) > int(kSignals) ? int(kSeries) : int(kSignals);
-constexpr int kMaxSlots = kFirstFieldSlot + 22;
+constexpr int kMaxSlots = kFirstFieldSlot + 25;
 
 // The sliding window has a call of its own, which starts with x and d too.
 enum WindowInput { kDelta = kD + 1, kSpan };
@@ -52,6 +53,9 @@ enum Extent {
   kDelayed,
   kIfPerWeight,  // These two are empty unless a hyperparameter is a `PerWeight`.
   kIfPerSignal,
+  kIfHorizon,  // Without a horizon, the buffers from here on are left out, as is `kExactError`.
+  kPastWeights,
+  kPastOutputs,
 };
 
 struct SeriesEntry {
@@ -67,7 +71,8 @@ constexpr SeriesEntry kSignalTable[kSignals] = {
     {"prediction", kNumber},       {"error", kNumber},
     {"posterior_error", kNumber},  {"variance", kReal},
     {"query_prediction", kNumber}, {"query_variance", kReal},
-    {"history", kNumber},          {"shrinkage", kReal}};
+    {"history", kNumber},          {"shrinkage", kReal},
+    {"exact_error", kNumber}};
 
 template <Element>
 struct Field {
@@ -105,6 +110,9 @@ struct Fields {
   Field<kReal> per_signal = add<kReal>("per_signal", kIfPerSignal);
   Field<kNumber> line = add<kNumber>("line", kDelayed);
   Field<kCount> gap = add<kCount>("gap");
+  Field<kNumber> past_weights = add<kNumber>("past_weights", kPastWeights);
+  Field<kReading> reach = add<kReading>("reach", kPastOutputs);
+  Field<kReading> input_energy = add<kReading>("input_energy", kIfHorizon);
 };
 
 struct GuardedFields : Fields {
@@ -162,6 +170,7 @@ struct LatticeFields : GuardedFields {
 struct KalmanFields : Fields {
   Setting process_noise = add_setting("process_noise");
   Setting observation_noise = add_setting("observation_noise");
+  Setting gains = add_setting("gains");  // 1 for `KalmanGains`.
 
   Field<kNumber> weights = add<kNumber>("weights", kPerWeight);
   Field<kNumber> triangle = add<kNumber>("triangle", kTriangleByColumns);

@@ -97,6 +97,7 @@ bool run_forward(const Call& call, Index begin, Index end) {
       for (Index count; start < stop; start += count) {
         count = lesser(block, stop - start);
         if (call.every >= kSparseHistory) count = lesser(count, call.every - start % call.every);
+        if (start < queried_of(call)) count = lesser(count, queried_of(call) - start);
         guarded += stream.learn(group, start, count);
         infinite |= stream.feed.infinite;
         stream.signals.finish(stream.feed, weighted);
@@ -106,6 +107,7 @@ bool run_forward(const Call& call, Index begin, Index end) {
     };
     stream.state.start(group);
     const Mask guarded = learn(0, kept_of(call));
+    if (past_of(call)) stream.signals.horizon.rotate(stream.state, call.length);
     stream.state.store(group, out, kFirstOfState, kPart);
     if (kPart == kValues) write_tally(group, guarded, infinite);
     learn(kept_of(call), call.length);

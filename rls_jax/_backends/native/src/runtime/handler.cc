@@ -98,7 +98,7 @@ void launch(const Call& call, const Reader& reader, const Schedule& schedule,
 }
 
 void solve(ffi::ThreadPool pool, Index kind, Index mode, Index taps, Index inputs, Index outputs,
-           Index every, Index ahead, Index elapse, ffi::RemainingArgs args,
+           Index every, Index horizon, Index ahead, Index elapse, ffi::RemainingArgs args,
            ffi::RemainingRets rets) {
   require(kind >= 0 && kind < kKinds && mode >= 0 && mode < kModes, "unknown filter or mode");
   require(mode != kCotangent || (kind == kRls && !elapse) || kind == kLattice || kind == kRidge,
@@ -119,6 +119,9 @@ void solve(ffi::ThreadPool pool, Index kind, Index mode, Index taps, Index input
   require(outputs > 0 && outputs <= (has_outputs ? kMostWeights : 1),
           "the outputs are out of range");
   require(every == 0 || (every > 0 && kind != kLattice), "this history cannot be kept");
+  call->horizon = horizon;
+  require(horizon == 1 || (horizon > 1 && horizon <= kMostWeights && kind != kLattice && !ahead),
+          "the horizon is out of range");
 
   Reader reader(*call, args, rets);
   require(ahead >= 0 && ahead <= call->samples, "too many samples lie ahead");
@@ -166,7 +169,8 @@ void fit_windows(ffi::ThreadPool pool, Index size, Index window, Index stride, I
   launch(*call, reader, make_window_schedule(*call, reader.channels, lanes_of(reader)), pool);
 }
 
-// A line for each kind: its name; then the names of its inputs, settings and outputs, in order.
+// A line for each kind: its name; then the names of its inputs, settings and outputs, in order;
+// then those of them that only a call with a horizon has.
 std::string describe() {
   std::string text;
   const auto add = [&](const char* name) { text += std::string(" ") + name; };
@@ -180,6 +184,11 @@ std::string describe() {
     text += ";";
     for (const SeriesEntry& signal : kSignalTable) add(signal.name);
     for (int slot = kFirstOfState; slot < fields.slots; ++slot) add(fields.at[slot].name);
+    text += ";";
+    add(kSignalTable[kExactError].name);
+    for (int slot = kFirstOfState; slot < fields.slots; ++slot) {
+      if (fields.at[slot].extent >= kIfHorizon) add(fields.at[slot].name);
+    }
     text += "\n";
   }
   return text;
@@ -219,6 +228,7 @@ XLA_FFI_DEFINE_HANDLER(kSolve, Caught<solve>::call,
                            .Attr<Index>("inputs")
                            .Attr<Index>("outputs")
                            .Attr<Index>("every")
+                           .Attr<Index>("horizon")
                            .Attr<Index>("ahead")
                            .Attr<Index>("elapse")
                            .RemainingArgs()

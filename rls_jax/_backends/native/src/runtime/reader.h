@@ -78,6 +78,7 @@ class Reader {
 
   void outputs(Queue& queue, bool derivative, Buffer* slots) {
     for (int slot = 0; slot < kSignals; ++slot) {
+      if (slot == kExactError && !past_of(call_)) continue;
       const Index count = count_of(call_, Signal(slot), call_.samples);
       slots[slot] =
           next(queue, kSignalTable[slot].element, count, derivative || slot == kShrinkage);
@@ -97,9 +98,14 @@ class Reader {
  private:
   // That of a field, whose slots start beyond both the inputs' and the outputs' series.
   const ffi::AnyBuffer& operand(int slot) const {
-    const size_t place = slot - kFirstField + kSeries;
+    size_t place = kSeries;
+    for (int earlier = kFirstField; earlier < slot; ++earlier) place += !is_left_out(earlier);
     require(place < operands.buffers.size(), "too few buffers");
     return operands.buffers[place];
+  }
+
+  bool is_left_out(int slot) const {
+    return fields_of(call_.kind).at[slot].extent >= kIfHorizon && !past_of(call_);
   }
 
   void read_types(ffi::DataType of_d) {
@@ -135,6 +141,7 @@ class Reader {
   void fields(Queue& queue, bool derivative, int first, Buffer* slots) {
     const Fields& table = fields_of(call_.kind);
     for (int slot = first; slot < table.slots; ++slot) {
+      if (is_left_out(slot)) continue;
       const auto [element, extent, name] = table.at[slot];
       const Index count = derivative && element == kCount ? 0 : count_of(call_, extent);
       // A fresh triangle is zero, and need not be spelled out.

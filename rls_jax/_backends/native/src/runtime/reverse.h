@@ -150,20 +150,29 @@ class BlockBar {
   // Reads those for the signals. The error's is where that for d starts from.
   void begin(const Group& group, const Feed<N, L>& feed, const State<N, L>& bar) const {
     const Outputs<L> outputs = feed.outputs;
+    const Horizon<N, L>& horizon = signals.horizon;
+    const Array<N> prediction = horizon.rows ? horizon.prediction : signals.prediction;
     signals.exchange(gather, group, call_.out_derivative, feed.first, feed.count);
     for (Index t = 0; feed.gaps && t < feed.count; ++t) {
       const Row<N> row = feed.row(t);
       for (Index b = 0; b < outputs.packs(); ++b) {
-        outputs.put(signals.prediction, t, b,
-                    only(row.whole, outputs.at(signals.prediction, t, b)));
-        for (const Array<N>& signal : {signals.error, signals.posterior_error}) {
-          outputs.put(signal, t, b, only(row.seen, outputs.at(signal, t, b)));
-        }
+        const auto unless = [&](Mask known, const Array<N>& signal) RLS_LAMBDA {
+          outputs.put(signal, t, b, only(known, outputs.at(signal, t, b)));
+        };
+        unless(row.whole, prediction);
+        unless(row.seen, signals.error);
+        unless(row.seen, signals.posterior_error);
+        if (horizon.rows) unless(row.seen, horizon.error);
       }
       L::put(signals.variance, t, only(row.seen, L::at(signals.variance, t)));
     }
-    for (Index b = 0; b < packs<L>(feed.count * outputs.count); ++b)
+    if (horizon.rows) clear(signals.prediction);
+    for (Index b = 0; b < packs<L>(feed.count * outputs.count); ++b) {
       signals.prediction.add(b, -signals.error[b]);
+      if (!horizon.rows) continue;
+      horizon.prediction.add(b, -horizon.error[b]);
+      signals.error.add(b, horizon.error[b]);
+    }
     clear(window_);
     clear(query_);
     copy<L>(window_, bar[kCommon.line], delayed_);
@@ -233,6 +242,7 @@ bool run_reverse(const Call& call, Index begin, Index end) {
   Feed<N, L>& feed = stream.feed;
   const Snapshots<N, L> checkpoints(state, blocks.count, blocks.channels, arena);
   BlockBar<N, L> block_bar(call, blocks.spacing, arena);
+  const Horizon<N, L>& horizon_bar = block_bar.signals.horizon;
   if (!arena.ok()) return false;
 
   const auto reverse_block = [&](const Group& group, Index block) {
@@ -242,6 +252,8 @@ bool run_reverse(const Call& call, Index begin, Index end) {
     block_bar.begin(group, feed, bar);
     for (Index t = feed.count - 1; t >= 0; --t) {
       RowBar<N> row_bar = block_bar.row(feed, t);
+      if (past_of(call))
+        horizon_bar.reverse(stream.signals.horizon, state, feed, t, bar, row_bar.x);
       reverse.step(t, block_bar.signals, bar, row_bar);
       block_bar.end_row(feed, t, row_bar);
     }
@@ -263,6 +275,7 @@ bool run_reverse(const Call& call, Index begin, Index end) {
       reverse_block(group, block);
     given.load_derivative(group, call.out_derivative, kFirstOfState, kValues);
     bar.add(given);
+    if (past_of(call)) horizon_bar.rotate(bar, -call.length);
     for (Index block = blocks.kept_count - 1; block >= 0; --block) reverse_block(group, block);
     reverse.finish(bar);
     block_bar.end_group(group);

@@ -115,7 +115,7 @@ inline Schedule make_schedule(const Call& call, Index channels, int lanes, Index
   const double apart = std::min(narrow * divide_up(span, pieces), wide * (piece / lanes));
   // A register of targets costs about as much again as their leader does.
   const bool plain = call.mode == kRun && !call.per_weight && !call.ahead && !call.packed &&
-                     !call.elapse && !call.every && !goes_by_samples(call);
+                     !call.elapse && !call.every && !past_of(call) && !goes_by_samples(call);
   if (call.kind == kRls && plain && span > 1 && 2 * narrow < apart) {
     schedule.plan.shared_input = true;
     schedule.span = span;

@@ -1,7 +1,7 @@
 // What is reported of a block of samples, or the gradient for it.
 #pragma once
 
-#include "runtime/feed.h"
+#include "runtime/horizon.h"
 
 namespace rls {
 namespace {
@@ -29,7 +29,7 @@ class Readings {
         variance(arena.array<R>(queries ? packs<L>(capacity) : 0)),
         history(arena.array<N>(every ? outputs_.room(parts_of(capacity, every) * size_) : 0)),
         shrinkage(arena.array<R>(every ? packs<L>(parts_of(capacity, every)) : 0)),
-        vector(arena.array<N>(queries || every ? packs<L>(size_) : 0)) {}
+        vector(arena.array<N>(packs<L>(size_))) {}
 
   // Whether any are due before a block's last sample.
   RLS_INLINE bool interrupt(const Feed<N, L>& feed) const {
@@ -108,7 +108,8 @@ struct Signals {
         error(arena.array<N>(outputs.room(capacity))),
         posterior_error(arena.array<N>(outputs.room(capacity))),
         variance(arena.array<R>(packs<L>(capacity))),
-        readings(call, capacity, arena, reads) {}
+        readings(call, capacity, arena, reads),
+        horizon(call, capacity, arena) {}
 
   RLS_INLINE void put(Index t, const Output<N>& output) const {
     L::put(prediction, t, output.prediction);
@@ -120,6 +121,9 @@ struct Signals {
   void finish(const Feed<N, L>& feed, bool weighted) const {
     for (Index b = 0; b < packs<L>(feed.count * outputs.count); ++b) {
       error.set(b, feed.d[b] - prediction[b]);
+    }
+    for (Index b = 0; horizon.rows && b < packs<L>(feed.count * outputs.count); ++b) {
+      horizon.error.set(b, feed.d[b] - horizon.prediction[b]);
     }
     for (Index b = 0; (weighted || feed.gaps) && b < packs<L>(feed.count); ++b) {
       const R given = variance[b];
@@ -145,6 +149,8 @@ struct Signals {
       unless(row.whole, prediction);
       unless(row.seen, error);
       unless(row.seen, posterior_error);
+      if (horizon.rows) unless(row.whole, horizon.prediction);
+      if (horizon.rows) unless(row.seen, horizon.error);
     }
   }
 
@@ -157,8 +163,9 @@ struct Signals {
       const Index elements = count_of(group.call, signal, start + count) - before;
       if (elements) move(group, buffers[signal], before, elements, target(array, kParts<R> - 1));
     };
-    move_one(kPrediction, prediction);
-    move_one(kError, error);
+    move_one(kPrediction, horizon.rows ? horizon.prediction : prediction);
+    move_one(kError, horizon.rows ? horizon.error : error);
+    move_one(kExactError, error);
     move_one(kPosteriorError, posterior_error);
     move_one(kVariance, variance);
     move_one(kQueryPrediction, readings.prediction);
@@ -167,12 +174,27 @@ struct Signals {
     move_one(kShrinkage, readings.shrinkage);
   }
 
+  // For gradients: whether the weights after sample t have one, and that for an output's.
+  RLS_INLINE bool has_weights_bar(const Feed<N, L>& feed, Index t) const {
+    return horizon.rows || readings.entry(feed, t) >= 0;
+  }
+  void load_weights_bar(const Feed<N, L>& feed, Index t, Index output, Index size,
+                        const Array<N>& to) const {
+    const Index entry = readings.entry(feed, t);
+    for (Index b = 0; b < packs<L>(size); ++b) {
+      const N kept = entry < 0 ? N{} : readings.weights(entry, output)[b];
+      const N later = horizon.rows ? from<L>(horizon.weights_bar, output * size)[b] : N{};
+      to.set(b, trim<L>(kept + later, b, size));
+    }
+  }
+
   const Outputs<L> outputs;
-  const Array<N> prediction;
+  const Array<N> prediction;  // These two are those of the newest weights.
   const Array<N> error;
   const Array<N> posterior_error;
   const Array<R> variance;
   const Readings<N, L> readings;
+  const Horizon<N, L> horizon;
 };
 
 }  // namespace

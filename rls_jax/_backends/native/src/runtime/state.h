@@ -100,8 +100,8 @@ class State {
     if (extent == kTriangleByRows) return row_start<L>(size_, size_);
     if (extent == kTriangleByColumns) return panel_start<L>(parts_of(size_, kPanel));
     if (extent == kPerWeight) return padded_packs<L>(size_);
-    // With several outputs, a row of them may start anywhere in a pack.
-    return packs<L>(count_of(call_, extent)) + (call_.outputs > 1);
+    // A row of outputs, or a set of past weights, may start anywhere in a pack.
+    return packs<L>(count_of(call_, extent)) + (call_.outputs > 1 || extent == kPastWeights);
   }
 
   bool is_triangle(int slot) const {

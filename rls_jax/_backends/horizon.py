@@ -1,0 +1,155 @@
+"""A `horizon` from a run without one, for methods that keep no past weights themselves.
+
+Where the run also holds row t + h, that row is a query after row t. Only the last h rows then need
+their weights, for the next call. A filter without cheap queries gives all its weights instead.
+"""
+
+import dataclasses
+import functools
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from .._core import horizon, limiter
+from .._filters.horizon import without_horizon
+from .._filters.policy import policy_of
+from .._filters.protocol import limits_prediction
+from .._filters.recursion import is_shipped
+from .._filters.ridge import RidgeRLS
+from .._filters.rls import RLS
+from .._filters.row import Row
+from .._math import abs2, matmul
+from . import blocks, delay_lines, history
+from .problem import Every, Problem, Signals, Solution, Solver, map_channels, vary_with, widen
+
+# The regressors or the weights of a block have at most about this many entries,
+_MOST_ENTRIES = 2**26
+# and it has at least this many times h samples.
+_LEAST_HORIZONS = 4
+
+
+def applies(problem: Problem) -> bool:
+    """A `transition` moves the past weights too."""
+    filter = problem.filter
+    plain = policy_of(filter) is None and getattr(filter, "transition", None) is None
+    return filter._horizon > 1 and plain and is_shipped(filter) and problem.samples > 0
+
+
+def solve(problem: Problem, inner: Solver, unroll: int) -> Solution:
+    solve_block = functools.partial(_solve_block, inner=inner, unroll=unroll)
+    shortest, every = _LEAST_HORIZONS * problem.filter.horizon, problem.every or 1
+    if every > shortest:
+        return history.solve_in_blocks(solve_block, problem)
+    entries = max(math.prod(problem.channels + problem.filter.weights_shape), 1)
+    size = math.ceil(max(_MOST_ENTRIES // entries, shortest) / every) * every
+    if problem.samples <= 2 * size:
+        return solve_block(problem)
+    return blocks.scan_padded(lambda block, _: (solve_block(block), None), problem, size)[0]
+
+
+def _solve_block(problem: Problem, inner: Solver, unroll: int) -> Solution:
+    problem = problem.started()
+    filter, state = without_horizon(problem.filter, problem.state)
+    plain, rows = problem._replace(filter=filter, state=state), problem.filter.horizon
+    asks = isinstance(filter, RLS | RidgeRLS) and problem.query is None and problem.every is None
+    if asks and problem.samples > rows:
+        solution, answers = _by_queries(plain, rows, inner)
+    else:
+        solution, answers = inner(plain._replace(every=Every(1))), None
+
+    def finish(given: tuple) -> tuple:
+        return _finish(given[0], given[1], given[2], unroll)
+
+    given = problem, solution.signals, answers
+    signals, past = widen(map_channels(finish, given, problem.rank), problem.channels)
+    state = dataclasses.replace(solution.state, past=past, owner=problem.filter.name)
+    return history.thinned(solution._replace(state=state, signals=signals), problem.every)
+
+
+def _end(problem: Problem) -> Any:
+    return problem.samples if problem.length is None else problem.length.reshape(())
+
+
+def _by_queries(plain: Problem, rows: int, inner: Solver) -> tuple[Solution, Array]:
+    """The solution with the history of its last rows, and the answers for the rows from h on."""
+    axis, start = plain.rank, jnp.maximum(_end(plain) - rows, 0)
+    # Regressors depend on x alone, so targets that share it go on sharing their factor.
+    sources = plain.x, None if plain.filter.taps is None else plain.state.line
+    later = map_channels(lambda a: delay_lines.regressors(*a)[rows:], sources, axis)
+    head = plain.during(0, plain.samples - rows)._replace(query=later)
+    tail = plain.map_time(lambda a, _: jax.lax.dynamic_slice_in_dim(a, start, rows, axis))
+    if plain.length is not None:
+        head = head._replace(length=start.reshape(plain.length.shape))
+        tail = tail._replace(length=plain.length - start)
+    first = inner(head)
+    last = inner(tail._replace(state=first.state, every=Every(1)))
+
+    def joined(early: Any, late: Any) -> Any:
+        if early is None or late is None:
+            return late
+        whole = jnp.concatenate([early, late], axis)
+        if plain.length is None:
+            return whole
+        return jax.lax.dynamic_update_slice_in_dim(whole, late, start, axis)
+
+    signals = Signals(*map(joined, first.signals, last.signals))
+    tally = first.guarded + last.guarded, first.infinite | last.infinite
+    return Solution(last.state, signals, *tally), jnp.asarray(first.signals.query_prediction)
+
+
+def _finish(
+    problem: Problem, signals: Any, answers: Array | None, unroll: int
+) -> tuple[Signals, horizon.Past]:
+    """One channel's."""
+    filter, past, end = problem.filter, problem.state.past, _end(problem)
+    (row, whole), rows = delay_lines.rows(problem), filter.horizon
+    kept = signals.history.reshape(-1, *past.past_weights.shape[1:])
+    weights = jnp.concatenate([past.past_weights, kept])
+    count = problem.samples if answers is None else rows
+    prediction = jax.vmap(matmul)(weights[:count], row.regressor[:count])
+    if answers is not None:
+        prediction = jnp.concatenate([prediction, answers])
+    latest = jax.lax.dynamic_slice_in_dim(weights, jnp.minimum(end, len(kept)), rows)
+    past, exact_error = dataclasses.replace(past, past_weights=latest), signals.error
+
+    if limits_prediction(filter):
+        exact_error = limiter.exact_error(signals, jnp.where(row.seen, row.weight, 1))
+        reach, energy = _reaches(problem, row, signals.variance, exact_error, unroll)
+        prediction = jax.vmap(horizon.within_reach, (0, 0, 0, None))(
+            prediction, row.regressor, reach[:-rows], filter._initial_weights(row.d.dtype)
+        )
+        past = horizon.Past(latest, jax.lax.dynamic_slice_in_dim(reach, end, rows), energy)
+
+    def where(known: Array, signal: Array) -> Array:
+        return jax.vmap(jnp.where, (0, 0, None))(known, signal, jnp.nan)
+
+    error, prediction = where(row.seen, row.d - prediction), where(whole, prediction)
+    return signals._replace(prediction=prediction, error=error, exact_error=exact_error), past
+
+
+def _reaches(
+    problem: Problem, row: Row, variance: Array, error: Array, unroll: int
+) -> tuple[Array, Array]:
+    """Those of the past weights and of the weights after each row, and the last input energy."""
+
+    def step(carry: tuple, sample: tuple) -> tuple[tuple, Array]:
+        (noise, reach), (power, d, forgetting, weight, variance, error) = carry, sample
+        counts = weight > 0
+        cost = jnp.where(counts, abs2(error) / variance, 0)
+        noise = limiter.Noise(
+            forgetting * noise.residual_energy + cost,
+            **limiter.track(noise, d, weight * variance, forgetting, counts),
+        )
+        reach = limiter.track_reach(reach, noise, power, forgetting, weight, variance)
+        return (noise, reach), reach.reach
+
+    past = problem.state.past
+    carry = limiter.noise_of(problem.state.core), limiter.Reach(past.reach[-1], past.input_energy)
+    factors = row.forgetting.reshape(problem.samples, -1).mean(1)
+    samples = abs2(row.regressor).mean(1), row.d, factors, row.weight, variance, error
+    carry, samples = jax.lax.stop_gradient((vary_with(carry, problem), samples))
+    (_, last), reaches = jax.lax.scan(step, carry, samples, unroll=unroll)
+    return jnp.concatenate([past.reach, reaches]), last.input_energy

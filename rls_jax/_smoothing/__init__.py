@@ -1,0 +1,1 @@
+"""The weights at every sample, given all the data."""
