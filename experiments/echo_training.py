@@ -3,7 +3,7 @@
     python experiments/echo_training.py VOICES -o rls_jax/data/echo_policy.npz
 
 VOICES is a folder of speech at 16 kHz, such as 120 speakers of LibriSpeech. A tenth of them are
-kept for validation. `--rule` trains one of the simpler rules that the policy is compared with.
+kept for validation. `--rule fixed` trains the simpler rule that the policy is compared with.
 """
 
 import argparse
@@ -18,102 +18,94 @@ import numpy as np
 import optax
 from scenes import RATE, read_voices, simulate
 
-import rls_jax as rls
 from rls_jax.audio import _stft, _subbands
 from rls_jax.audio._levels import Frames, Levels
-from rls_jax.audio._policy import Context, EchoPolicy, save_policy
+from rls_jax.audio._policy import EchoPolicy, load_policy, save_policy
 from rls_jax.audio._signals import as_signal
 
 HOP, TAPS = round(_subbands.HOP * RATE), _subbands.taps_for(_subbands.TAIL)
 SECONDS, FRAMES, STRETCH = 6, 361, 19
-CORES, SCENES, BINS, KEPT_BINS = 2, 10, 20, 60
+CORES, SCENES, BINS, KEPT_BINS = 2, 8, 16, 64
 
 
-class WeightsAlone(EchoPolicy):
+class FixedRule(EchoPolicy):
     """The network has no say: a fixed λ, and a fixed recipe for the rows' weights."""
 
-    def step(self, state, seen):
+    def __call__(self, memory, heard):
         mute = eqx.tree_at(lambda policy: policy.outlet, self, 0 * self.outlet)
-        return EchoPolicy.step(mute, state, seen)
+        return EchoPolicy.__call__(mute, memory, heard)
 
 
-class FixedFactor(EchoPolicy):
-    """All rows count alike."""
-
-    def step(self, state, seen):
-        context = Context(*seen.context)
-        weight = 1e3 * jnp.exp(self.bias[0]) * context.gain / context.level
-        factor = jnp.maximum(context.kept * jax.nn.sigmoid(self.bias[2]), 1e-3)
-        return state, rls.Decision(factor, weight)
-
-
-RULES = {"fixed": FixedFactor, "weights": WeightsAlone, "policy": EchoPolicy}
+RULES = {"fixed": FixedRule, "policy": EchoPolicy}
 
 
 class Example(NamedTuple):
     """Some bins of a scene, drawn as the policy's means weigh them."""
 
-    reference: np.ndarray
+    references: _subbands.References
     mixture: np.ndarray
     near: np.ndarray
+    noise: np.ndarray
+    frequency: np.ndarray
     width: np.ndarray  # How many bins each stands for.
     levels: Frames
+
+    def at(self, bins):
+        return Example(*jax.tree.map(lambda a: a[..., bins], self[:-1]), self.levels)
 
 
 def make_example(rng, voices):
     scene, frames = simulate(rng, voices, SECONDS), np.arange(FRAMES)
-    reference = _stft.analyse(as_signal("", scene.reference), HOP, np.arange(2 - TAPS, FRAMES + 1))
-    mixture, near = (
-        _stft.analyse(as_signal("", a), HOP, frames) for a in (scene.mixture, scene.near)
-    )
-    frequencies = _stft.frequencies(HOP, RATE)
+    references = _subbands.references(as_signal("", scene.reference), HOP, frames, TAPS)
+    parts = scene.mixture, scene.near, scene.noise
+    mixture, near, noise = (_stft.analyse(as_signal("", a), HOP, frames) for a in parts)
+    frequencies = np.float32(_stft.frequencies(HOP, RATE))
     share = _subbands.shares(frequencies) * (frequencies < rng.choice([4000, 8000], p=[0.15, 0.85]))
     quantiles = (np.arange(KEPT_BINS) + rng.random(KEPT_BINS)) / KEPT_BINS
     bins = np.searchsorted(share.cumsum() / share.sum(), quantiles)
-    levels = Levels(1).follow(reference[:, TAPS - 1 :], mixture)
-    spectra = (a[..., bins] for a in (reference, mixture, near))
-    return Example(*spectra, np.float32(1 / share[bins]), levels)
+    levels = Levels(1).follow(references.whole[:, TAPS - 1 :], mixture)
+    levels = levels._replace(mixture=levels.mixture[0])
+    width = (frequencies + 300) / 300
+    return Example(references, mixture[0], near[0], noise[0], frequencies, width, levels).at(bins)
 
 
 def draw(rng, examples):
     def some_bins(example):
-        bins = np.arange(0, KEPT_BINS, KEPT_BINS // BINS) + rng.integers(
-            KEPT_BINS // BINS, size=BINS
-        )
-        return Example(*(a[..., bins] for a in example[:4]), example.levels)
+        each = KEPT_BINS // BINS
+        return example.at(np.arange(0, KEPT_BINS, each) + rng.integers(each, size=BINS))
 
     chosen = [some_bins(examples[i]) for i in rng.choice(len(examples), SCENES, replace=False)]
     return jax.tree.map(lambda *a: np.stack(a), *chosen)
 
 
 def scores(policy, example):
-    """In dB: what is left over the scene and over its stretches, and the near voice lost."""
-    out = _subbands.cancel(
-        policy, example.reference, example.mixture, example.levels, jnp.ones(BINS)
-    )
-    cleaned, near = out.posterior_error.mT, example.near
+    """In dB: what is left over the scene and over its stretches, and the near voice lost.
+
+    The room's noise is wanted too. Otherwise the policy learns to erase it, and soft voices too.
+    """
+    state, share = _subbands.first_state(policy, 1, TAPS, BINS), jnp.full(BINS, 1 / BINS)
+    signals = example.references, example.mixture, example.levels, example.frequency
+    cleaned, near = _subbands.cancel(policy, state, *signals, share)[1], example.near
+    wanted = near + example.noise
 
     def by_stretch(a, b=None):
         products = (a * (a if b is None else b).conj()).real
         return (products * example.width).reshape(FRAMES // STRETCH, -1).sum(1)
 
-    left, echo, voice = (
-        by_stretch(cleaned - near),
-        by_stretch(example.mixture - near),
-        by_stretch(near),
-    )
-    # Beyond 40 dB, or 30 dB below the near voice, there is nothing more to be had.
-    floor = 1e-4 * echo.mean() + 1e-3 * voice + 1e-5 * voice.mean()
+    left, echo = by_stretch(cleaned - wanted), by_stretch(example.mixture - wanted)
+    voice, both = by_stretch(near), by_stretch(wanted)
+    # Beyond 40 dB, or 37 dB below what is wanted, there is nothing more to be had.
+    floor = 1e-4 * echo.mean() + 2e-4 * both + 1e-5 * both.mean()
     whole = 10 * jnp.log10((left + floor).sum() / (echo + floor).sum())
     stretches = 10 * jnp.log10((left + floor) / (echo + floor)).mean()
-    slack = 0.01 * echo.sum()
-    kept = (by_stretch(cleaned, near).sum() + slack) / (voice.sum() + slack)
+    slack = 0.003 * (echo + both).sum()
+    kept = (by_stretch(cleaned - example.noise, near).sum() + slack) / (voice.sum() + slack)
     return jnp.stack([whole, stretches, 8.7 * (1 - kept)])
 
 
 def loss(policy, example):
     whole, stretches, lost = found = scores(policy, example)
-    return 0.6 * whole + 0.4 * stretches + 3 * lost, found
+    return 0.6 * whole + 0.4 * stretches + 1.5 * lost + 4 * jnp.maximum(lost - 0.3, 0), found
 
 
 @jax.jit
@@ -128,6 +120,7 @@ def gradient(policy, batch):
 
 
 def train(policy, examples, validation, steps, rng, rate):
+    """Yields the policy ten times on the way."""
     schedule = optax.warmup_cosine_decay_schedule(rate / 10, rate, steps // 30, steps, rate / 50)
     optimizer = optax.adam(schedule, b2=0.99)
 
@@ -151,7 +144,7 @@ def train(policy, examples, validation, steps, rng, rate):
                 f"less echo, {-stretches:.2f} by stretches, {lost:.2f} of the voice lost.",
                 flush=True,
             )
-    return policy
+            yield policy
 
 
 def main():
@@ -161,18 +154,22 @@ def main():
     parser.add_argument("voices", type=Path)
     parser.add_argument("-o", "--output", type=Path, required=True)
     parser.add_argument("--rule", choices=RULES, default="policy")
-    parser.add_argument("--steps", type=int, default=2000)
+    parser.add_argument("--steps", type=int, default=2400)
+    parser.add_argument("--start", type=Path, help="a policy to go on from, at a lower rate")
     options = parser.parse_args()
     jax.config.update("jax_num_cpu_devices", CORES)
 
     voices, rng = read_voices(options.voices), np.random.default_rng(0)
     held_out = len(voices) // 10
-    kept = [make_example(rng, voices[:held_out]) for _ in range(100)]
+    kept = [make_example(rng, voices[:held_out]) for _ in range(12 * SCENES)]
     validation = [draw(rng, kept[i : i + SCENES]) for i in range(0, len(kept), SCENES)]
     examples = [make_example(rng, voices[held_out:]) for _ in range(min(options.steps + 100, 2000))]
     policy = RULES[options.rule](jax.random.key(0))
     rate = 0.015 if options.rule == "policy" else 0.1
-    save_policy(options.output, train(policy, examples, validation, options.steps, rng, rate))
+    if options.start:
+        policy, rate = load_policy(options.start, RULES[options.rule]), rate / 2
+    for trained in train(policy, examples, validation, options.steps, rng, rate):
+        save_policy(options.output, trained)
 
 
 if __name__ == "__main__":

@@ -9,10 +9,11 @@ from jaxtyping import Complex, Float
 from ._signals import Signal
 
 LONGEST_DELAY = 1.0  # In seconds, as are the next.
-_LONGEST_EXCERPT = 30
+_LONGEST_EXCERPT, _SURVEYED = 30, 10
 _FRAME, _HOP, _APART = 0.256, 0.064, 1.024
 _MOST_DRIFT = 1e-3
-_BAND = 150, 5000
+_MOST_SURVEYED = 4  # Channels.
+BAND = 150, 5000
 # A peak of the whitened correlation counts from this many standard deviations.
 _SIGNIFICANT = 9.0
 
@@ -48,6 +49,28 @@ def align(reference: Signal, mixture: Signal, rate: float, delay: float | None =
     return Alignment(lag - drift * start if delay is None else delay, drift, relation)
 
 
+def spread_of_delays(reference: Signal, mixture: Signal, rate: float) -> float:
+    """The samples between the first and the last microphone to hear any of the loudspeakers."""
+    start, stop = _excerpt(reference, mixture.samples, rate)
+    stop = min(stop, start + round(_SURVEYED * rate))
+    played, heard = (signal.read(start, stop) for signal in (reference, mixture))
+    firsts = []
+    for index, d in enumerate(heard[:_MOST_SURVEYED]):
+        # A microphone of a call of its own hears the loudspeaker of its number.
+        others = played if len(played) <= _MOST_SURVEYED else played[index : index + 1]
+        found = [_find_lag(x - x.mean(), d - d.mean(), rate) for x in others if x.any() and d.any()]
+        firsts += sorted(lag for lag, relation in found if relation is Relation.ECHO)[:1]
+    return max(firsts, default=0) - min(firsts, default=0)
+
+
+def start_of_sound(reference: Signal, rate: float) -> int:
+    """The first sample of the first 100 ms that are within 20 dB of the loudest nearby."""
+    step = round(rate / 10)
+    starts = range(0, min(reference.samples, round(_LONGEST_EXCERPT * rate)), step)
+    sizes = np.array([reference.read(start, start + step).std() for start in starts])
+    return starts[np.argmax(sizes >= sizes.max() / 10)]
+
+
 def _excerpt(reference: Signal, samples: int, rate: float) -> tuple[int, int]:
     """The earliest that holds at least half as much of the reference as any does."""
     second = round(rate)
@@ -79,7 +102,7 @@ def _whitened(a: np.ndarray, rate: float) -> np.ndarray:
     window = np.sin(np.pi * (np.arange(2 * half, dtype=np.float32) + 0.5) / (2 * half))
     spectra = _flattened(np.fft.rfft(frames * window), 0.3)
     frequencies = np.fft.rfftfreq(2 * half, 1 / rate)
-    flat = np.fft.irfft(spectra * ((frequencies > _BAND[0]) & (frequencies < _BAND[1]))) * window
+    flat = np.fft.irfft(spectra * ((frequencies > BAND[0]) & (frequencies < BAND[1]))) * window
     return (flat[1:, :half] + flat[:-1, half:]).ravel()[: len(a)]
 
 
@@ -118,7 +141,7 @@ def _paths(
     x, d = (x[: len(x) - lag], d[lag:]) if lag >= 0 else (x[-lag:], d[:lag])
     if len(x) < size + 2 * _APART * rate:
         return np.zeros((0, 0), complex)
-    window, bins = np.hanning(size).astype(np.float32), round(min(_BAND[1], rate / 2) * _FRAME)
+    window, bins = np.hanning(size).astype(np.float32), round(min(BAND[1], rate / 2) * _FRAME)
     first, second = (
         np.fft.rfft(np.lib.stride_tricks.sliding_window_view(np.float32(a), size)[::hop] * window)[
             :, :bins

@@ -1,32 +1,30 @@
-"""Cancelling an echo, a block of frames at a time."""
+"""Cancelling the echo in a whole recording."""
 
-import functools
-import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .. import initial_state
+from .._warnings import warn
 from . import _stft, _subbands
-from ._alignment import Alignment, align
-from ._levels import Levels
+from ._alignment import Alignment, Relation, align, spread_of_delays, start_of_sound
+from ._frames import FrameCanceller, check_options, hop_for
 from ._limiter import Limiter
 from ._policy import EchoPolicy, load_policy
-from ._signals import Samples, Signal, as_signal, check_rate, joined
+from ._signals import Samples, Signal, as_signal, joined
+from ._tracking import MARGIN
 
-_BLOCK = 64  # Frames.
-_LONGEST_TAIL = 2000
-# Compiling takes longer than a short call does. XLA's older emitters halve it, while it has them.
-_QUICKLY = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
+_BLOCK = 32  # Frames.
+_FIRST_PASS = 1.9  # Seconds.
+# In seconds: how far a delay may fall below the one that was found first, if that is near zero;
+# and how far apart the microphones of one room can hear an echo.
+_MOST_FALL, _MOST_SPREAD = 0.1, 0.04
 
 
 class Block(NamedTuple):
     cleaned: Samples
-    forgetting: Float[Array, "microphones bins frames"]
+    forgetting: Float[Array, "microphones frames bins"]
 
 
 def cancel_echo(
@@ -41,16 +39,18 @@ def cancel_echo(
 
     `RLS` runs in each bin of a short-time Fourier transform, and a trained policy sets its λ and
     the weight of each row. The echo's delay, and any drift between the two clocks, are found
-    first. Given those, each output sample depends on at most 100 ms of what follows it. The result
-    does not depend on the level of either signal.
+    first, and the delay is then followed if it jumps. The result does not depend on the level of
+    either signal. For a live call, use `EchoCanceller`.
 
     Args:
         reference: What was played, `[time]` or `[loudspeakers, time]`. Beyond its end it is silent.
-        mixture: What was recorded, `[time]` or `[microphones, time]`.
+        mixture: What was recorded, `[time]` or `[microphones, time]`. Several calls, which are
+            cleaned apart, go on a third axis before those, here and in the reference.
         rate: Their sample rate in Hz.
         tail: How much of the echo to model, in milliseconds. More suits a long call in a large
             room, but is learned more slowly, and costs about its square.
-        delay: By how many milliseconds the echo comes late. Left out, up to a second is found.
+        delay: By how many milliseconds the echo comes late, throughout. Left out, up to a second
+            is found.
 
     Returns:
         The mixture without the echo, in its shape.
@@ -62,9 +62,28 @@ def cancel_echo(
         assert rls.audio.cancel_echo(far, mixture, 16000)[8000:].std() < 0.02
         ```
     """
+    if max(np.ndim(reference), np.ndim(mixture)) == 3:
+        check_options(rate, tail, delay)
+        cleaned = np.empty(np.shape(mixture), np.result_type(np.asarray(mixture), np.float32))
+        for index, call in enumerate(_calls(reference, mixture)):
+            cleaned[index] = cancel_echo(*call, rate, tail=tail, delay=delay)
+        return cleaned
     signals = as_signal("reference", reference), as_signal("mixture", mixture)
     canceller = Canceller(*signals, rate, tail, delay)
     return joined((block.cleaned for block in canceller), mixture)
+
+
+def _calls(reference: Any, mixture: Any) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """One reference may serve all the calls."""
+    played, heard = np.asanyarray(reference), np.asanyarray(mixture)
+    played = played[None, None] if played.ndim == 1 else played
+    if played.ndim != 3 or heard.ndim != 3 or len(played) not in (1, len(heard)):
+        raise ValueError(
+            "For several calls, `reference` must be [calls, loudspeakers, time] and `mixture` "
+            f"[calls, microphones, time], but their shapes are {np.shape(reference)} and "
+            f"{heard.shape}."
+        )
+    return ((played[index % len(played)], call) for index, call in enumerate(heard))
 
 
 class Canceller:
@@ -79,16 +98,23 @@ class Canceller:
         delay: float | None = None,
         policy: EchoPolicy | None = None,
     ) -> None:
-        check_rate(rate)
-        if not 0 < tail <= _LONGEST_TAIL:
-            raise ValueError(f"`tail` must be above 0 and at most {_LONGEST_TAIL} ms, not {tail}.")
-        if delay is not None and not math.isfinite(delay):
-            raise ValueError(f"`delay` must be a number of milliseconds, not {delay}.")
-        self.rate, self.hop, self.taps = rate, round(_subbands.HOP * rate), _subbands.taps_for(tail)
+        check_options(rate, tail, delay)
+        self.rate, self.hop, self.tail, self.follows = rate, hop_for(rate), tail, delay is None
         self.reference, (self.mixture, self.unit) = reference.normalized()[0], mixture.normalized()
         self.policy = policy or load_policy()
         given = None if delay is None else delay * rate / 1000
         self.alignment: Alignment = align(self.reference, self.mixture, rate, given)
+        if mixture.channels > 1:
+            self._warn_of_several_calls()
+
+    def _warn_of_several_calls(self) -> None:
+        spread = spread_of_delays(self.reference, self.mixture, self.rate) / self.rate
+        if spread > _MOST_SPREAD:
+            warn(
+                f"The microphones hear their echoes up to {1000 * spread:.0f} ms apart, but one "
+                "delay serves them all, so some will stay uncleaned. If they belong to different "
+                "calls, clean each alone, or give `cancel_echo` both signals as [calls, 1, time]."
+            )
 
     def __iter__(self) -> Iterator[Block]:
         microphones, samples, hop = self.mixture.channels, self.mixture.samples, self.hop
@@ -106,17 +132,20 @@ class Canceller:
             yield Block(self.unit * limiter(mixture, cleaned), forgetting)
 
     def _filtered(self) -> Iterator[tuple[Array, Array]]:
-        policy, levels, hop = self.policy, Levels(self.mixture.channels), self.hop
-        share = _subbands.shares(_stft.frequencies(hop, self.rate)).astype(np.float32)
-        weights, channels = self.taps * self.reference.channels, (self.mixture.channels, len(share))
-        state = _first_state(policy, weights, channels)
-        for frames in _stft.blocks(self.mixture.samples, hop, _BLOCK):
-            needed = np.arange(frames[0] + 2 - self.taps, frames[-1] + 2)
-            reference = _stft.analyse(self.reference, hop, needed, *self.alignment[:2])
-            mixture = _stft.analyse(self.mixture, hop, frames)
-            heard = levels.follow(reference[:, self.taps - 1 :], mixture)
-            state, spectra, forgetting = _advance(policy, reference, mixture, heard, share, state)
-            yield spectra, forgetting
+        delay, drift, _ = self.alignment
+        delay = round(delay - MARGIN * self.rate / 1000)
+        earliest = min(delay - round(_MOST_FALL * self.rate), 0) if self.follows else None
+        channels = self.reference.channels, self.mixture.channels
+        canceller = FrameCanceller(
+            self.policy, channels, self.rate, self.tail, delay, drift, earliest
+        )
+        if self.follows and self.alignment.relation is Relation.ECHO:
+            # A first pass over the first words spares the start its unlearned echo.
+            first = max(start_of_sound(self.reference, self.rate) + delay, 0) // self.hop
+            for frames in _stft.blocks(round(_FIRST_PASS * self.rate), self.hop, _BLOCK):
+                canceller.advance(self.reference, self.mixture, first + frames)
+        for frames in _stft.blocks(self.mixture.samples, self.hop, _BLOCK):
+            yield canceller.advance(self.reference, self.mixture, frames)
 
 
 def _one_ahead(items: Iterator[Any]) -> Iterator[Any]:
@@ -127,16 +156,3 @@ def _one_ahead(items: Iterator[Any]) -> Iterator[Any]:
         previous = item
     if previous is not None:
         yield previous
-
-
-@functools.partial(jax.jit, static_argnums=(1, 2))
-def _first_state(policy: Any, weights: int, channels: tuple[int, int]) -> Any:
-    return initial_state(_subbands.make_filter(policy, weights), channels, np.complex64)
-
-
-@functools.partial(jax.jit, compiler_options=_QUICKLY)
-def _advance(policy: Any, reference: Array, mixture: Array, *rest: Any) -> tuple[Any, Array, Any]:
-    # A muted microphone says nothing about the room, so its frames are missing rows.
-    muted = ~mixture.any(-1, keepdims=True)
-    out = _subbands.cancel(policy, reference, jnp.where(muted, jnp.nan, mixture), *rest)
-    return out.state, jnp.where(muted, 0, out.posterior_error.mT), out.forgetting

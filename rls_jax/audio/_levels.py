@@ -29,7 +29,7 @@ class Levels:
         self.unit = self.last = self.before_last = _SILENCE
 
     def follow(self, reference: Spectra, mixture: Spectra) -> Frames:
-        powers = np.vstack([_power(reference).sum(0), _power(mixture)]) + _SILENCE
+        powers = np.concatenate([_power(reference).sum(0)[None], _power(mixture)]) + _SILENCE
         levels, units = np.empty_like(powers), [self.unit]
         for frame, power in enumerate(powers.T):
             self.sums = _KEPT * self.sums + [power * power, power]
@@ -46,4 +46,4 @@ class Levels:
 
 
 def _power(spectra: Spectra) -> Float[np.ndarray, "channels frames"]:
-    return (spectra.real**2 + spectra.imag**2).sum(-1).astype(float)
+    return np.vecdot(spectra, spectra).real.astype(float)

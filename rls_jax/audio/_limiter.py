@@ -27,17 +27,18 @@ class Limiter:
         if not mixture.shape[1]:
             return cleaned
         echo = mixture - cleaned
-        pairs = (mixture, mixture), (mixture, echo), (echo, echo)
-        slices = np.stack([self._by_slices(a, b) for a, b in pairs])
+        slices = self._by_slices(mixture, echo)
         totals = slices.sum(-1)
-        shares = np.minimum(_largest_share(totals, 0), self._lasting(*totals[1:]))
-        around = np.pad(totals[0], [(0, 0), (1, 1)], "edge")[..., None]
+        lasting = self._lasting(*totals[1:])
+        around = np.hstack([totals[0, :, :1], totals[0], totals[0, :, -1:]])[..., None]
+        if min(lasting.min(), self.last.min()) == 1 and _is_harmless(slices, around):
+            return cleaned
+
+        shares = np.minimum(_largest_share(totals, 0), lasting)
         # Where a sound sets in or stops within a frame, the quiet part needs a limit of its own.
         starts = _limit_starts(slices, around[:, :-2])
         ends = _limit_starts(slices[..., ::-1], around[:, 2:])[..., ::-1]
         before, self.last = np.column_stack([self.last, shares[:, :-1]]), shares[:, -1]
-        if min(a.min() for a in (shares, before, starts, ends)) == 1:
-            return cleaned
 
         # A share that jumped would click. So it rises slowly, unless an onset hides that.
         is_onset = totals[0] > _ONSET * around[:, :-2, 0]
@@ -50,11 +51,15 @@ class Limiter:
         share = share.reshape(len(echo), -1)[:, : echo.shape[1]]
         return np.where(share == 1, cleaned, mixture - share * echo).astype(cleaned.dtype)
 
-    def _by_slices(self, a: Samples, b: Samples) -> Float[np.ndarray, "channels frames slices"]:
-        products = (a.astype(np.result_type(a.dtype, float)) * b.conj()).real
-        padded = np.pad(products, [(0, 0), (0, -a.shape[1] % self.frame)])
-        edges = np.arange(0, self.frame, self.slice)
-        return np.add.reduceat(padded.reshape(len(a), -1, self.frame), edges, -1)
+    def _by_slices(self, mixture: Samples, echo: Samples) -> Products:
+        """As `[3, channels, frames, slices]`."""
+        channels, samples = mixture.shape
+        both = np.zeros((2, channels, samples + -samples % self.frame), np.result_type(echo, float))
+        both[..., :samples] = mixture, echo
+        products = (both[[0, 0, 1]] * both[[0, 1, 1]].conj()).real.reshape(
+            3, channels, -1, self.frame
+        )
+        return np.add.reduceat(products, np.arange(0, self.frame, self.slice), -1)
 
     def _lasting(
         self, common: np.ndarray, power: np.ndarray
@@ -64,8 +69,16 @@ class Limiter:
             self.sums = _KEPT * self.sums + [common[:, frame], power[:, frame]]
             shares[:, frame] = _ratio(2 * self.sums[0], self.sums[1])
             # A wild estimate must not hold the filter back for long after it has recovered.
-            self.sums *= np.clip(shares[:, frame], 0.25, 1)
+            self.sums *= np.maximum(shares[:, frame], 0.25)
         return shares
+
+
+def _is_harmless(slices: Products, around: np.ndarray) -> bool:
+    """Whether all of the echo can be taken out. That is quicker to tell than how much can."""
+    own, common, power = slices
+    excess = (power - 2 * common - (_MOMENTARY - 1) * own).cumsum(-1)
+    whole, slack = excess[..., -1:], _NEIGHBOUR * around
+    return bool(((whole <= 0) & (excess <= slack[:, :-2]) & (whole - excess <= slack[:, 2:])).all())
 
 
 def _limit_starts(slices: Products, neighbour: np.ndarray) -> np.ndarray:
@@ -81,4 +94,4 @@ def _largest_share(products: Products, slack: np.ndarray | float) -> np.ndarray:
 
 
 def _ratio(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    return np.where(b > 0, a / np.where(b > 0, b, 1), 1).clip(0, 1)
+    return np.maximum(np.divide(a, b, out=np.ones_like(a), where=(b > 0) & (a < b)), 0)

@@ -1,146 +1,165 @@
-"""The policy that steers each bin of the echo canceller."""
+"""The network that steers each bin of the echo canceller. Bins are the last axis throughout."""
 
 import functools
 import importlib.resources
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Complex, Float, PRNGKeyArray
 
-from .. import Decision, ForgettingPolicy, Observation, load, save
+from .. import load, save
+from .._math import abs2, matmul, scale
 
-Real = Float[Array, ""]
+Bins = Float[Array, " bins"]
 
 SHIPPED = importlib.resources.files("rls_jax") / "data/echo_policy.npz"
 # The taps whose gradients tell whether the weights keep moving one way.
 WATCHED = 3
+_FEATURES = 22
 
 
-class Context(NamedTuple):
-    """What the policy is told of each frame and bin."""
+class Heard(NamedTuple):
+    """One frame, before the filter learns from it. No power is zero."""
 
-    gain: Any  # The prior variance of the weights: the mixture's level over the reference's.
-    level: Any  # The mixture's.
-    kept: Any  # A factor that an onset of the reference imposes.
-    share: Any  # How much the bin counts in means over all bins.
+    d: Complex[Array, " bins"]
+    prediction: Complex[Array, " bins"]
+    watched: Complex[Array, "watched bins"]  # The newest taps, in units of the mixture.
+    possible: Bins  # The echo's power under the prior.
+    rectified: Bins  # The part of that which is due to the rectified reference.
+    residual: Bins  # The power that the filter expects its misfit to have.
+    stale: Bins  # The recent error of weights from before the overlapping frames, over the mixture.
+    level: Float[Array, ""]  # The mixture's.
+    frequency: Bins
+    share: Bins  # How much each bin counts in a mean.
+
+    @property
+    def floor(self) -> Float[Array, ""]:
+        return 1e-10 * self.level
+
+
+class Answer(NamedTuple):
+    near: Bins  # The power of all that the filter cannot explain.
+    forgetting: Bins
+    suppression: Bins  # From 0 to 1: how much is removed of an echo that it cannot explain.
 
 
 class Memory(NamedTuple):
-    hidden: Float[Array, " width"]
-    powers: Float[Array, "3"]  # Recent ones of the error, the mixture and the prediction.
-    cross: Float[Array, "2"]  # The recent product of error and prediction.
-    pull: Float[Array, " 2*watched"]  # The recent gradient for the first weights.
-    pull_power: Real
-    near: Real  # The recent power of what was left after the update.
-    residual: Real  # The recent power that the filter expected its misfit to have.
+    hidden: Float[Array, "width bins"]
+    powers: Float[Array, "4 bins"]  # Recent ones of the error, mixture, prediction and residual.
+    lasting: Float[Array, "2 bins"]  # Those of the error and the prediction over a second.
+    cross: Float[Array, "2 bins"]  # The recent product of error and prediction.
+    pull: Float[Array, "2*watched bins"]  # The recent gradient for the first weights.
+    pull_power: Bins
+    near: Bins  # The recent power of what was left after the update.
+    noise: Bins  # The least that the error's power has been of late.
+    forgetting: Bins
 
 
-def _power(z: Array) -> Array:
-    return z.real**2 + z.imag**2
+class EchoPolicy(eqx.Module):
+    """A GRU that all bins share. It sees ratios of powers and coherences, and their means."""
 
-
-class EchoPolicy(ForgettingPolicy):
-    """A GRU, shared by all bins, that estimates the near voice's power φ and sets λ.
-
-    A row's weight is the prior variance of the weights over φ. With δ = 1 that makes `RLS` a Kalman
-    filter, and its error after the update an estimate of the near voice.
-    """
-
-    inlet: eqx.nn.Linear
+    inlet: Float[Array, "inputs features+1"]
     pooled: Float[Array, "inputs features+width"]
-    cell: eqx.nn.GRUCell
-    outlet: Float[Array, "3 width"]
-    bias: Float[Array, "3"]
-    profile: Float[Array, "3"]  # Shapes the prior over the taps.
+    gates: Float[Array, "3*width inputs+1"]
+    recurrent: Float[Array, "3*width width"]
+    outlet: Float[Array, "4 width"]
+    bias: Float[Array, "4"]
+    profile: Float[Array, "5"]  # Shapes the prior over the taps.
 
-    axis_names: ClassVar[tuple[str, ...]] = ("bins",)
-    _FEATURES: ClassVar[int] = 14
+    def __init__(self, key: PRNGKeyArray, width: int = 20, inputs: int = 16) -> None:
+        keys = iter(jax.random.split(key, 4))
 
-    def __init__(self, key: PRNGKeyArray, width: int = 16, inputs: int = 12) -> None:
-        keys = jax.random.split(key, 3)
-        self.inlet = eqx.nn.Linear(self._FEATURES, inputs, key=keys[0], dtype=jnp.float32)
-        self.pooled = jnp.zeros((inputs, self._FEATURES + width), jnp.float32)
-        self.cell = eqx.nn.GRUCell(inputs, width, key=keys[1], dtype=jnp.float32)
-        self.outlet = 0.02 * jax.random.normal(keys[2], (3, width), jnp.float32)
-        self.bias = jnp.array([-1.0, -1.0, 4.0], jnp.float32)
-        self.profile = jnp.array([-1.0, 0.0, -1.0], jnp.float32)
+        def drawn(rows: int, columns: int, gain: float = 0.6) -> Array:
+            return gain / columns**0.5 * jax.random.normal(next(keys), (rows, columns), jnp.float32)
 
-    def prior(self, taps: int) -> Float[Array, " taps"]:
-        """The deviation of each weight. The first is that of the frame ahead."""
-        ahead, first, decay = jnp.exp(self.profile)
-        lags = jnp.arange(taps - 1, dtype=first.dtype)
-        return jnp.concatenate([ahead[None], first / (1 + decay * lags)]) / 2
+        self.inlet = drawn(inputs, _FEATURES + 1)
+        self.pooled = jnp.zeros((inputs, _FEATURES + width), jnp.float32)
+        self.gates, self.recurrent = drawn(3 * width, inputs + 1), drawn(3 * width, width)
+        self.outlet = drawn(4, width, 0.1)
+        self.bias = jnp.array([-1.0, -1.0, 4.0, -2.0], jnp.float32)
+        self.profile = jnp.array([-0.5, -0.7, -1.0, -2.0, -1.0], jnp.float32)
 
-    def init(self, dtype: Any) -> tuple[Memory, Decision]:
-        sizes = self.cell.hidden_size, 3, 2, 2 * WATCHED, (), (), ()
-        return Memory(*(jnp.zeros(size, dtype) for size in sizes)), Decision(1.0, 1.0)
+    def prior(self, whole: int, rectified: int) -> Float[Array, " weights"]:
+        """The deviation of each weight, in the order of `_subbands.References`."""
+        half, first, decay, bent, bent_decay = jnp.exp(self.profile)
 
-    def step(self, state: Memory, seen: Observation) -> tuple[Memory, Decision]:
-        context = Context(*seen.context)
-        floor = 1e-10 * context.level
-        error = _power(seen.error) + floor
-        # What the variance holds beyond the noise that the last answer assumed.
-        spread = jnp.maximum(seen.variance - 1 / seen.weight, 1e-5 * seen.variance)
-        residual = context.gain * spread + floor
-        state, features = self._sense(state, seen, error, residual, floor)
+        def falling(first: Array, decay: Array, count: int) -> Array:
+            return first / (1 + decay * jnp.arange(count, dtype=first.dtype))
 
-        own = jnp.concatenate([features, state.hidden]) * context.share
-        mean = jax.lax.psum(own, "bins") / jax.lax.psum(context.share, "bins")
-        hidden = self.cell(jnp.tanh(self.inlet(features) + self.pooled @ mean), state.hidden)
-        answers = jnp.exp(jnp.clip(3 * self.outlet @ hidden + self.bias, -14, 14))
-        near = answers[0] * error + answers[1] * state.near + floor
-        factor = jnp.maximum(context.kept * answers[2] / (1 + answers[2]), 1e-3)
+        parts = half[None], falling(first, decay, whole), falling(bent, bent_decay, rectified)
+        return jnp.concatenate(parts) / 2
 
-        left = error * (near / (near + residual)) ** 2
-        state = state._replace(hidden=hidden, near=0.6 * state.near + 0.4 * left)
-        return state, Decision(jnp.minimum(factor, 1), context.gain / near)
+    def init(self, bins: int) -> Memory:
+        rows = len(self.outlet.T), 4, 2, 2, 2 * WATCHED
+        shapes = *((count, bins) for count in rows), *[bins] * 4
+        memory = Memory(*(jnp.zeros(shape, jnp.float32) for shape in shapes))
+        return memory._replace(forgetting=memory.forgetting + 1)
 
-    def _sense(
-        self, state: Memory, seen: Observation, error: Real, residual: Real, floor: Real
-    ) -> tuple[Memory, Array]:
-        """Logarithms of ratios of powers, and coherences."""
-        context = Context(*seen.context)
-        latest = jnp.stack([error, _power(seen.d) + floor, _power(seen.prediction) + floor])
-        powers = 0.85 * state.powers + 0.15 * latest
-        product = seen.error * seen.prediction.conj()
-        cross = 0.85 * state.cross + 0.15 * jnp.stack([product.real, product.imag])
-        coherence = cross * jax.lax.rsqrt(powers[0]) * jax.lax.rsqrt(powers[2])
+    def __call__(self, memory: Memory, heard: Heard) -> tuple[Memory, Answer]:
+        error = abs2(heard.d - heard.prediction) + heard.floor
+        memory, features = _sense(memory, heard, error)
+        hidden = self._advance(memory.hidden, features, heard.share)
+        logs = jnp.clip(3 * matmul(self.outlet, hidden) + self.bias[:, None], -14, 14)
+        near = jnp.exp(logs[0]) * error + jnp.exp(logs[1]) * memory.near + heard.floor
+        answer = Answer(near, *jax.nn.sigmoid(logs[2:]))
 
-        real, imaginary = seen.regressor.real, seen.regressor.imag
-        possible = context.gain * (real**2 + imaginary**2).sum() + floor
-        unit = seen.error * (jnp.sqrt(context.gain / possible) * jax.lax.rsqrt(powers[0])).astype(
-            seen.d.dtype
-        )
-        real, imaginary = real[:WATCHED], imaginary[:WATCHED]
-        push = jnp.concatenate(
-            [unit.real * real + unit.imag * imaginary, unit.imag * real - unit.real * imaginary]
-        )
-        pull = 0.9 * state.pull + 0.1 * push
-        pull_power = 0.9 * state.pull_power + 0.1 * (push**2).sum()
-        expected = 0.85 * state.residual + 0.15 * residual
+        left = error * (near / (near + heard.residual)) ** 2
+        near = 0.6 * memory.near + 0.4 * left
+        return memory._replace(hidden=hidden, near=near, forgetting=answer.forgetting), answer
 
-        others = jnp.stack([residual, expected, possible, state.near + floor, 1e-3 * context.level])
-        levels = jnp.log(jnp.concatenate([latest[1:], powers, others])) - jnp.log(error)
-        steadiness = (pull**2).sum() / (pull_power + 1e-6)
-        shares = [
-            2 * coherence[0],
-            3 * (coherence**2).sum(),
-            4 * steadiness,
-            2 * (1 - seen.forgetting),
-        ]
-        features = jnp.concatenate([levels / 4, jnp.stack(shares)])
-        return Memory(state.hidden, powers, cross, pull, pull_power, state.near, expected), features
+    def _advance(self, hidden: Array, features: Array, share: Bins) -> Array:
+        means = jnp.concatenate([matmul(features, share), matmul(hidden, share)])
+        common = matmul(self.pooled, means) + self.inlet[:, -1]
+        inputs = jnp.tanh(matmul(self.inlet[:, :-1], features) + common[:, None])
+        new = jnp.split(matmul(self.gates[:, :-1], inputs) + self.gates[:, -1:], 3)
+        old = jnp.split(matmul(self.recurrent, hidden), 3)
+        reset, update = (0.5 + 0.5 * jnp.tanh(new[i] + old[i]) for i in range(2))
+        return hidden + update * (jnp.tanh(new[2] + reset * old[2]) - hidden)
+
+
+def _sense(memory: Memory, heard: Heard, error: Bins) -> tuple[Memory, Array]:
+    """The features. A gradient does not pass through them, which would make it far noisier."""
+    old, heard, error = jax.lax.stop_gradient((memory, heard, error))
+    floor, difference = heard.floor, heard.d - heard.prediction
+    mixture, prediction = abs2(heard.d) + floor, abs2(heard.prediction) + floor
+    powers = 0.85 * old.powers + 0.15 * jnp.stack([error, mixture, prediction, heard.residual])
+    lasting = 0.985 * old.lasting + 0.015 * jnp.stack([error, prediction])
+    noise = jnp.where(old.noise > 0, jnp.minimum(1.03 * old.noise, powers[0]), error)
+    product = difference * heard.prediction.conj()
+    cross = 0.85 * old.cross + 0.15 * jnp.stack([product.real, product.imag])
+    coherence = cross * (jax.lax.rsqrt(powers[0]) * jax.lax.rsqrt(powers[2]))[None]
+
+    unit = scale(difference, jax.lax.rsqrt(heard.possible) * jax.lax.rsqrt(powers[0]))
+    push = unit[None] * heard.watched.conj()
+    push = jnp.concatenate([push.real, push.imag])
+    pull = 0.9 * old.pull + 0.1 * push
+    pull_power = 0.9 * old.pull_power + 0.1 * (push**2).sum(0)
+
+    own = [mixture, prediction, heard.residual, heard.possible, heard.rectified, old.near + floor]
+    own += [noise, abs2(heard.watched).sum(0) + floor, *powers, *lasting]
+    common = 1e-3 * heard.level, matmul(powers[2], heard.share)
+    ratios = jnp.stack([*own, *(jnp.broadcast_to(a, error.shape) for a in common)]) / error[None]
+    others = [
+        2 * coherence[0],
+        3 * (coherence**2).sum(0),
+        4 * (pull**2).sum(0) / (pull_power + 1e-6),
+        2 * (1 - old.forgetting),
+        jnp.log(heard.stale + 1e-4) / 2,
+        2 / (1 + (heard.frequency / 120) ** 2),
+    ]
+    sensed = {"powers": powers, "lasting": lasting, "cross": cross, "noise": noise}
+    memory = memory._replace(**sensed, pull=pull, pull_power=pull_power)
+    return memory, jnp.concatenate([jnp.log(ratios) / 4, jnp.stack(others)])
 
 
 def save_policy(path: Any, policy: EchoPolicy) -> None:
-    leaves = jax.tree.leaves_with_path(policy)
-    save(path, {jax.tree_util.keystr(where): np.asarray(leaf) for where, leaf in leaves})
+    save(path, {name: np.asarray(leaf) for name, leaf in vars(policy).items()})
 
 
 @functools.cache
 def load_policy(path: Any = SHIPPED, kind: type[EchoPolicy] = EchoPolicy) -> EchoPolicy:
     arrays, empty = load(path), jax.eval_shape(lambda: kind(jax.random.key(0)))
-    return jax.tree.map_with_path(lambda where, _: arrays[jax.tree_util.keystr(where)], empty)
+    return jax.tree.map_with_path(lambda where, _: arrays[where[0].name], empty)

@@ -22,6 +22,8 @@ class Signal(NamedTuple):
 
     def read(self, start: int, stop: int) -> Samples:
         """In float64, with zeros before the start and after the end."""
+        if 0 <= start < stop <= self.samples:
+            return np.array(self.stretch(start, stop), float)
         block = np.zeros((self.channels, stop - start))
         first, last = max(start, 0), min(stop, self.samples)
         if first < last:
@@ -52,7 +54,7 @@ def as_signal(name: str, value: Any) -> Signal:
         )
     if np.ma.is_masked(value) or not np.isfinite(array).all():
         raise ValueError(f"`{name}` has missing or infinite samples. Replace them, as with zeros.")
-    rows = np.atleast_2d(array)
+    rows = array if array.ndim == 2 else array[None]
     return Signal(len(rows), rows.shape[1], lambda start, stop: rows[:, start:stop])
 
 
@@ -64,7 +66,9 @@ def check_rate(rate: Any) -> None:
 def joined(blocks: Iterable[Samples], like: Any) -> np.ndarray:
     """In the shape of the user's array, and in float32 if that would hold it."""
     like = np.asarray(like)
-    whole = np.empty(np.atleast_2d(like).shape, np.result_type(like.dtype, np.float32))
+    whole = np.empty(
+        (math.prod(like.shape[:-1]), like.shape[-1]), np.result_type(like.dtype, np.float32)
+    )
     start = 0
     for block in blocks:
         whole[:, start : start + block.shape[1]] = block

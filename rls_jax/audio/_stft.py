@@ -3,45 +3,59 @@
 Frames have a Hann window and overlap by three quarters. Frame t ends at sample (t + 1)·hop.
 """
 
+import functools
+import math
 from collections.abc import Iterator
 
 import numpy as np
-from jaxtyping import Complex, Float, Int
+import scipy.fft
+from jaxtyping import Complex, Float, Int, Real
 
 from ._signals import Samples, Signal
 
 Spectra = Complex[np.ndarray, "channels frames bins"]
 
-_OVERLAP = 4
+OVERLAP = 4
 
 
+@functools.cache
 def _window(hop: int) -> Float[np.ndarray, " size"]:
-    return np.hanning(_OVERLAP * hop + 1)[:-1].astype(np.float32)
+    """On this scale a bin holds the same number at any sample rate."""
+    return (np.hanning(OVERLAP * hop + 1)[:-1] / hop).astype(np.float32)
 
 
 def frequencies(hop: int, rate: float) -> Float[np.ndarray, " bins"]:
-    return np.fft.rfftfreq(_OVERLAP * hop, 1 / rate)
+    return np.fft.rfftfreq(OVERLAP * hop, 1 / rate)
 
 
 def blocks(samples: int, hop: int, size: int) -> Iterator[Int[np.ndarray, " size"]]:
     """The numbers of all frames that touch a signal, in blocks of one size."""
-    frames = -(-samples // hop) + _OVERLAP - 1 if samples else 0
+    frames = -(-samples // hop) + OVERLAP - 1 if samples else 0
     return (np.arange(start, start + size) for start in range(0, frames, size))
 
 
 def analyse(
-    signal: Signal, hop: int, frames: Int[np.ndarray, " frames"], delay: float = 0, drift: float = 0
+    signal: Signal,
+    hop: int,
+    frames: Real[np.ndarray, " frames"],
+    delay: float = 0,
+    drift: float = 0,
 ) -> Spectra:
     """These frames of the signal, delayed by so many samples, plus `drift` for each that passes."""
-    size = _OVERLAP * hop
-    exact = ((frames + 1) * hop - size) * (1 - drift) - delay
-    starts = np.round(exact).astype(int)
-    stretch = signal.read(starts[0], starts[-1] + size).astype(np.float32)
-    pieces = np.lib.stride_tricks.sliding_window_view(stretch, size, 1)[:, starts - starts[0]]
-    # On this scale a bin holds the same number at any sample rate.
-    spectra = np.fft.rfft(pieces * (_window(hop) / hop)).astype(np.complex64, copy=False)
-    if (exact != starts).any():
-        angles = np.outer(exact - starts, 2 * np.pi * np.fft.rfftfreq(size)).astype(np.float32)
+    size = OVERLAP * hop
+    # In plain Python, which for a few frames is several times as quick.
+    exact = [((frame + 1) * hop - size) * (1 - drift) - delay for frame in frames.tolist()]
+    starts = [math.floor(start + 0.5) for start in exact]
+    first = min(starts)
+    stretch = signal.read(first, max(starts) + size)
+    pieces = np.empty((signal.channels, len(frames), size), np.float32)
+    for index, start in enumerate(starts):
+        pieces[:, index] = stretch[:, start - first : start - first + size]
+    spectra = scipy.fft.rfft(np.multiply(pieces, _window(hop), out=pieces))
+    if exact != starts:
+        angles = np.outer(np.subtract(exact, starts), 2 * np.pi * np.fft.rfftfreq(size)).astype(
+            np.float32
+        )
         spectra *= np.cos(angles) + 1j * np.sin(angles)
     return spectra
 
@@ -49,19 +63,20 @@ def analyse(
 class Synthesis:
     """Turns the blocks of frames back into a signal, in order."""
 
-    def __init__(self, channels: int, samples: int, hop: int) -> None:
+    def __init__(self, channels: int, samples: int | None, hop: int) -> None:
         self.hop, self.samples = hop, samples
-        self.unfinished = np.zeros((channels, _OVERLAP - 1, hop))
-        self.time = -(_OVERLAP - 1) * hop
+        self.unfinished = np.zeros((channels, OVERLAP - 1, hop))
+        self.window = _window(hop) * (hop / (_window(hop) ** 2).sum())
+        self.time = -(OVERLAP - 1) * hop
 
     def __call__(self, spectra: Spectra) -> Samples:
         """The samples that these frames complete."""
         channels, frames, _ = spectra.shape
-        window = _window(self.hop)
-        pieces = np.fft.irfft(spectra) * (window * (self.hop**2 / (window**2).sum()))
-        total = np.pad(self.unfinished, [(0, 0), (0, frames), (0, 0)])
-        for index, part in enumerate(np.split(pieces, _OVERLAP, -1)):
-            total[:, index : index + frames] += part
+        pieces = scipy.fft.irfft(spectra) * self.window
+        total = np.concatenate([self.unfinished, np.zeros((channels, frames, self.hop))], 1)
+        for index in range(OVERLAP):
+            total[:, index : index + frames] += pieces[..., index * self.hop :][..., : self.hop]
         start, self.unfinished = self.time, total[:, frames:]
         self.time += frames * self.hop
-        return total[:, :frames].reshape(channels, -1)[:, max(-start, 0) : self.samples - start]
+        stop = None if self.samples is None else self.samples - start
+        return total[:, :frames].reshape(channels, -1)[:, max(-start, 0) : stop]

@@ -1,53 +1,213 @@
-"""The filter in each bin of the echo canceller. Training runs the same code."""
+"""The filter in each bin of the echo canceller, and what bounds its policy. Training runs it too.
+
+A row's weight is the prior variance of the weights over the power of the near voice. With δ = 1
+that makes `RLS` a Kalman filter, and its error after the update an estimate of that voice.
+"""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from .. import RLS, Result, run
+from .. import RLS, initial_state, run
+from .._math import abs2, matmul, scale
+from . import _stft
 from ._levels import Frames
-from ._policy import WATCHED, Context
+from ._policy import WATCHED, Answer, Bins, EchoPolicy, Heard, Memory
+from ._signals import Signal
 
 HOP = 0.016  # In seconds. A frame is four times as long.
 TAIL = 128.0  # In milliseconds.
+# The taps of the rectified reference, which models a loudspeaker's distortion.
+_RECTIFIED = 4
+
+# The near voice is taken to have at least this share of the error's power.
+_LEAST_NEAR = 0.03
+# The policy can suppress at most about this many times the power of the predicted echo, of which
+# this share of the mean over the bins counts in each.
+_MOST_SUPPRESSED, _SPREAD = 4.0, 0.03
+# A bin has diverged if weights from before the overlapping frames make it louder by this factor.
+# The first of the two memories measures that, and the second how long it has lasted.
+_DIVERGED, _KEPT, _DOUBT_KEPT = 1.3, 0.97, 0.95
+
+
+class References(NamedTuple):
+    """The reference's frames for a block, with earlier ones for the older taps."""
+
+    half: Complex[Array, "loudspeakers frames bins"]  # Half a hop old.
+    whole: Complex[Array, "loudspeakers earlier+frames bins"]
+    rectified: Complex[Array, "loudspeakers fewer+frames bins"]
+
+
+class Row(NamedTuple):
+    x: Complex[Array, "bins weights"]
+    d: Complex[Array, " bins"]
+    forgetting: Bins
+    weight: Bins
+
+
+class Watch(NamedTuple):
+    """What tells whether the filter has diverged. The policy has no say in it."""
+
+    stale: Bins  # The recent power of the error of old weights,
+    mixture: Bins  # and of the mixture.
+    doubt: Bins  # From 0 to 1.
+
+
+class State(NamedTuple):
+    """That of one microphone."""
+
+    filter: Any
+    row: Row  # The last frame's. It is learned in the same call that predicts the next one.
+    memory: Memory
+    watch: Watch
+    echo: Bins  # The recent power of the prediction.
 
 
 def taps_for(tail: float) -> int:
-    """One looks a frame ahead, since a frame of the echo overlaps later ones of the reference."""
-    return max(math.ceil(tail / 1000 / HOP - 1e-9) + 1, WATCHED)
+    return max(math.ceil(tail / 1000 / HOP - 1e-9), WATCHED - 1)
+
+
+def counts(taps: int) -> tuple[int, int, int]:
+    """The taps of each of the `References`."""
+    return 1, taps, min(taps, _RECTIFIED)
 
 
 def shares(frequencies: Float[np.ndarray, " bins"]) -> Float[np.ndarray, " bins"]:
     """How much each bin counts in the policy's means: about as on a scale of pitch."""
-    return np.where((frequencies > 60) & (frequencies < 7800), 1 / (frequencies + 300), 0)
+    share = np.where(frequencies < 7800, 1 / (frequencies + 300), 0)
+    return (share / share.sum()).astype(np.float32)
 
 
-def make_filter(policy: Any, weights: int) -> RLS:
+def references(
+    signal: Signal, hop: int, frames: np.ndarray, taps: int, *delay: float
+) -> References:
+    """A tap between the newest two takes the place of one ahead, which would not be causal."""
+    whole, fewer = (np.arange(frames[0] + 1 - n, frames[-1] + 1) for n in counts(taps)[1:])
+    both = _stft.analyse(signal, hop, np.concatenate([frames - 0.5, whole]), *delay)
+    rectified = signal._replace(stretch=lambda *span: abs(signal.stretch(*span)))
+    parts = (
+        both[:, : len(frames)],
+        both[:, len(frames) :],
+        _stft.analyse(rectified, hop, fewer, *delay),
+    )
+    return References(*parts)  # type: ignore[arg-type]
+
+
+def _filter(weights: int) -> RLS:
     # The floor keeps the weights' variance below their prior's, however much is forgotten.
-    return RLS(inputs=weights, forgetting=policy, regularization=1.0, regularization_floor=1.0)
+    return RLS(inputs=weights, regularization=1.0, regularization_floor=1.0, horizon=_stft.OVERLAP)
+
+
+def first_state(policy: EchoPolicy, loudspeakers: int, taps: int, bins: int) -> State:
+    weights = loudspeakers * sum(counts(taps))
+    zeros, x = jnp.zeros(bins, jnp.float32), jnp.zeros((bins, weights), jnp.complex64)
+    filter = initial_state(_filter(weights), bins, np.complex64)
+    row = Row(x, x[:, 0], zeros + 1, zeros)
+    return State(filter, row, policy.init(bins), Watch(zeros, zeros, zeros), zeros)
 
 
 def cancel(
-    policy: Any,
-    reference: Complex[Array, "loudspeakers earlier+frames bins"],
-    mixture: Complex[Array, "microphones frames bins"],
+    policy: EchoPolicy,
+    state: State,
+    references: References,
+    mixture: Complex[Array, "frames bins"],
     levels: Frames,
-    share: Float[Array, " bins"],
-    state: Any = None,
-) -> Result:
-    """The reference has one more frame for each older tap. Channels are microphones and bins."""
-    _, frames, bins = mixture.shape
-    taps = reference.shape[1] - frames + 1
-    lags = jnp.stack([reference[:, taps - 1 - lag :][:, :frames] for lag in range(taps)])
-    scale = policy.prior(taps)[:, None] * levels.scale[None]
-    x = (lags * scale[:, None, :, None].astype(lags.dtype)).reshape(-1, frames, bins).T
+    frequency: Bins,
+    share: Bins,
+) -> tuple[State, Complex[Array, "frames bins"], Float[Array, "frames bins"]]:
+    """For one microphone: the next state, what is left, and λ."""
+    frames, (loudspeakers, *_) = len(mixture), references.half.shape
+    sizes = [a.shape[1] - frames + 1 for a in references]
+    prior = policy.prior(*sizes[1:])[:, None, None]
 
-    level = levels.mixture[:, None]
-    context = Context(
-        level / levels.reference[None, None], level, levels.kept[None, None], share[None, :, None]
+    def step(state: State, frame: tuple) -> tuple[State, tuple]:
+        time, d, level = frame
+        pairs = zip(references, sizes, strict=True)
+        lags = [jax.lax.dynamic_slice_in_dim(a, time, n, 1)[:, ::-1] for a, n in pairs]
+        taps = scale(jnp.concatenate(lags, 1).swapaxes(0, 1), prior * level.scale)
+        gain, floor = level.mixture / level.reference, 1e-10 * level.mixture
+        powers = gain * abs2(taps).sum(1)
+        heard = Heard(
+            d=d,
+            prediction=d,
+            watched=scale(taps[:WATCHED].sum(1), jnp.sqrt(gain / loudspeakers)),
+            possible=powers.sum(0) + floor,
+            rectified=powers[-sizes[2] :].sum(0) + floor,
+            residual=floor,
+            stale=floor,
+            level=level.mixture,
+            frequency=frequency,
+            share=share,
+        )
+        return _step(policy, state, taps.reshape(-1, len(d)).T, heard, gain, level.kept)
+
+    state, (left, forgetting) = jax.lax.scan(step, state, (jnp.arange(frames), mixture, levels))
+    return state, left, forgetting
+
+
+def _step(
+    policy: EchoPolicy, state: State, x: Array, heard: Heard, gain: Array, kept: Array
+) -> tuple[State, tuple]:
+    row, d = jax.tree.map(lambda a: a[:, None], state.row), heard.d
+    options = {"forgetting": kept * row.forgetting, "sample_weight": kept * row.weight}
+    out = run(_filter(x.shape[1]), row.x, row.d, query=x[:, None], state=state.filter, **options)
+    watch = _watched(state.watch, state.row, out.error[:, 0], heard.floor)
+    heard = heard._replace(
+        prediction=vars(out)["query_prediction"][:, 0],
+        residual=gain * out.query_variance[:, 0] + heard.floor,  # type: ignore[index]
+        stale=(watch.stale + heard.floor) / (watch.mixture + heard.floor),
     )
-    stacked = jnp.stack(jnp.broadcast_arrays(*context), -1)
-    return run(make_filter(policy, x.shape[-1]), x, mixture.mT, context=stacked, state=state)
+    memory, answer = policy(state.memory, heard)
+    answer = _bounded(answer, heard)
+    echo = jnp.maximum(abs2(heard.prediction), 0.7 * state.echo)
+    left = d + scale(_left(answer, heard, echo) - d, _trust(watch, heard.share))
+
+    # A muted microphone says nothing about the room.
+    muted = ~(d != 0).any()
+    forgetting = jnp.where(muted, 1, answer.forgetting)
+    row = Row(x, d, forgetting, jnp.where(muted, 0, gain / answer.near))
+    memory = jax.tree.map(lambda old, new: jnp.where(muted, old, new), state.memory, memory)
+    return State(out.state, row, memory, watch, echo), (jnp.where(muted, 0, left), forgetting)
+
+
+def _bounded(answer: Answer, heard: Heard) -> Answer:
+    """Whatever the policy says, NaN included, no row outweighs all others or erases itself."""
+    least = _LEAST_NEAR * abs2(heard.d - heard.prediction) + heard.floor
+    near, forgetting, suppression = answer
+    return Answer(
+        least + jnp.where(near >= 0, jnp.minimum(near, 1e9 * heard.level), heard.level),
+        jnp.where(forgetting >= 1e-3, jnp.minimum(forgetting, 1), 1e-3),
+        jnp.where(suppression >= 0, jnp.minimum(suppression, 1), 0),
+    )
+
+
+def _left(answer: Answer, heard: Heard, echo: Bins) -> Complex[Array, " bins"]:
+    """The error times a real gain, which leaves the near voice its phase."""
+    error = heard.d - heard.prediction
+    residual = jnp.minimum(heard.residual / answer.forgetting, heard.possible)
+    most = _MOST_SUPPRESSED * (echo + _SPREAD * matmul(echo, heard.share))
+    suppressed = answer.suppression * most / (most + abs2(error) + heard.floor)
+    return scale(error, answer.near / (answer.near + residual) * (1 - suppressed))
+
+
+def _watched(watch: Watch, row: Row, stale_error: Array, floor: Array) -> Watch:
+    """A filter that is fitted to the near voice predicts the next frame, but no later one."""
+    mixture, stale = jax.lax.stop_gradient((abs2(row.d), abs2(stale_error)))
+    # One wild frame must not be remembered for long.
+    stale = jnp.minimum(stale, 4 * (mixture + watch.mixture))
+    stale, mixture = (
+        _KEPT * old + (1 - _KEPT) * new for old, new in zip(watch, (stale, mixture), strict=False)
+    )
+    diverged = (stale > _DIVERGED * mixture + floor).astype(stale.dtype)
+    updated = Watch(stale, mixture, _DOUBT_KEPT * watch.doubt + (1 - _DOUBT_KEPT) * diverged)
+    return jax.tree.map(lambda old, new: jnp.where(row.weight > 0, new, old), watch, updated)
+
+
+def _trust(watch: Watch, share: Bins) -> Bins:
+    """It falls a quarter of a second after a bin has diverged, or half of all bins have."""
+    doubt = jnp.maximum(watch.doubt, 1.25 * matmul(watch.doubt, share))
+    return jnp.clip((0.8 - doubt) / 0.3, 0, 1)

@@ -40,7 +40,7 @@ def in_subbands(
         def blocks() -> Iterator[np.ndarray]:
             for block in canceller:
                 if plot:
-                    rates.add(1 - np.asarray(block.forgetting).mean(0).T)
+                    rates.add(1 - np.asarray(block.forgetting).mean(0))
                 yield block.cleaned
 
         meter = _write(blocks(), write, pair, plot is not None)

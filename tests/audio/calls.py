@@ -18,3 +18,20 @@ def echo(x, seed=0, decay=150):
     room *= np.exp(-np.arange(len(room)) / decay)
     room[0] = 0.7
     return fftconvolve(x, room)[: len(x)]
+
+
+# The echo's delay in milliseconds before and after, where None is a headset and NaN a mute.
+EVENTS = {"mute": (np.nan, 200), "headset": (None, 900), "fall": (200, 160), "rise": (200, 350)}
+
+
+def after(event):
+    """A call in which that happens half way."""
+    far = np.concatenate([FAR, OTHER])
+    hiss = 1e-4 * np.random.default_rng(0).standard_normal(len(far))
+
+    def heard(delay):
+        if delay is None or np.isnan(delay):
+            return hiss * (delay is None)
+        return np.pad(echo(far), (16 * delay, 0))[: len(far)] + hiss
+
+    return far, np.where(np.arange(len(far)) < len(FAR), *map(heard, EVENTS[event]))

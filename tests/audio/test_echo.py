@@ -1,13 +1,18 @@
+import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy.signal import resample, resample_poly
+from scipy.signal import lfilter, resample, resample_poly
 
 from experiments.scores import burst, reduction, voice_lost
 from rls_jax.audio import cancel_echo
+from rls_jax.audio._echo import Canceller
+from rls_jax.audio._policy import Answer, EchoPolicy
+from rls_jax.audio._signals import as_signal, joined
 
 from ..oracles import decibels
-from .calls import FAR, NEAR, OTHER, RATE, echo
+from .calls import EVENTS, FAR, NEAR, OTHER, RATE, after, echo
 
 pytestmark = pytest.mark.usefixtures("default_precision")
 MIXTURE = echo(FAR) + NEAR
@@ -92,6 +97,58 @@ def test_a_recording_that_starts_amid_a_word_loses_nothing_to_silence_before_it(
 def test_clocks_that_differ(ppm, plain):
     far = resample(np.pad(FAR, (0, 200_000 - len(FAR))), 200_000 + ppm // 5)
     assert reduction(MIXTURE, cancel_echo(far, MIXTURE, RATE), NEAR) > plain - 3
+
+
+@pytest.mark.parametrize("event", EVENTS)
+def test_an_echo_that_appears_or_jumps_is_followed(event):
+    far, mixture = after(event)
+    cleaned = cancel_echo(far, mixture, RATE)
+    assert reduction(mixture[-3 * RATE :], cleaned[-3 * RATE :]) > 30
+    assert burst(mixture, cleaned) < 3
+
+
+def test_a_soft_voice_in_a_noisy_room_is_kept():
+    far = np.r_[np.zeros(RATE), FAR[:-RATE]] + 0.003 * HISS[0]
+    room = np.tanh(8 * echo(far)) / 8 + 0.002 * lfilter([1], [1, -0.98], HISS[1])
+    near = 0.3 * room.std() / OTHER.std() * NEAR
+    assert voice_lost(cancel_echo(far, room + near, RATE), near) < 0.7
+
+
+def test_a_distorting_loudspeaker_and_a_wandering_offset():
+    played = np.where(FAR > 0, FAR, 0.3 * FAR)
+    mixture = echo(played) + NEAR / 3 + 0.03 * np.sin(np.arange(len(FAR)) / 8000)
+    assert reduction(mixture, cancel_echo(FAR, mixture, RATE), NEAR / 3) > 15
+
+
+class Rogue(EchoPolicy):
+    """It gives the answer that is in its bias."""
+
+    def __call__(self, memory, heard):
+        return memory, Answer(*(jnp.full_like(heard.share, a) for a in self.bias[:3]))
+
+
+@pytest.mark.parametrize("forgetting", [0.0, 0.5, 0.9, np.nan])
+def test_no_policy_can_make_a_diverged_filter_erase_the_voice(forgetting):
+    answer = jnp.array([0, forgetting, 1, 0], jnp.float32)
+    rogue = eqx.tree_at(lambda policy: policy.bias, Rogue(jax.random.key(0)), answer)
+    signals = as_signal("", FAR + 0.01 * HISS[0]), as_signal("", OTHER)
+    cleaned = joined((a.cleaned for a in Canceller(*signals, RATE, policy=rogue)), OTHER)
+    assert voice_lost(cleaned[2 * RATE :], OTHER[2 * RATE :]) < 1
+    assert burst(OTHER, cleaned) < 3
+
+
+def test_several_calls_go_on_a_third_axis_and_warn_on_the_first():
+    fars = np.stack([FAR, OTHER])
+    mixtures = np.stack(
+        [np.pad(echo(a), (n, 0))[: len(a)] for a, n in zip(fars, (0, 5000), strict=True)]
+    )
+    cleaned = cancel_echo(fars[:, None], mixtures[:, None], RATE)
+    np.testing.assert_array_equal(cleaned[1, 0], cancel_echo(OTHER, mixtures[1], RATE))
+    assert all(reduction(*pair) > 20 for pair in zip(mixtures, cleaned[:, 0], strict=True))
+    with pytest.warns(UserWarning, match=r"up to 31\d ms apart.*\[calls, 1, time\]"):
+        cancel_echo(fars, mixtures, RATE)
+    with pytest.raises(ValueError, match=r"\[calls, loudspeakers, time\]"):
+        cancel_echo(fars, mixtures[:, None], RATE)
 
 
 def test_it_is_causal_once_the_delay_is_known():
