@@ -37,6 +37,7 @@ from ._stream import stream
 
 # A program that was compiled or exported elsewhere needs these before anything is run.
 _library.load()
+_exporting.load_lapack()
 _exporting.register_types()
 
 __all__ = [

@@ -1,6 +1,5 @@
 """The batch estimators that the adaptive filters track: least squares and the Wiener filter."""
 
-import math
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -11,14 +10,16 @@ from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Float, Inexact, Int
 
 from . import _memory
-from ._backends.problem import Problem, map_channels
+from ._backends import explicit_axes
+from ._backends.problem import Problem, map_channels, widen
 from ._filters.rls import RLS
 from ._filters.row import fill_nan
 from ._hyperparameters import Domain, check_count
 from ._inputs import checks
 from ._inputs.arrays import as_array, narrowed, working_dtype
 from ._inputs.request import Request, validate
-from ._math import abs2, adjoint, matmul, real_dtype, reciprocal, scale, shift
+from ._linalg import one_at_a_time
+from ._math import abs2, adjoint, count_of, matmul, real_dtype, reciprocal, scale, shift
 from ._minimum_norm import solve_minimum_norm
 
 
@@ -122,7 +123,7 @@ def least_squares(
             raise TypeError(f"`{name}` must be a number or an array of them, not {value!r}.")
     cost = _Cost(taps, inputs=inputs, forgetting=forgetting, regularization=regularization)
     request = validate(cost, x, d, axis=axis, sample_weight=sample_weight)
-    entries = math.prod(request.layout.channels) * request.layout.samples * cost.size
+    entries = count_of(request.layout.channels, 1) * request.layout.samples * cost.size
     remedy = "`RLS` reaches the same weights without holding the rows."
     _memory.require(3 * entries * np.dtype(request.dtype).itemsize, cost.name, remedy)
     if any(checks.is_known(a) and np.isinf(a).any() for a in request.arrays.values()):
@@ -132,8 +133,11 @@ def least_squares(
 
 @eqx.filter_jit
 def _least_squares(request: Request, startup: bool) -> LeastSquares:
-    problem = request.problem()
-    return map_channels(lambda one: _solve_channel(one, startup), problem, problem.rank)
+    def solve(problem: Problem) -> LeastSquares:
+        solved = map_channels(lambda one: _solve_channel(one, startup), problem, problem.rank)
+        return widen(solved, problem.channels)
+
+    return explicit_axes.by_shards(solve, request.problem())
 
 
 def _solve_channel(problem: Problem, startup: bool) -> LeastSquares:
@@ -185,13 +189,12 @@ def wiener(correlation: Any, cross_correlation: Any, power: Any = None) -> Wiene
         ```
     """
     matrix, cross = _statistics(correlation, cross_correlation)
-    root = jnp.linalg.cholesky(matrix)
-    if checks.is_known(root) and not np.isfinite(root).all():
+    weights = _solve_positive(matrix, cross)
+    if checks.is_known(weights) and not np.isfinite(weights).all():
         raise ValueError(
             "`correlation` is not positive definite. Add a little to its diagonal, or use "
             "`least_squares` on the signals, which allows for undetermined weights."
         )
-    weights = cho_solve((root, True), cross)
     if power is None:
         return Wiener(weights, None)
     power = _real_scalar("power", power, Domain.NONNEGATIVE, cross)
@@ -228,7 +231,7 @@ def steepest_descent(
     check_count("steps", steps)
     given = {} if initial is None else {"initial": initial}
     matrix, cross, *start = _statistics(correlation, cross_correlation, **given)
-    eigenvalues = jnp.linalg.eigvalsh(matrix)
+    eigenvalues = _eigenvalues(matrix)
     if checks.is_known(eigenvalues) and eigenvalues[0] <= -_slack(matrix) * eigenvalues[-1]:
         raise ValueError(
             "`correlation` is zero or has a negative eigenvalue, so the error has no minimum."
@@ -244,6 +247,27 @@ def steepest_descent(
 
     first = start[0] if start else jnp.zeros_like(cross)
     return Descent(*jax.lax.scan(step, first, length=steps), bound)
+
+
+@jax.jit
+def _solve_positive(matrix: Array, b: Array) -> Array:
+    """NaN unless the matrix is positive definite."""
+    matrix = (matrix + adjoint(matrix)) / 2
+    known = jax.lax.stop_gradient(matrix)
+    solve = one_at_a_time(lambda a, b: cho_solve((jnp.linalg.cholesky(a), True), b))
+    return jax.lax.custom_linear_solve(
+        lambda v: matmul(matrix, v), b, lambda _, b: solve(known, b), lambda _, b: solve(known.T, b)
+    )
+
+
+@jax.jit
+def _eigenvalues(matrix: Array) -> Array:
+    """With their first derivative."""
+    values, vectors = one_at_a_time(lambda a: tuple(jnp.linalg.eigh(a)))(
+        jax.lax.stop_gradient(matrix)
+    )
+    change = matrix - jax.lax.stop_gradient(matrix)
+    return values + (vectors.conj() * matmul(change, vectors)).real.sum(0)
 
 
 def _statistics(correlation: Any, cross_correlation: Any, **vectors: Any) -> tuple[Array, ...]:

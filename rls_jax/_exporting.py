@@ -4,17 +4,25 @@ import contextlib
 import copyreg
 import dataclasses
 import functools
+import importlib
 import json
 import sys
 from typing import Any
 
 import jax
+import numpy as np
 from jax.tree_util import PyTreeDef, default_registry
 
 from ._filters.policy import Decision
 from ._filters.protocol import Output
 from ._result import Result
 from ._storage.archive import CLASSES
+
+
+def load_lapack() -> None:
+    """JAX does so only when it compiles a call, and a program compiled elsewhere would crash."""
+    with contextlib.suppress(ImportError, AttributeError):
+        importlib.import_module("jaxlib.lapack").prepare_lapack_call("geqrf_ffi", np.dtype("f4"))
 
 
 def register_types() -> None:

@@ -11,6 +11,16 @@ from typing import BinaryIO, TypeAlias
 
 PathLike: TypeAlias = str | os.PathLike[str]
 
+# The files and folders that must go if the process ends without unwinding its stack.
+TEMPORARY: set[Path] = set()
+
+
+def discard(path: Path) -> None:
+    shutil.rmtree(path, ignore_errors=True)
+    with contextlib.suppress(OSError):
+        path.unlink()
+    TEMPORARY.discard(path)
+
 
 @contextlib.contextmanager
 def atomic_write(path: PathLike) -> Iterator[BinaryIO]:
@@ -20,6 +30,7 @@ def atomic_write(path: PathLike) -> Iterator[BinaryIO]:
         raise OSError(errno.EINVAL, "Not a regular file", os.fspath(path))
     # In the same folder, because only a rename within one file system is atomic.
     draft = target.with_name(f".rls-jax-{secrets.token_hex(8)}.part")
+    TEMPORARY.add(draft)
     try:
         with draft.open("x+b") as file:
             yield file
@@ -33,5 +44,4 @@ def atomic_write(path: PathLike) -> Iterator[BinaryIO]:
             raise OSError(error.errno, error.strerror, os.fspath(path)) from None
         raise
     finally:
-        with contextlib.suppress(OSError):
-            draft.unlink()
+        discard(draft)

@@ -4,6 +4,8 @@ import contextlib
 import functools
 import math
 import os
+import re
+import sys
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -47,6 +49,21 @@ def memory() -> float:
         installed = 64e9
     limits = [*_limits("", "memory.max"), *_limits("memory", "memory.limit_in_bytes")]
     return min([installed, *(limit for (limit,) in limits)])
+
+
+def address_space() -> float:
+    """The bytes that `ulimit -v` and `ulimit -d` still leave. XLA hangs if it runs out of them."""
+    if sys.platform == "win32":
+        return math.inf
+    import resource
+
+    left = math.inf
+    for kind, field in (resource.RLIMIT_AS, "VmSize"), (resource.RLIMIT_DATA, "VmData"):
+        if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
+            used = re.search(rf"{field}:\s*(\d+)", _read(Path("/proc/self/status")))
+            # In coarse steps, so that checks which were remembered under one limit still hold.
+            left = min(left, max(limit - 1024 * int(used[1] if used else 0), 0) // 2**24 * 2**24)
+    return left
 
 
 def _limits(controller: str, *names: str) -> Iterator[list[int]]:

@@ -1,5 +1,7 @@
 """Array mathematics that the recursions share."""
 
+import math
+from collections.abc import Iterable
 from typing import Any, TypeVar
 
 import jax
@@ -14,6 +16,11 @@ Tree = TypeVar("Tree")
 def real_dtype(dtype: DType) -> np.dtype:
     """The type of the real part: float32 for complex64, and so on."""
     return jnp.finfo(dtype).dtype
+
+
+def count_of(shape: Iterable[Any], unknown: int = 64) -> int:
+    """The entries of a shape, for tuning. `jax.export` may leave the length of an axis unknown."""
+    return math.prod(unknown if jax.export.is_symbolic_dim(n) else n for n in shape)
 
 
 def abs2(z: Inexact[Array, "*shape"]) -> Float[Array, "*shape"]:
@@ -107,21 +114,3 @@ def running_row_sums(a: Inexact[Array, "m n"]) -> Inexact[Array, "m n"]:
     within = matmul(blocks, jnp.triu(jnp.ones((width, width), a.dtype)))
     before = matmul(within[..., -1], jnp.triu(jnp.ones((blocks.shape[1],) * 2, a.dtype), 1))
     return (within + before[..., None]).reshape(rows, -1)[:, :columns]
-
-
-@jax.custom_jvp
-def qr(a: Inexact[Array, "m n"]) -> tuple[Inexact[Array, "m n"], Inexact[Array, "n n"]]:
-    """The thin QR decomposition, with a derivative whose products are in full precision."""
-    basis, upper = jnp.linalg.qr(a)
-    return basis, upper
-
-
-@qr.defjvp
-def _qr_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple, tuple]:
-    basis, upper = qr(*primals)
-    moved = jax.lax.linalg.triangular_solve(upper, tangents[0])
-    within = matmul(adjoint(basis), moved)
-    # The part that turns the basis within its own span is skew-Hermitian; the rest is triangular.
-    lower = jnp.tril(within, -1) + jnp.diag(jnp.diagonal(within - within.conj())) / 4
-    stretch = within - (lower - adjoint(lower))
-    return (basis, upper), (moved - matmul(basis, stretch), matmul(stretch, upper))

@@ -26,7 +26,7 @@ def limit() -> float:
             return float(setting) * 1e9
         except ValueError:
             raise ValueError(f"{LIMIT_VARIABLE} must be a number, not {setting!r}.") from None
-    return _machine.memory()
+    return min(_machine.memory(), _machine.address_space())
 
 
 def _gigabytes(size: float) -> str:
@@ -35,8 +35,9 @@ def _gigabytes(size: float) -> str:
 
 def require(needed: float, what: str, remedy: str) -> None:
     if needed > limit():
+        how = f"set the environment variable {LIMIT_VARIABLE}"
+        how = "see `ulimit -v`" if limit() == _machine.address_space() else how
         raise TooLargeError(
             f"{what} needs about {_gigabytes(needed)} of memory, and the limit is "
-            f"{_gigabytes(limit())}. {remedy} To raise the limit, set the environment variable "
-            f"{LIMIT_VARIABLE}."
+            f"{_gigabytes(limit())}. {remedy} To raise the limit, {how}."
         )

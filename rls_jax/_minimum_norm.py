@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact, Int
 
+from ._linalg import one_at_a_time
 from ._math import abs2, adjoint, identity_like, matmul, reciprocal, scale
 
 
@@ -23,6 +24,10 @@ def solve_minimum_norm(
     rows: Inexact[Array, "count size"], targets: Inexact[Array, " count"], ridge: Float[Array, ""]
 ) -> Solved:
     """The shortest w that minimizes ‖targets − rows·w‖² + ridge·‖w‖²."""
+    return one_at_a_time(_solve)(rows, targets, ridge)
+
+
+def _solve(rows: Array, targets: Array, ridge: Array) -> Solved:
     count, size = rows.shape
     prior = scale(jnp.eye(size, size + 1, dtype=rows.dtype), jnp.sqrt(ridge))
     upper = jnp.linalg.qr(jnp.vstack([jnp.column_stack([rows, targets]), prior]), mode="r")[:size]

@@ -16,7 +16,7 @@ from ._math import scale
 from ._warnings import warn
 
 _LATTICES = "the lattices"
-_UNCERTAIN = "`RLS` and `Kalman`"
+_UNCERTAIN = "`RLS`, `SlidingWindowRLS` and `Kalman`"
 
 
 class Status(enum.IntFlag):
@@ -109,7 +109,7 @@ class Result(eqx.Module):
 
     @property
     def covariance(self) -> Inexact[Array, "*channels size size"]:
-        """The covariance of the flattened weights: σ̂²P for each output of `RLS`; P for `Kalman`."""
+        """The covariance of the flattened weights: σ̂²P for each output, or P for `Kalman`."""
         covariance = self._read("covariance", _UNCERTAIN)
         self._warn_if_unexcited()
         self.state.warn_if_inaccurate("covariance")
@@ -123,8 +123,8 @@ class Result(eqx.Module):
 
     @property
     def noise_variance(self) -> Float[Array, "*channels"]:
-        """σ̂² of `RLS`: the weighted residual energy over its degrees of freedom."""
-        return self._read("noise_variance", "`RLS`")
+        """σ̂²: the weighted residual energy over its degrees of freedom."""
+        return self._read("noise_variance", "`RLS` and `SlidingWindowRLS`")
 
     @property
     def recursive_residuals(self) -> Inexact[Array, "*channels_and_time"]:
@@ -138,7 +138,7 @@ class Result(eqx.Module):
 
     @property
     def standardized_residuals(self) -> Inexact[Array, "*channels_and_time"]:
-        """The recursive residuals of `RLS` or `Kalman`, scaled to unit variance."""
+        """The recursive residuals of a filter that has a `covariance`, scaled to unit variance."""
         self._require("covariance", _UNCERTAIN)
         if not hasattr(type(self.state.core), "noise_variance"):
             return self.recursive_residuals

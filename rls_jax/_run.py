@@ -18,7 +18,7 @@ from ._filters.precision import has_lapsed, without_restarts
 from ._filters.protocol import Filter, limits_prediction
 from ._filters.rls import RLS
 from ._filters.row import fill_nan
-from ._hyperparameters import Domain, declarations, is_known
+from ._hyperparameters import Domain, declarations, is_known, replaced
 from ._inputs import checks
 from ._inputs.layout import Layout
 from ._inputs.request import Request, validate
@@ -168,7 +168,9 @@ def _solve(problem: Problem, static: _Static) -> tuple[dict, dict]:
     weighted = problem.sample_weight is not None
     if limits_prediction(problem.filter) and weighted and signals.exact_error is None:
         signals = signals._replace(exact_error=limiter.exact_error(signals, problem.sample_weight))
-    diverged = _any_bad(jax.tree.leaves(state), Domain.FINITE, problem.rank)
+    # Past weights are NaN where a window had too few rows.
+    carried = replaced(state, past=None) if problem.filter._horizon > 1 else state
+    diverged = _any_bad(jax.tree.leaves(carried), Domain.FINITE, problem.rank)
     status = _bit(Status.INFINITE_INPUT, solution.infinite != 0) | _bit(Status.DIVERGED, diverged)
     if not static.checked:
         refused = jnp.broadcast_to(_refusals(problem), status.shape)

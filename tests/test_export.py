@@ -64,6 +64,58 @@ def test_a_compiled_program_loads_in_a_new_process(tmp_path):
     )
 
 
+@pytest.mark.parametrize(
+    "f",
+    [
+        FILTER,
+        rls.RLS(inputs=2, horizon=3),
+        rls.RidgeRLS(taps=2),
+        rls.SlidingWindowRLS(taps=2, window=12),
+        rls.LatticeRLS(taps=2),
+        rls.Kalman(taps=2),
+    ],
+    ids=lambda f: f.name,
+)
+def test_the_number_of_channels_may_be_symbolic(f):
+    x, d = system(f, 20, channels=(3,))
+    (channels,) = jax.export.symbolic_shape("channels")
+    shapes = [jax.ShapeDtypeStruct((channels, *a.shape[1:]), a.dtype) for a in (x, d)]
+
+    def outputs(x, d):
+        out = rls.run(f, x, d)
+        return out.error, out.weights
+
+    assert_close(jax.export.export(jax.jit(outputs))(*shapes).call(x, d), outputs(x, d), 1e-7)
+
+
+@pytest.mark.slow
+def test_symbolic_channels_may_share_an_input_have_a_state_and_a_gradient():
+    x, d = system(FILTER, 20, channels=(3,))
+    state = rls.run(FILTER, x[0], d).state
+
+    def slope(state, d):
+        return jax.grad(lambda f: rls.log_evidence(f, x[0], d, state=state).sum())(FILTER)
+
+    shapes = jax.export.symbolic_args_specs((state, d), "channels, ...")
+    assert_close(jax.export.export(jax.jit(slope))(*shapes).call(state, d), slope(state, d), 1e-7)
+
+
+@pytest.mark.slow
+def test_a_compiled_program_that_calls_lapack_loads_in_a_new_process(tmp_path):
+    f, x = rls.SlidingWindowRLS(taps=3, window=20), np.sin(np.arange(99, dtype="f") ** 2)
+    weights = jax.jit(lambda x: rls.run(f, x, x).weights + rls.least_squares(x, x, taps=3).weights)
+    (tmp_path / "p").write_bytes(
+        pickle.dumps(serialize_executable.serialize(weights.lower(x).compile()))
+    )
+    script = """
+import pickle, numpy as np, rls_jax
+from jax.experimental.serialize_executable import deserialize_and_load
+weights = deserialize_and_load(*pickle.load(open("p", "rb")))
+assert np.allclose(weights(np.sin(np.arange(99, dtype="f") ** 2)), [2, 0, 0], atol=1e-4)
+"""
+    subprocess.run([sys.executable, "-c", script], cwd=tmp_path, check=True, timeout=200)
+
+
 def test_an_exported_program_has_its_gradient():
     x, d = system(FILTER, 20)
     loss = jax.jit(lambda f: (rls.run(f, x, d).error ** 2).sum())

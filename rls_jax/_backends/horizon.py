@@ -21,7 +21,7 @@ from .._filters.recursion import is_shipped
 from .._filters.ridge import RidgeRLS
 from .._filters.rls import RLS
 from .._filters.row import Row
-from .._math import abs2, matmul
+from .._math import abs2, count_of, matmul
 from . import blocks, delay_lines, history
 from .problem import Every, Problem, Signals, Solution, Solver, map_channels, vary_with, widen
 
@@ -43,7 +43,7 @@ def solve(problem: Problem, inner: Solver, unroll: int) -> Solution:
     shortest, every = _LEAST_HORIZONS * problem.filter.horizon, problem.every or 1
     if every > shortest:
         return history.solve_in_blocks(solve_block, problem)
-    entries = max(math.prod(problem.channels + problem.filter.weights_shape), 1)
+    entries = max(count_of(problem.channels + problem.filter.weights_shape), 1)
     size = math.ceil(max(_MOST_ENTRIES // entries, shortest) / every) * every
     if problem.samples <= 2 * size:
         return solve_block(problem)

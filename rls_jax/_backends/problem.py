@@ -1,6 +1,8 @@
 """What a back end is given and what it returns."""
 
+import functools
 import itertools
+import operator
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -161,10 +163,14 @@ def map_channels(
 
 
 def vary_with(tree: Any, others: Any) -> Any:
-    """`tree` unchanged, but typed under `shard_map` as differing between devices if `others` do."""
-    if not jax.sharding.get_abstract_mesh().manual_axes:
+    """`tree` unchanged, but typed as differing between devices if `others` do.
+
+    `shard_map` asks for that, and so does a `vmap` over an explicit axis.
+    """
+    mesh = jax.sharding.get_abstract_mesh()
+    if not (mesh.manual_axes or mesh.explicit_axes):
         return tree
-    never = jnp.stack([leaf.reshape(-1)[:0].any() for leaf in _arrays(others)]).any()
+    never = functools.reduce(operator.or_, [a.reshape(-1)[:0].any() for a in _arrays(others)])
     return jax.tree.map(lambda a: jnp.where(never, jnp.zeros_like(a), a), tree)
 
 

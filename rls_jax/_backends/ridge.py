@@ -17,7 +17,7 @@ from .._filters.policy import policy_of
 from .._filters.protocol import Output
 from .._filters.ridge import RidgeRLS, ridge_of
 from .._filters.row import reported
-from .._math import abs2, adjoint, matmul, reciprocal, scale, unweighted
+from .._math import abs2, adjoint, count_of, matmul, reciprocal, scale, unweighted
 from . import blocks, delay_lines, reference
 from .problem import Problem, Signals, Solution, map_channels
 
@@ -31,7 +31,7 @@ def applies(problem: Problem) -> bool:
 
 
 def solve(problem: Problem) -> Solution:
-    entries = max(math.prod(problem.channels), 1) * problem.filter.size**2
+    entries = max(count_of(problem.channels), 1) * problem.filter.size**2
     length = min(max(_MOST_ENTRIES // entries, _SHORTEST), _LONGEST)
     length = math.ceil(problem.samples / math.ceil(problem.samples / length))
 
@@ -64,7 +64,7 @@ def _solve_chunk(problem: Problem) -> Solution:
     loadings = jax.vmap(ridge.loading, (0, None))(diagonals, delta)
 
     products = (x.conj()[:, :, None] * x[:, None]).reshape(len(x), -1)
-    matrices = scale(matrix.reshape(1, -1), kept) + matmul(weights.astype(x.dtype), products)
+    matrices = scale(matrix.ravel()[None], kept) + matmul(weights.astype(x.dtype), products)
     matrices = matrices.reshape(-1, *matrix.shape)
     factors = jax.vmap(ridge.factor)(*jax.lax.stop_gradient((matrices, loadings)))
 

@@ -11,6 +11,7 @@ from .._filters.lattice import LatticeRLS
 from .._filters.policy import policy_of
 from .._filters.protocol import Filter
 from .._filters.sliding_window import SlidingWindowRLS
+from .._math import count_of
 from . import history, horizon, policy_loop, reference, ridge
 from .native import library, operands, primitives, windows
 from .problem import Problem, Solution, Solver
@@ -71,7 +72,7 @@ def chunk_count(problem: Problem, options: Options) -> int:
     whole = problem.length is None and problem.every is None
     if not (options.chunks and whole) or chunked.obstacle(problem.filter):
         return 1
-    entries = max(math.prod(problem.channels), 1) * problem.filter.size**2
+    entries = max(count_of(problem.channels), 1) * problem.filter.size**2
     affordable = min(math.isqrt(problem.samples), _MOST_ENTRIES // entries)
     if options.backend == "parallel":
         on_cpu = _CHUNKS_PER_CORE * min(_machine.cores(), _MOST_CORES)

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
+from .._linalg import invert_upper, qr
 from .._math import (
     abs2,
     adjoint,
@@ -78,7 +79,7 @@ def measure(
 @jax.custom_jvp
 def refactor(moved: Triangle, precisions: Energies, noise: Energies) -> tuple[Triangle, Energies]:
     """The factors of moved diag(1/precisions) movedᴴ + diag(noise), without forming it."""
-    upper = adjoint(jnp.linalg.qr(_roots(moved, precisions, noise), mode="r"))[::-1, ::-1]
+    upper = adjoint(qr(_roots(moved, precisions, noise))[1])[::-1, ::-1]
     diagonal = jnp.diagonal(upper)
     return jnp.triu(upper / diagonal[None], 1), reciprocal(abs2(diagonal))
 
@@ -98,9 +99,7 @@ def _refactor_jvp(
     (moved, precisions, _), (d_moved, d_precisions, d_noise) = primals, tangents
     triangle, updated = refactor(*primals)
     upper, variances = unit_upper(triangle), reciprocal(precisions)
-    inverse = jax.lax.linalg.triangular_solve(
-        upper, identity_like(upper), left_side=True, unit_diagonal=True
-    )
+    inverse = invert_upper(upper)
     # A wide prior multiplies this product's rounding errors. The orthogonal factor has none.
     columns = matmul(inverse, moved)
     columns += jax.lax.stop_gradient(_columns(*jax.lax.stop_gradient(primals)) - columns)
@@ -115,6 +114,6 @@ def _refactor_jvp(
 
 def _columns(moved: Triangle, precisions: Energies, noise: Energies) -> Triangle:
     """U⁻¹ moved, for the U of `refactor`."""
-    basis, upper = jnp.linalg.qr(_roots(moved, precisions, noise))
+    basis, upper = qr(_roots(moved, precisions, noise))
     scaled = adjoint(basis[: len(moved)] * jnp.diagonal(upper)[None])[::-1, ::-1]
     return scale(scaled, jnp.sqrt(precisions)[None])

@@ -8,12 +8,13 @@ fitted to rounding noise is outweighed by the next real sample, and not correcte
 """
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
+from .._linalg import invert_upper
 from .._math import (
     abs2,
     at_most,
@@ -99,8 +100,7 @@ def back_substitute(triangle: Triangle, rhs: Vector) -> Vector:
     )
 
 
-# An accelerator has a library call for these. On a CPU that is a batched LAPACK call, which is
-# slow for small matrices, and of which two at a time can block each other in XLA's thread pool.
+# An accelerator has a library call for these. For a CPU, see _linalg.py.
 
 
 def _eliminate_at_once(triangle: Array, x: Array) -> tuple[Array, Array]:
@@ -146,10 +146,10 @@ def solve(triangle: Triangle, energies: Energies, b: Vector) -> Vector:
 
 def inverse(triangle: Triangle) -> Triangle:
     """T⁻¹."""
-    identity = jnp.tril(jnp.triu(triangle, 1)) + identity_like(
-        triangle
-    )  # Sharded like the triangle.
-    return jax.lax.linalg.triangular_solve(triangle, identity, left_side=True, unit_diagonal=True)
+    invert: Any = invert_upper
+    for _ in triangle.shape[:-2]:
+        invert = jax.vmap(invert)
+    return invert(jnp.triu(triangle, 1) + identity_like(triangle))
 
 
 def column_energies(triangle: Triangle, energies: Energies) -> Energies:

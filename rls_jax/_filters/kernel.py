@@ -202,20 +202,22 @@ def _with_basis(
     known += matmul(core.inverse_root, cross - matmul(core.root, known))
     novelty = jnp.sqrt(nugget + at_least(own - matmul(known, known), 0))
     loadings = jnp.append(known, novelty)
-    one = jnp.ones((), x.dtype)
+
+    def ending_in_one(vector: Vector) -> Vector:
+        return jnp.pad(vector, (0, 1), constant_values=1)
 
     def bordered(matrix: Matrix, last_row: Vector) -> Matrix:
         return jnp.vstack([jnp.pad(matrix, ((0, 0), (0, 1))), last_row])
 
     return KernelCore(
         dictionary=jnp.vstack([core.dictionary, x]),
-        used=jnp.append(core.used, True),
+        used=ending_in_one(core.used),
         root=bordered(core.root, loadings),
         inverse_root=bordered(
-            core.inverse_root, jnp.append(-matmul(known, core.inverse_root), one) / novelty
+            core.inverse_root, ending_in_one(-matmul(known, core.inverse_root)) / novelty
         ),
         mean=jnp.pad(core.mean, (0, 1)),
-        covariance_of_z=bordered(core.covariance_of_z, jnp.append(jnp.zeros_like(known), one)),
+        covariance_of_z=bordered(core.covariance_of_z, ending_in_one(jnp.zeros_like(known))),
     ), loadings
 
 

@@ -1,6 +1,7 @@
 """What every filter is: `init`, `predict` and `step` for one channel."""
 
 import abc
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
@@ -17,7 +18,22 @@ Real = Float[Array, ""]
 Flag = Bool[Array, ""]
 Sample = Inexact[Array, "*inputs"]
 
-LONG_FILTER_REMEDY = "The memory of `LatticeRLS` grows only in proportion to the taps."
+
+def _count_of(name: str) -> Callable[[Any], Any]:
+    """A converter, since the checks of a subclass run first and need the size."""
+
+    def checked(value: Any) -> Any:
+        if isinstance(value, tuple | list) or np.ndim(value):
+            raise ValueError(
+                f"`{name}` must be one number, but {value!r} was given. All inputs have the same "
+                "`taps`. For another number for each, pass their delayed copies as columns of x, "
+                "and the number of all those as `inputs`."
+            )
+        if value is not None:
+            check_count(name, value)
+        return as_count(value)
+
+    return checked
 
 
 class Output(NamedTuple):
@@ -73,8 +89,10 @@ class Filter(eqx.Module):
         ```
     """
 
-    taps: int | None = eqx.field(default=None, static=True, converter=as_count)
-    inputs: int | None = eqx.field(default=None, static=True, converter=as_count, kw_only=True)
+    taps: int | None = eqx.field(default=None, static=True, converter=_count_of("taps"))
+    inputs: int | None = eqx.field(
+        default=None, static=True, converter=_count_of("inputs"), kw_only=True
+    )
 
     # True where `Output.variance` is in the units of d², not of an unknown noise variance.
     knows_noise: ClassVar[bool] = False
@@ -93,9 +111,6 @@ class Filter(eqx.Module):
                 f"{type(self).__name__} must be told what it reads: `taps=M` for a signal through "
                 "a delay line, `inputs=K` for the rows of a regression, or both."
             )
-        for name, count in ("taps", self.taps), ("inputs", self.inputs):
-            if count is not None:
-                check_count(name, count)
         check_ranges(self)
 
     @property
@@ -169,7 +184,13 @@ def require_weighs_rows(filter: Filter) -> None:
         )
 
 
+def remedy_for_size(filter: Filter) -> str:
+    if filter.inputs is None:
+        return "The memory of `LatticeRLS` grows only in proportion to the taps."
+    return "Use fewer columns, or `NLMS`, whose memory grows only in proportion to them."
+
+
 def require_square_fits(filter: Filter) -> None:
     """Refuse a filter whose size × size matrix cannot fit even once, in float32."""
     matrix = jax.ShapeDtypeStruct((filter.size, filter.size), np.float32)
-    _memory.require(_memory.size_in_bytes(matrix), filter.name, LONG_FILTER_REMEDY)
+    _memory.require(_memory.size_in_bytes(matrix), filter.name, remedy_for_size(filter))

@@ -44,12 +44,17 @@ class State(eqx.Module):
     def weights(self) -> Inexact[Array, "*channels_and_weights"]:
         """The transversal weights, newest sample first. Warns if they cannot be trusted."""
         self.warn_if_inaccurate("weights")
-        return self.core.weights.reshape(*self.gap.shape, *self.weights_shape)
+        return _known_weights(self.core).reshape(*self.gap.shape, *self.weights_shape)
 
     def warn_if_inaccurate(self, what: str) -> bool:
         if count := precision.count_inaccurate(self.core):
             precision.warn_of_inaccuracy(what, count, self.gap.size, self.line.dtype, self.core)
         return count > 0
+
+
+def _known_weights(core: Any) -> Array:
+    """NaN where a window has too few rows. The state itself stays finite."""
+    return fill_nan(core.weights, core.too_few) if precision.has(core, "too_few") else core.weights
 
 
 class Recursion(Filter):
@@ -259,7 +264,9 @@ def _pushed(
         reach = limiter.track_reach(reach, limiter.noise_of(core), *sample)
     moved = filter._moved(past.past_weights.mT).mT
     earlier = jnp.where(row.seen | elapses(filter), moved, past.past_weights)
-    return horizon.push(dataclasses.replace(past, past_weights=earlier), core.weights, *reach)
+    return horizon.push(
+        dataclasses.replace(past, past_weights=earlier), _known_weights(core), *reach
+    )
 
 
 # Outside `jit`, a step would be hundreds of calls to JAX.

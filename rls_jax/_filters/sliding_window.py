@@ -1,19 +1,21 @@
 """Least squares over the latest rows."""
 
+import dataclasses
 from typing import ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from .._core import givens, guard
 from .._hyperparameters import Domain, Hyperparameter, as_count, check_count, hyperparameter
-from .._math import DType, abs2, at_least, identity_like, matmul, qr, real_dtype, reciprocal, scale
+from .._linalg import invert_upper, qr
+from .._math import DType, abs2, adjoint, at_least, matmul, real_dtype, reciprocal, scale
+from .gaps import Gaps, elapses, gaps_field
 from .horizon import WithHorizon
 from .protocol import Output, Real, Scalar, require_square_fits
-from .row import Row
+from .row import Row, fill_nan
 
 
 class WindowCore(eqx.Module):
@@ -24,7 +26,9 @@ class WindowCore(eqx.Module):
     error_estimate: Float[
         Array, "*channels"
     ]  # 1 if a column is lost in the rounding of the others.
-    place: Int[Array, "*channels"]  # The rows seen, modulo `SlidingWindowRLS.period`.
+    place: Int[Array, "*channels"]  # The rows so far, modulo `SlidingWindowRLS.period`.
+    counted: Bool[Array, "*channels window"]  # Which rows are whole, and have a weight above 0.
+    too_few: Bool[Array, "*channels"]  # Whether those are fewer than `min_rows`.
 
     remedy: ClassVar[str] = "`regularization` helps too."
 
@@ -32,10 +36,30 @@ class WindowCore(eqx.Module):
     def shrinkage(self) -> Float[Array, "*channels"]:
         return self.error_estimate
 
+    @property
+    def noise_variance(self) -> Float[Array, "*channels"]:
+        residuals = (
+            self.rows[..., -1] - matmul(self.rows[..., :-1], self.weights[..., None])[..., 0]
+        )
+        degrees = self.counted.sum(-1, jnp.int32) - self.weights.shape[-1]
+        known = (degrees > 0) & ~self.too_few
+        noise = abs2(residuals).sum(-1) / jnp.where(known, degrees, 1).astype(self.energies.dtype)
+        return jnp.where(known, noise, jnp.nan)
+
+    @property
+    def covariance(self) -> Inexact[Array, "*channels size size"]:
+        diagonal = jnp.diagonal(self.root, axis1=-2, axis2=-1)
+        inverse = givens.inverse(self.root / diagonal[..., None]) / diagonal[..., None, :]
+        inverse = scale(inverse, _inverse_norms(self.energies)[..., None])
+        covariance = scale(matmul(inverse, adjoint(inverse)), self.noise_variance[..., None, None])
+        unknown = jnp.vectorize(jnp.diag, signature="(n)->(n,n)")(self.energies == 0)
+        return jnp.where(unknown & ~jnp.isnan(covariance), jnp.inf, covariance)
+
     def query(self, q: Inexact[Array, " size"]) -> tuple[Scalar, Real]:
         """wᵀq and qᵀPq*, for one channel."""
         unknown = ((self.energies == 0) & (q != 0)).any()
-        return matmul(self.weights, q), jnp.where(unknown, jnp.inf, self._spread(q))
+        answer = matmul(self.weights, q), jnp.where(unknown, jnp.inf, self._spread(q))
+        return fill_nan(answer, self.too_few)
 
     def variance(self, x: Inexact[Array, " size"]) -> Real:
         return 1 + self._spread(x)
@@ -63,13 +87,18 @@ class SlidingWindowRLS(WithHorizon):
     rows, at a cost that does not grow with the window. `step`, a `query` and any derivative factor
     the whole window at each sample, for O(window · size²).
 
-    `variance` is 1 + xᵀPx*, with the P of the window before x. Missing rows take no place in it,
-    and rows of `sample_weight` 0 do.
+    `variance` is 1 + xᵀPx*, with the P of the window before x. A row of `sample_weight` 0 takes a
+    place in the window. `standard_errors` are those of least squares on the last window.
 
     Attributes:
         window: W, the number of rows.
         regularization: δ, which does not fade. Left out, there is none, except for a column that
             repeats others to within rounding: its weight stays small.
+        gaps: With `"skip"` a missing row takes no place in the window. With `"elapse"` it does, as
+            in statsmodels' `RollingOLS`.
+        min_rows: With fewer whole rows of a weight above 0 in the window, the weights and all that
+            comes from them are NaN. Left out, it is the number of weights with `"elapse"` and no δ,
+            and otherwise there is no such limit.
         horizon: As for `RLS`.
 
     Example:
@@ -80,13 +109,26 @@ class SlidingWindowRLS(WithHorizon):
 
     window: int = eqx.field(static=True, converter=as_count, kw_only=True)
     regularization: Hyperparameter = hyperparameter(Domain.NONNEGATIVE, None)
+    gaps: Gaps = gaps_field()
+    min_rows: int | None = eqx.field(default=None, static=True, converter=as_count, kw_only=True)
 
     weighs_rows: ClassVar[bool] = True
     _has_covariance: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
         check_count("window", self.window)
+        if self.min_rows is not None:
+            check_count("min_rows", self.min_rows)
+            if self.min_rows > self.window:
+                raise ValueError(
+                    f"`min_rows` is {self.min_rows}, but the window holds {self.window}."
+                )
         require_square_fits(self)
+
+    @property
+    def _least_rows(self) -> int:
+        by_default = self.size if elapses(self) and self.regularization is None else 0
+        return self.min_rows or by_default
 
     @property
     def stride(self) -> int:
@@ -99,15 +141,31 @@ class SlidingWindowRLS(WithHorizon):
         return max((self.window + 1) // self.stride - 1, 1) * self.stride
 
     def start(self, dtype: DType) -> WindowCore:
-        return self.solve(jnp.zeros((self.window, self.size + 1), dtype), jnp.zeros((), jnp.int32))
+        rows = jnp.zeros((self.window, self.size + 1), dtype)
+        return self._fitted(rows, jnp.zeros((), jnp.int32), jnp.zeros(self.window, bool))
 
     def update(self, core: WindowCore, row: Row) -> tuple[WindowCore, Output]:
         prediction, entering = matmul(core.weights, row.regressor), weighted(row)
-        variance = core.variance(entering[:-1])
-        core = self.solve(jnp.vstack([entering, core.rows[:-1]]), (core.place + 1) % self.period)
-        posterior_error = row.d - matmul(core.weights, row.regressor)
-        underflowed = core.overlooks(entering[:-1])
-        return core, Output(prediction, row.d - prediction, posterior_error, variance, underflowed)
+        before = prediction, row.d - prediction, core.variance(entering[:-1])
+        before = fill_nan(before, core.counted.sum() < self._least_rows)
+        rows, counted = (
+            jnp.vstack([entering, core.rows[:-1]]),
+            jnp.append(row.weight > 0, core.counted[:-1]),
+        )
+        core = self._fitted(rows, (core.place + 1) % self.period, counted)
+        after = fill_nan(row.d - matmul(core.weights, row.regressor), core.too_few)
+        return core, Output(*before[:2], after, before[2], core.overlooks(entering[:-1]))
+
+    def forecast(self, core: WindowCore, row: Row) -> Scalar:
+        return self.update(core, row)[1].prediction
+
+    def forecast_variance(self, core: WindowCore, x: Array, weight: Real) -> Real:
+        """A missing row has none."""
+        return jnp.full_like(weight, jnp.nan)
+
+    def _fitted(self, rows: Array, place: Int[Array, ""], counted: Array) -> WindowCore:
+        too_few = counted.sum() < self._least_rows
+        return dataclasses.replace(self.solve(rows, place), counted=counted, too_few=too_few)
 
     def solve(
         self, rows: Inexact[Array, "rows size+1"], place: Int[Array, ""], factored: bool = False
@@ -116,7 +174,7 @@ class SlidingWindowRLS(WithHorizon):
         real = real_dtype(rows.dtype)
         eps, energies = float(jnp.finfo(real).eps), abs2(rows).sum(0)
         regularization = 0 if self.regularization is None else self.regularization
-        energies += jnp.append(jnp.full(self.size, regularization, real), jnp.zeros((), real))
+        energies += jnp.pad(jnp.full(self.size, regularization, real), (0, 1))
         inverse_norms = _inverse_norms(energies)
         ridge = at_least(regularization * inverse_norms[:-1] * inverse_norms[:-1], eps**2 / 16)
         upper = _with_ridge(scale(rows, inverse_norms[None]), ridge)
@@ -126,12 +184,14 @@ class SlidingWindowRLS(WithHorizon):
         upper = _with_ridge(upper, jnp.where(lost, eps, eps**4).astype(real))
         root = upper[:-1, :-1]
         units = inverse_norms[:-1] * reciprocal(inverse_norms[-1])
-        weights = scale(solve_triangular(root, upper[:-1, -1]), units)
+        divided = upper[:-1] / jnp.diagonal(root)[:, None]
+        weights = scale(givens.back_substitute(divided[:, :-1], divided[:, -1]), units)
         energies = jnp.where(energies < guard.quietest(real), 0, energies)
         # That too few rows determine nothing is no matter of precision.
         enough = (rows[:, :-1] != 0).any(1).sum() > self.size
         error_estimate = (lost & (energies[:-1] > 0)).any() & (enough | factored)
-        return WindowCore(weights, rows, root, energies[:-1], error_estimate.astype(real), place)
+        fields = weights, rows, root, energies[:-1], error_estimate.astype(real), place
+        return WindowCore(*fields, (rows != 0).any(1), jnp.zeros((), bool))
 
 
 def weighted(row: Row) -> Inexact[Array, " size+1"]:
@@ -148,15 +208,14 @@ def rounding(dtype: DType) -> float:
 
 def _is_lost(upper: Inexact[Array, "size size"]) -> Bool[Array, " size"]:
     """Whether the earlier columns leave no more of each than the rounding of what they subtract."""
-    inverse = solve_triangular(upper, identity_like(upper))
-    return ~(abs2(inverse).sum(0) < rounding(upper.dtype) ** -2)
+    return ~(abs2(invert_upper(upper)).sum(0) < rounding(upper.dtype) ** -2)
 
 
 def _with_ridge(rows: Inexact[Array, "count size+1"], ridge: Float[Array, " size"]) -> Array:
     """The triangular factor of these rows and a prior at zero."""
     # The row under d changes no weight. It gives the matrix the full rank that QR's derivative
     # needs, even when the fit is perfect.
-    prior = jnp.diag(jnp.append(jnp.sqrt(ridge), jnp.ones((), ridge.dtype))).astype(rows.dtype)
+    prior = jnp.diag(jnp.pad(jnp.sqrt(ridge), (0, 1), constant_values=1)).astype(rows.dtype)
     return qr(jnp.vstack([rows, prior]))[1]
 
 

@@ -10,14 +10,17 @@ import numpy as np
 
 from .. import _memory
 from .._filters.kernel import KernelRLS
-from .._filters.protocol import LONG_FILTER_REMEDY, Filter, require_weighs_rows, target_shape
+from .._filters.protocol import Filter, remedy_for_size, require_weighs_rows, target_shape
 from .._filters.recursion import Recursion
 from .._filters.row import is_factor
-from .._hyperparameters import Domain, PerWeight, declarations, is_known
-from .._math import DType, real_dtype
+from .._hyperparameters import Domain, PerWeight, declarations, is_known, per_weight_fields
+from .._math import DType, count_of, real_dtype
 from .._warnings import USE_FLOAT64, warn
 from .arrays import Data
 from .layout import Layout, like_weights, per_weight_remedy
+
+# With fewer, a sweep of as many values as samples is likely to be one.
+_LEAST_SAMPLES = 5
 
 
 def check_filter(filter: Any) -> None:
@@ -97,7 +100,7 @@ def check_linear(filter: Filter, template: Any) -> None:
 
 
 def warn_if_transposed(filter: Filter, layout: Layout, d: Data, axis: int) -> None:
-    longest = max(d.shape[: d.ndim - layout.has_columns("d", filter)])
+    longest = max(count_of([n]) for n in d.shape[: d.ndim - layout.has_columns("d", filter)])
     if 0 < layout.samples <= 256 and longest >= max(1000, 100 * layout.samples):
         warn(
             f"Filtering {layout.samples} samples of {longest} channels: d has shape {d.shape}, and "
@@ -107,7 +110,7 @@ def warn_if_transposed(filter: Filter, layout: Layout, d: Data, axis: int) -> No
 
 
 def find_sweeps(filter: Filter, arrays: dict[str, Data], layout: Layout) -> list[str]:
-    """Warnings of the arrays in the shape of the weights for which the data have no channels."""
+    """Warnings of the arrays that look meant otherwise, and for which the data have no channels."""
     shapes = []
     for name, array in arrays.items():
         shape, axis = (
@@ -115,31 +118,59 @@ def find_sweeps(filter: Filter, arrays: dict[str, Data], layout: Layout) -> list
             layout.time_axes[name],
         )
         shapes.append(shape[:axis] + shape[axis + 1 :])
-    channels = np.broadcast_shapes(*shapes)
-    return [
-        f"`{name}` has the shape of the weights, but a plain array is a sweep: {filter.size} "
-        f"filters run, each with one of its values. {per_weight_remedy(name)} To sweep without "
-        "this warning, give it another axis, as in `values[:, None]`."
-        for name in like_weights(filter)
-        if channels[-getattr(filter, name).ndim :] != getattr(filter, name).shape
-    ]
+    channels = jnp.broadcast_shapes(*shapes)
+    messages = []
+    for name, value, _, rank in declarations(filter):
+        own = value.shape[: value.ndim - rank] if isinstance(value, Data) else ()
+        if own and channels[-len(own) :] != own and (found := _likeness(filter, name, own, layout)):
+            messages.append(
+                f"`{name}` has {found[0]}, but a plain array is a sweep: {math.prod(own)} filters "
+                f"run, each with one of its values. {found[1]} To sweep without this warning, give "
+                "it another axis, as in `values[:, None]`."
+            )
+    return messages
+
+
+def _likeness(filter: Filter, name: str, own: tuple[int, ...], layout: Layout) -> tuple | None:
+    """What a hyperparameter with these channel axes looks like, and the remedy."""
+    if name in like_weights(filter):
+        return "the shape of the weights", per_weight_remedy(name)
+    is_plain = isinstance(getattr(filter, name), Data) and name in per_weight_fields(filter)
+    if is_plain and own == (filter.size, filter.size) and filter.size > 1:
+        return (
+            "the shape of a covariance",
+            f"Only a diagonal can be given. {per_weight_remedy(name)}",
+        )
+    if own[-1] == layout.samples >= _LEAST_SAMPLES:
+        remedies = {
+            "forgetting": "Give factors for each sample to `run`, as its `forgetting`.",
+            "observation_noise": "Give `run` its inverse for each sample, as `sample_weight`.",
+        }
+        otherwise = "It cannot vary over time, except from one call of `run` or `step` to the next."
+        return "an entry for each sample", remedies.get(name, otherwise)
+    return None
 
 
 def check_memory(
-    filter: Filter, template: Any, layout: Layout, dtype: DType, history: int | None
+    filter: Filter,
+    template: Any,
+    layout: Layout,
+    dtype: DType,
+    history: int | None,
+    for_signals: str = "`stream` yields them a block at a time.",
 ) -> None:
-    channels = math.prod(layout.channels) / jax.process_count()
+    channels = count_of(layout.channels, 1) / jax.process_count()
     itemsize = np.dtype(dtype).itemsize * math.prod(target_shape(filter))
     # A state is held going in, coming out and while it is worked on.
     states = 3 * _memory.size_in_bytes(template) * channels
     signals = 4 * itemsize * layout.samples * channels
     kept = (layout.samples // history if history else 0) * filter.size * itemsize * channels
     _, remedy = max(
-        (states, f"Most of it is the state. {LONG_FILTER_REMEDY}"),
-        (signals, "Most of it is the results: `stream` yields them a block at a time."),
+        (states, f"Most of it is the state. {remedy_for_size(filter)}"),
+        (signals, f"Most of it is the results: {for_signals}"),
         (kept, "Most of it is the history: `history=k` keeps only every k-th set of weights."),
     )
-    what = f"{filter.name} on {layout.samples} samples of {math.prod(layout.channels)} channel(s)"
+    what = f"{filter.name} on {layout.samples} samples of {count_of(layout.channels, 1)} channel(s)"
     _memory.require(states + signals + kept, what, remedy)
 
 

@@ -94,7 +94,7 @@ def find_layout(
         if isinstance(value, Data):
             leading[f"the filter's {name}"] = value.shape[: value.ndim - rank]
     try:
-        channels = np.broadcast_shapes(*leading.values())
+        channels = jnp.broadcast_shapes(*leading.values())
     except ValueError:
         listed = ", ".join(f"{name} has {shape}" for name, shape in leading.items() if shape)
         raise ValueError(

@@ -6,6 +6,7 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from .._filters.protocol import Filter
@@ -49,4 +50,4 @@ def state_channels(filter: Filter, state: Any, template: Any) -> tuple[int, ...]
             f"`state` {found}, and {filter.name} cannot go on from it. Pass the `.state` of a "
             "result of this filter, or leave `state` out to start afresh."
         )
-    return np.broadcast_shapes(*{shape[: len(shape) - len(own)] for shape, own in shapes})
+    return jnp.broadcast_shapes(*{shape[: len(shape) - len(own)] for shape, own in shapes})

@@ -17,8 +17,9 @@ from .._hyperparameters import check_count, check_ranges, declarations
 from .._inputs import checks
 from .._inputs.arrays import as_array, narrowed, working_dtype
 from .._inputs.gaps import GapWatch
-from .._inputs.layout import labelled_layout
+from .._inputs.layout import Layout, labelled_layout
 from .._inputs.request import floats_as_arrays
+from .._inputs.state import state_template
 from .._run import Backend
 from .._warnings import warn
 from . import bounds, descent, diagnostics, search, short_memory
@@ -218,9 +219,24 @@ def _dataset(
         raise ValueError("There is nothing to fit to: `x` and `d` hold no samples.")
     if batch_size is not None and not layout.channels:
         raise ValueError("`batch_size` splits channels, and there is only one. Use `truncation`.")
+    _check_memory(filter, arrays, layout, batch_size, truncation)
     if batch_size is None and truncation is None:  # Moved to the device once, not at every step.
         arrays = {name: jnp.asarray(narrowed(array)) for name, array in arrays.items()}
     return Dataset(arrays, layout, filter, batch_size, truncation)
+
+
+def _check_memory(
+    filter: Filter, arrays: dict, layout: Layout, batch_size: int | None, truncation: int | None
+) -> None:
+    """Of one piece, before any of the data is copied."""
+    channels = layout.channels
+    piece = layout._replace(
+        samples=min(truncation or layout.samples, layout.samples),
+        channels=(min(batch_size, channels[0]), *channels[1:]) if batch_size else channels,
+    )
+    dtype = working_dtype(arrays["x"], arrays["d"])
+    remedy = "`batch_size` and `truncation` fit on a piece of the data at a time."
+    checks.check_memory(filter, state_template(filter, dtype), piece, dtype, None, remedy)
 
 
 def _groups(filter: Filter, learn: Sequence[str]) -> tuple[int, ...]:

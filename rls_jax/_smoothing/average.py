@@ -63,10 +63,9 @@ def _gains(problem: Problem, forward: Forward) -> Gains:
     if varying is not None:
         before = counts - learns.astype(jnp.int32)
         enough = jax.lax.cummax(jnp.where(restarts, before + needed, enough))
-    # Nothing is held across a restart.
-    factors = jnp.where(
-        jnp.append(counts[:-1] < _earlier(enough), False) & ~_later(restarts), 1, _later(factors)
-    )
+    # A gain comes from the next sample, and the last has none. Nothing is held across a restart.
+    held = (counts < enough).at[-1].set(False) & ~jnp.roll(restarts, -1)
+    factors = jnp.where(held, 1, jnp.pad(factors[1:], (0, 1)))
 
     first = _first_samples(jax.lax.stop_gradient(problem.x), learns)
     starts = (jnp.arange(filter.taps or 1, dtype=jnp.int32)[:, None] + first[None]).ravel()
@@ -90,15 +89,6 @@ def _first_samples(x: Array, learns: Array) -> Int[Array, " inputs"]:
 
     loop = jnp.zeros((), jnp.int32), jnp.full(x.shape[1], samples, jnp.int32)
     return jax.lax.while_loop(goes_on, search, vary_with(loop, (x, learns)))[1]
-
-
-def _earlier(a: Array) -> Array:
-    return a[:-1] if a.ndim else a
-
-
-def _later(a: Array) -> Array:
-    """Each entry's successor. The last has none, and gets zero."""
-    return jnp.pad(a[1:], (0, 1))
 
 
 def _blended(blend: Callable, starts: Array, later: Array, sample: tuple) -> Array:

@@ -16,7 +16,8 @@ from .._core import givens
 from .._filters.gaps import elapses
 from .._filters.kalman import Kalman, KalmanCore
 from .._filters.row import Row
-from .._math import abs2, adjoint, identity_like, matmul, qr, reciprocal, scale
+from .._linalg import invert_upper, qr
+from .._math import abs2, adjoint, identity_like, matmul, reciprocal, scale
 from .average import Forward
 
 Tracks = Inexact[Array, "time size"]
@@ -94,7 +95,7 @@ def two_filters(problem: Problem) -> tuple[Tracks, Float[Array, "time size"]]:
 def _combined(core: KalmanCore, later: Information) -> tuple[Array, Array]:
     prior = scale(givens.inverse(core.triangle), jnp.sqrt(core.precisions)[:, None])
     basis, upper = qr(jnp.vstack([later[:, :-1], prior]))
-    root = _divide(upper, identity_like(upper))
+    root = invert_upper(upper)
     misfit = later[:, -1] - matmul(later[:, :-1], core.weights)
     change = matmul(root, matmul(adjoint(basis[: len(later)]), misfit))
     return core.weights + change, abs2(root).sum(1)
@@ -109,7 +110,7 @@ def _one_step_back(filter: Kalman, later: Information, row: Row) -> Information:
     # The drift adds L Q Lᴴ to the unit covariance of the rows.
     spread = adjoint(scale(columns, _root(drift)[None]))
     upper = qr(jnp.vstack([spread, identity_like(information)]))[1]
-    whitened = matmul(adjoint(_divide(upper, identity_like(upper))), information)
+    whitened = matmul(adjoint(invert_upper(upper)), information)
     # This is zero. It has the derivative for a drift of zero, which that one's root has not.
     still = scale(whitened[:, :-1], jnp.where(drift == 0, drift / 2, 0)[None])
     whitened -= matmul(still, matmul(adjoint(whitened[:, :-1]), whitened))
@@ -119,10 +120,6 @@ def _one_step_back(filter: Kalman, later: Information, row: Row) -> Information:
 
 def _root(a: Array) -> Array:
     return jnp.where(a > 0, jnp.sqrt(jnp.where(a > 0, a, 1)), 0)
-
-
-def _divide(upper: Array, b: Array) -> Array:
-    return jax.lax.linalg.triangular_solve(upper, b, left_side=True)
 
 
 @jax.custom_jvp
@@ -136,5 +133,5 @@ def _compress_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple,
     basis, upper = _compress(*primals)
     within = matmul(adjoint(basis), tangents[0])
     # Only a second derivative reads that of the basis.
-    turned = jax.lax.linalg.triangular_solve(upper, tangents[0] - matmul(basis, within))
+    turned = matmul(tangents[0] - matmul(basis, within), invert_upper(upper))
     return (basis, upper), (turned, within)

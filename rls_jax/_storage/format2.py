@@ -3,7 +3,8 @@
 `RLS` and `LatticeRLS` gained the limiter's two fields, which are estimated from their energies, and
 the ceiling of a signal now bounds its energy. The other filters with a rule for onsets gained a hit
 rate, which starts at zero: until they have earned trust, they act as they did. Some fields have
-new names, `RLS` has `outputs`, and several filters have a `horizon`.
+new names, `RLS` has `outputs`, and several filters have a `horizon`. A sliding window counts its
+rows.
 
 A policy may hold the derivative of a core, which has None for each count. None of these fields has
 a derivative.
@@ -65,6 +66,12 @@ def _lattice(fields: Fields) -> Fields:
     return fields | _limiter(fields, "backward_energy", redundancy)
 
 
+def _window(fields: Fields) -> Fields:
+    """A row of zeros cannot be told from an empty place, and is taken for one."""
+    counted = (fields["rows"] != 0).any(-1)
+    return fields | {"counted": counted, "too_few": counted.any(-1) & False}
+
+
 def _with_hit_rate(like: str) -> Callable[[Fields], Fields]:
     def upgraded(fields: Fields) -> Fields:
         return fields | {"hit_rate": None if fields[like] is None else zeros_like(fields[like])}
@@ -75,9 +82,11 @@ def _with_hit_rate(like: str) -> Callable[[Fields], Fields]:
 _UPGRADES: dict[str, Callable[[Fields], Fields]] = {
     "RLS": lambda fields: fields | {"outputs": None, "horizon": 1},
     **dict.fromkeys(
-        ["ConventionalRLS", "SlidingWindowRLS", "Kalman", "LMS", "NLMS"],
+        ["ConventionalRLS", "Kalman", "LMS", "NLMS"],
         lambda fields: fields | {"horizon": 1},
     ),
+    "SlidingWindowRLS": lambda fields: fields | {"horizon": 1, "gaps": None, "min_rows": None},
+    "state.window": _window,
     "state": lambda fields: fields | {"past": None},
     "state.rls": _rls,
     "state.lattice": _lattice,

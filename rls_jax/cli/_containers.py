@@ -1,7 +1,4 @@
-"""Holding the length that a sound file declares against the bytes that it has.
-
-libsndfile reads what is left of a truncated file, and stops at a stale length, both in silence.
-"""
+"""Telling a truncated sound file from a whole one. libsndfile reads either in silence."""
 
 import math
 import re
@@ -28,104 +25,59 @@ _CONTAINERS = {
 }
 # A program that writes to a pipe declares at least this size, not knowing the true one.
 _UNKNOWN_SIZE = {4: 0x7F000000, 8: 2**60}
-_RF64_SIZE_AT = 28
-_SPHERE_HEADER = 1024
 
 
-class Extent(NamedTuple):
-    """Of the samples, in bytes."""
-
-    declared: int | None  # None if the writer did not know.
-    present: int
-    patch: tuple[int, bytes]  # Where to write what, for the header to declare those present.
-
-
-def extent(file: BinaryIO) -> Extent | None:
-    """None if this is no container that is known here."""
-    end, _ = file.seek(0, 2), file.seek(0)
-    magic = file.read(4)
-    if magic == b".snd":
-        start, declared = (int.from_bytes(file.read(4)) for _ in range(2))
-        known = declared if 0 < declared < _UNKNOWN_SIZE[4] else None
-        return Extent(
-            known,
-            max(end - start, 0) if known is None else min(known, end - start),
-            (8, b"\xff" * 4),
-        )
-    if magic == b"NIST":
-        return _sphere_extent(file.read(_SPHERE_HEADER), end)
-    if (kind := _CONTAINERS.get(magic)) is None:
-        return None
-
-    header, place = kind.name + kind.size, kind.first
-    while (chunk := _chunk_at(file, kind, place)) and not chunk[0].startswith(kind.samples):
-        place = _after(kind, place + header + max(chunk[1], 0))
-    if chunk is None:
-        return None
-    start, declared, field, width = place + header, chunk[1], place + kind.name, kind.size
-    if magic == b"RF64":
-        field, width = file.seek(_RF64_SIZE_AT), 8
-        declared = int.from_bytes(file.read(width), kind.order)
-
-    present, is_known = end - start, 0 <= declared < _UNKNOWN_SIZE[width]
-    if 0 <= declared <= present and _only_chunks_follow(file, kind, start + declared, end):
-        present, is_known = declared, True
-    size = min(present + header * kind.counts_header, 256**width - 1)
-    return Extent(
-        declared if is_known else None, present, (field, size.to_bytes(width, kind.order))
-    )
-
-
-def _sphere_extent(header: bytes, end: int) -> Extent | None:
-    sizes = re.findall(rb"(?:sample_count|sample_n_bytes|channel_count) -\w+ (\d+)", header)
-    if len(sizes) != 3 or b"shorten" in header:
-        return None
-    return Extent(math.prod(map(int, sizes)), end - _SPHERE_HEADER, (0, b""))
-
-
-def _after(kind: Container, place: int) -> int:
-    return place + -place % kind.align
-
-
-def _chunk_at(file: BinaryIO, kind: Container, place: int) -> tuple[bytes, int] | None:
-    if place + kind.name + kind.size > file.seek(0, 2):
-        return None
-    file.seek(place)
-    name, size = file.read(kind.name), int.from_bytes(file.read(kind.size), kind.order)
-    return name, size - (kind.name + kind.size) * kind.counts_header
-
-
-def _only_chunks_follow(file: BinaryIO, kind: Container, place: int, end: int) -> bool:
-    """Otherwise the samples go on, beyond a length that was written too early."""
-    for start in _after(kind, place), place:  # Some writers leave out the padding.
-        if (chunk := _chunk_at(file, kind, start)) is None or chunk[0].startswith((b"TAG", b"ID3")):
-            return True
-        if all(32 <= letter < 127 for letter in chunk[0][:4]) and 0 <= chunk[1] <= end - start:
-            return True
-    return False
-
-
-def mp3_length(file: BinaryIO) -> tuple[int, int] | None:
-    """Where an MP3's tag for its length is, and the size of file that it stands for."""
+def start_of_sound(file: BinaryIO) -> int:
+    """After an ID3 tag, if there is one. Its size has seven bits in each byte."""
     file.seek(0)
-    head, start = file.read(10), 0
-    if head.startswith(b"ID3"):  # Its size has seven bits in each byte.
-        start = 10 + sum(byte << 7 * place for place, byte in enumerate(reversed(head[6:])))
-    file.seek(start)
-    frame = file.read(64)
-    place = max(frame.find(b"Xing"), frame.find(b"Info"))
-    if place < 0:
-        return None
-    has_both_counts = int.from_bytes(frame[place + 4 : place + 8]) & 3 == 3
-    return start + place, start + int.from_bytes(frame[place + 12 : place + 16]) * has_both_counts
+    if not (head := file.read(10)).startswith(b"ID3") or len(head) < 10:
+        return 0
+    size = sum(byte << 7 * place for place, byte in enumerate(reversed(head[6:])))
+    return size + (20 if head[5] & 16 else 10)
 
 
-def ogg_is_whole(file: BinaryIO) -> bool:
-    """Whether its last page is complete, and marked as the last."""
-    file.seek(max(file.seek(0, 2) - 2**16, 0))
-    page = b"OggS" + file.read().rpartition(b"OggS")[2]
-    return (
-        len(page) > 27
-        and bool(page[5] & 4)
-        and len(page) >= 27 + page[26] + sum(page[27:][: page[26]])
-    )
+def declared_end(file: BinaryIO) -> int | None:
+    """The byte at which the file says that its sound ends, if it does."""
+    start = file.seek(start_of_sound(file))
+    head = file.read(1024)
+    if kind := _CONTAINERS.get(head[:4]):
+        return _end_of_samples(file, kind, start, head)
+    if head.startswith(b".snd") and (size := int.from_bytes(head[8:12])) < _UNKNOWN_SIZE[4]:
+        return start + int.from_bytes(head[4:8]) + size
+    if head.startswith(b"NIST") and b"shorten" not in head:
+        sizes = re.findall(rb"(?:sample_count|sample_n_bytes|channel_count) -\w+ (\d+)", head)
+        return start + len(head) + math.prod(map(int, sizes)) if len(sizes) == 3 else None
+    if head.startswith(b"OggS"):
+        return _end_of_pages(file, start)
+    if head.startswith(b"\xff") and (
+        tag := re.search(rb"(?s)(?:Xing|Info)(.{4}).{4}(.{4})", head[:64])
+    ):
+        return start + int.from_bytes(tag[2]) if int.from_bytes(tag[1]) & 3 == 3 else None
+    return None
+
+
+def _end_of_samples(file: BinaryIO, kind: Container, start: int, head: bytes) -> int | None:
+    place, header, end = kind.first, kind.name + kind.size, file.seek(0, 2)
+    while start + place + header <= end:
+        file.seek(start + place)
+        name, size = file.read(kind.name), int.from_bytes(file.read(kind.size), kind.order)
+        size, width = max(size - header * kind.counts_header, 0), kind.size
+        if name.startswith(kind.samples):
+            if head.startswith(b"RF64"):
+                size, width = int.from_bytes(head[28:36], kind.order), 8
+            return start + place + header + size if size < _UNKNOWN_SIZE[width] else None
+        place += header + size + -(place + header + size) % kind.align
+    return None
+
+
+def _end_of_pages(file: BinaryIO, place: int) -> int:
+    """Of the first stream of an Ogg. Its last page need not be marked as the last."""
+    begun = False
+    while (page := file.read(27) if file.seek(place) == place else b"").startswith(b"OggS"):
+        if len(page) < 27:
+            return place + 27
+        if begun and page[5] & 2:
+            break
+        begun = not page[5] & 2
+        place += 27 + page[26] + sum(file.read(page[26]))
+    return place

@@ -1,19 +1,20 @@
 """Sound files, through libsndfile. What cannot be read in any order is decoded once, to a spool."""
 
-import io
 import os
+import shutil
 from pathlib import Path
-from typing import Any, BinaryIO
 
 import numpy as np
 import soundfile
 
-from ._containers import extent, mp3_length, ogg_is_whole
+from ._console import note
+from ._containers import declared_end, start_of_sound
 from ._recording import Block, Recording, scratch_file
 
 _PLAIN = "PCM_S8", "PCM_U8", "PCM_16", "PCM_24", "PCM_32", "FLOAT", "DOUBLE", "ULAW", "ALAW"
 _UNKNOWN_FRAMES = 2**60
-_ID3_BYTES = 128  # A tag at the end of an MP3.
+# So many bytes after the sound, or this share of it, are taken for a tag without a note.
+_USUAL_TAG, _USUAL_SHARE = 2048, 0.01
 
 
 def as_text(path: Path | str) -> str | bytes:
@@ -32,75 +33,69 @@ class _Forward(soundfile.SoundFile):
         return False
 
 
-class _Mended(io.RawIOBase):
-    """A file with a few bytes replaced, or one that claims to be longer than it is."""
-
-    def __init__(self, file: BinaryIO, patch: tuple[int, bytes], excess: int) -> None:
-        self.file, self.patch, self.excess = file, patch, excess
-
-    def seek(self, offset: int, whence: int = 0) -> int:
-        return self.file.seek(offset + (self.excess if whence == 2 else 0), whence)
-
-    def tell(self) -> int:
-        return self.file.tell()
-
-    def readinto(self, buffer: Any) -> int:
-        start, (place, patch) = self.file.tell(), self.patch
-        data = bytearray(self.file.read(len(buffer)))
-        if start >= self.excess > 0:  # The decoder looks for a tag at the end.
-            data = bytearray(len(buffer))
-        for index, byte in enumerate(patch, place - start):
-            if 0 <= index < len(data):
-                data[index] = byte
-        buffer[: len(data)] = bytes(data)
-        return len(data)
-
-
 class Audio(Recording):
     def __init__(self, path: Path, source: Path) -> None:
         super().__init__(path)
-        self.source = source
+        self.source, size = source, source.stat().st_size
         self.spool: Path | None = None
         with source.open("rb") as file:
-            found = extent(file)
-            if found and found.declared is not None and found.present < found.declared:
-                raise ValueError(
-                    f"{self.name} is truncated: it has {found.present} of {found.declared} bytes."
-                )
-            patch = found.patch if found and found.declared != found.present else (0, b"")
-            try:
-                self._open(file, patch)
-            except soundfile.LibsndfileError as error:
-                raise ValueError(
-                    f"{self.name} is broken, or in no format that can be read: {error.error_string}"
-                ) from error
+            end = declared_end(file)
+            if end is not None and end > size:
+                raise ValueError(f"{self.name} is truncated: it has {size} of {end} bytes.")
+            file.seek(max((end or size) - 8, 0))
+            around, start = file.read(12), start_of_sound(file)
+        if around[8:] == b"OggS":
+            raise ValueError(
+                f"{self.name} is several Ogg streams in a row, of which only the first could be "
+                "read. Convert it, as with `ffmpeg -i in.ogg out.flac`."
+            )
+        # A recorder that was stopped short leaves the size of the samples at zero.
+        unfinished = (
+            end if around[:8] == b"data" + bytes(4) and not around[8:11].isalpha() else None
+        )
+        if start or unfinished:
+            self._copy(start, unfinished)
+        try:
+            read = self._open()
+        except soundfile.LibsndfileError as error:
+            raise ValueError(
+                f"{self.name} is truncated, broken, or in no format that can be read: "
+                f"{error.error_string}"
+            ) from error
+        unread = size - (start + read if read else end if end and not unfinished else size)
+        if unread > max(_USUAL_TAG, _USUAL_SHARE * size):
+            note(
+                f"The last {unread} bytes of {self.name} were not read. If they are no tag, the "
+                "file gives too short a length. Convert it, as with `ffmpeg -i in.mp3 out.wav`, or "
+                "`ffmpeg -ignore_length 1 -i in.wav out.wav`."
+            )
 
-    def _open(self, file: BinaryIO, patch: tuple[int, bytes]) -> None:
-        size, excess, magic = file.seek(0, 2), file.seek(0), file.read(4)
-        if magic == b"OggS" and not ogg_is_whole(file):
-            raise ValueError(f"{self.name} is truncated: its last page is missing.")
-        if magic.startswith((b"ID3", b"\xff")):
-            place, declared = mp3_length(file) or (None, 0)
-            if declared > size:
-                raise ValueError(f"{self.name} is truncated: it has {size} of {declared} bytes.")
-            # With no length, or a stale one, an MP3 is read only as far as its size suggests.
-            if declared < 0.99 * size - _ID3_BYTES:
-                patch, excess = patch if place is None else (place, bytes(4)), 100 * size
-        file.seek(0)
-        with _Forward(_Mended(file, patch, excess)) as audio:
+    def _copy(self, start: int, unfinished: int | None) -> None:
+        """Without a tag in front, and with a size that means "to the end"."""
+        original, self.source = self.source, scratch_file(self)
+        with original.open("rb") as file, self.source.open("wb") as copy:
+            file.seek(start)
+            shutil.copyfileobj(file, copy)
+            if unfinished:
+                copy.seek(unfinished - start - 4)
+                copy.write(b"\xff" * 4)
+
+    def _open(self) -> int | None:
+        """Returns the bytes that the decoder took, where only it can tell."""
+        # By its descriptor: a Python file would be read through callbacks, which lose exceptions.
+        with self.source.open("rb", 0) as file, _Forward(file.fileno(), closefd=False) as audio:
             self.samples, self.channels, self.rate = audio.frames, audio.channels, audio.samplerate
             self.subtype, self.flat = audio.subtype, audio.channels == 1
-            self.dtype = np.dtype(
-                np.float64 if self.subtype in ("DOUBLE", "PCM_32") else np.float32
-            )
+            self.dtype = np.dtype(float if self.subtype in ("DOUBLE", "PCM_32") else np.float32)
             self.stored = self.dtype  # `dtype` may be widened later.
-            if self.subtype in _PLAIN and not patch[1] and 0 < self.samples < _UNKNOWN_FRAMES:
-                return
+            if self.subtype in _PLAIN and self.samples < _UNKNOWN_FRAMES:
+                return None
             self.spool, self.samples = scratch_file(self), 0
             with self.spool.open("wb") as spool:
                 while len(block := audio.read(65536, self.dtype.name, always_2d=True)):
                     spool.write(block.tobytes())
                     self.samples += len(block)
+            return file.tell() if audio.format == "MP3" else None
 
     def _read(self, start: int, stop: int) -> Block:
         if self.spool:

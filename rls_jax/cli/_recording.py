@@ -2,7 +2,7 @@
 
 import abc
 import math
-import shutil
+import secrets
 import tempfile
 import weakref
 from collections.abc import Iterator
@@ -12,6 +12,7 @@ from typing import TypeAlias
 import numpy as np
 from jaxtyping import Inexact, Shaped
 
+from .. import _files
 from .._math import DType
 from ..audio._signals import Signal
 
@@ -83,6 +84,8 @@ class Resampled(Recording):
 
 def scratch_file(owner: object) -> Path:
     """The name for a file that goes when its owner does."""
-    folder = tempfile.mkdtemp(prefix="rls-jax-")
-    weakref.finalize(owner, shutil.rmtree, folder, ignore_errors=True)
-    return Path(folder) / "samples"
+    folder = Path(tempfile.gettempdir()) / f"rls-jax-{secrets.token_hex(8)}"
+    _files.TEMPORARY.add(folder)
+    weakref.finalize(owner, _files.discard, folder)
+    folder.mkdir(0o700)
+    return folder / "samples"

@@ -85,8 +85,20 @@ def signal_writer(path: Path, form: Form) -> Iterator[Writer]:
             spool.seek(0)
             try:
                 _encode(spool, file, form, suffix == ".flac", peak)
+                is_whole = _samples_in(file.name) == form.like.samples
             except soundfile.LibsndfileError as error:
-                raise ValueError(f"Cannot write {str(path)!r}: {error.error_string}") from error
+                cause = f"{error.error_string} Is the disk full?"
+                raise ValueError(f"Cannot write {str(path)!r}: {cause}") from error
+            except AssertionError:  # That is how soundfile tells of a short write.
+                is_whole = False
+            if not is_whole:
+                raise ValueError(f"Cannot write all of {str(path)!r}. Is the disk full?")
+
+
+def _samples_in(name: str) -> int:
+    """By decoding them: libsndfile does not tell if the last part of a FLAC finds no room."""
+    with soundfile.SoundFile(as_text(name)) as audio:
+        return sum(iter(lambda: len(audio.read(65536, "float32")), 0))
 
 
 def _encode(spool: BinaryIO, file: BinaryIO, form: Form, flac: bool, peak: float) -> None:

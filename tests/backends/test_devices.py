@@ -112,6 +112,60 @@ def test_run_and_its_gradient_inside_shard_map(backend):
     assert_close(jax.jit(jax.value_and_grad(total, (0, 1)))(FILTER, x, d), expected, 1e-7)
 
 
+@pytest.mark.parametrize(
+    "f",
+    [FILTER, rls.Kalman(taps=2, transition=np.eye(2)), rls.SlidingWindowRLS(taps=2, window=12)],
+    ids=lambda f: f.name,
+)
+def test_vmap_over_an_explicit_mesh_gathers_nothing(f):
+    x, d = system(f, 50, channels=(8,))
+    mesh, errors = mesh_of(AxisType.Explicit), jax.vmap(lambda x, d: rls.run(f, x, d).error)
+    sharded, expected = jax.device_put((x, d), NamedSharding(mesh, P("channels"))), errors(x, d)
+    with jax.set_mesh(mesh):
+        assert "all-gather" not in dict(collectives(errors, *sharded))
+        assert_close(jax.jit(errors)(*sharded), expected)
+
+
+def test_a_gradient_under_vmap_over_an_explicit_mesh():
+    x, d = system(FILTER, 50, channels=(8,))
+    mesh = mesh_of(AxisType.Explicit)
+    slopes = jax.vmap(jax.grad(rls.log_evidence, 1), (None, 0, 0))
+    sharded, expected = (
+        jax.device_put((x, d), NamedSharding(mesh, P("channels"))),
+        slopes(FILTER, x, d),
+    )
+    with jax.set_mesh(mesh):
+        assert collectives(slopes, FILTER, *sharded) == []
+        assert_close(jax.jit(slopes)(FILTER, *sharded), expected)
+
+
+def test_shard_map_over_one_of_two_axes_gathers_nothing():
+    x, d = system(FILTER, 50, channels=(8,))
+    mesh = mesh_of(AxisType.Auto, (2, 2), ("a", "b"))
+    errors = jax.shard_map(
+        lambda x, d: rls.run(FILTER, x, d).error,
+        mesh=mesh,
+        in_specs=P("a"),
+        out_specs=P("a"),
+        axis_names={"a"},
+    )
+    sharded = jax.device_put((x, d), NamedSharding(mesh, P(("a", "b"))))
+    assert collectives(errors, *sharded) == []
+    assert_close(jax.jit(errors)(*sharded), rls.run(FILTER, x, d).error)
+
+
+@pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
+def test_smooth_and_least_squares_take_sharded_channels(kind):
+    x, d = system(FILTER, 50, channels=(8,))
+    sharded = jax.device_put((x, d), NamedSharding(mesh_of(kind), P("channels")))
+
+    def results(x, d):
+        out, kalman = rls.smooth(FILTER, x, d), rls.smooth(rls.Kalman(taps=2), x, d)
+        return out.weights, out.error, kalman.weights, rls.least_squares(x, d, taps=3).weights
+
+    assert_close(results(*sharded), results(x, d))
+
+
 # JAX binds its collectives to the host's name. This runs a script with them on loopback instead.
 ON_LOOPBACK = """
 import functools, os, runpy, sys

@@ -34,28 +34,62 @@ def test_a_flac_without_a_length_is_read_to_its_end():
     np.testing.assert_array_equal(read("a.flac"), X)
 
 
-@pytest.mark.parametrize("declared", [0, 1000, 2**31 - 1, 2**32 - 1])
-def test_a_wav_with_a_stale_length_is_read_to_its_end(declared):
+@pytest.mark.parametrize("declared", [0, 2**31 - 1, 2**32 - 1])
+def test_a_wav_without_a_length_is_read_to_its_end(declared):
     soundfile.write("a.wav", X, RATE)
     overwrite("a.wav", b"RIFF", 4, min(declared + 36, 2**32 - 1).to_bytes(4, "little"))
     overwrite("a.wav", b"data", 4, declared.to_bytes(4, "little"))
     np.testing.assert_array_equal(read("a.wav"), X)
 
 
-def test_a_chunk_after_the_samples_is_no_sound():
+def test_a_stale_length_gets_a_note(capsys):
     soundfile.write("a.wav", X, RATE)
-    with open("a.wav", "ab") as file:
-        file.write(b"LIST" + (40).to_bytes(4, "little") + b"INFO" + bytes(36))
-    np.testing.assert_array_equal(read("a.wav"), X)
+    overwrite("a.wav", b"data", 4, (1000).to_bytes(4, "little"))
+    np.testing.assert_array_equal(read("a.wav"), X[:500])
+    assert "The last 39000 bytes of 'a.wav' were not read" in capsys.readouterr().err
 
 
-def test_an_mp3_without_a_length_is_read_to_its_end():
+def id3(size):
+    return b"ID3\3\0\0" + bytes(size >> shift & 127 for shift in (21, 14, 7, 0)) + b"\xff" * size
+
+
+@pytest.mark.parametrize("format", ["WAV", "AIFF", "FLAC", "OGG", "MP3"])
+@pytest.mark.parametrize(
+    ("before", "after"),
+    [
+        (b"", b"LIST" + (40).to_bytes(4, "little") + b"INFO" + bytes(36)),
+        (b"", b"APETAGEX" + (2000).to_bytes(4, "little") + b"a recorded call " * 25),
+        (id3(100_000), b"TAG" + bytes(125)),
+    ],
+    ids=["chunk", "ape", "id3"],
+)
+def test_tags_are_no_sound(format, before, after, capsys):
+    soundfile.write("a", X, RATE, format=format)
+    expected = read("a")
+    Path("a").write_bytes(before + Path("a").read_bytes() + after)
+    np.testing.assert_array_equal(read("a"), expected)
+    assert not capsys.readouterr().err
+
+
+def test_an_mp3_whose_length_is_misjudged_gets_a_note(capsys):
     # A loud start makes the length that its first frame suggests far too short.
     signal = np.concatenate([X, 1e-3 * np.sin(np.arange(100_000) / 9)])
     soundfile.write("a.mp3", signal, 44100, bitrate_mode="VARIABLE", compression_level=0.1)
     data = Path("a.mp3").read_bytes()
     Path("a.mp3").write_bytes(data[data.index(data[:2], 100) :])
-    assert len(signal) <= len(read("a.mp3")) < len(signal) + 4000
+    assert len(read("a.mp3")) == len(soundfile.read("a.mp3")[0]) < len(signal)
+    assert "were not read" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("subtype", ["VORBIS", "OPUS"])
+def test_an_ogg_may_lack_its_last_flag_but_may_not_be_chained(subtype):
+    soundfile.write("a.ogg", np.tile(X, 4), RATE, subtype)
+    data = Path("a.ogg").read_bytes()
+    Path("a.ogg").write_bytes(data.rpartition(b"OggS")[0])
+    assert len(read("a.ogg")) == len(soundfile.read("a.ogg")[0]) > len(X)
+    Path("a.ogg").write_bytes(2 * data)
+    with pytest.raises(ValueError, match="several Ogg streams"):
+        read("a.ogg")
 
 
 @pytest.mark.parametrize("channels", [1, 64])

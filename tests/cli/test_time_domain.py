@@ -212,7 +212,7 @@ def test_a_bad_request_changes_no_file(arguments, message):
     assert contents() == before
 
 
-@pytest.mark.parametrize("sent", [signal.SIGINT, signal.SIGTERM])
+@pytest.mark.parametrize("sent", [signal.SIGINT, signal.SIGTERM, signal.SIGHUP])
 @pytest.mark.parametrize("output", ["out.wav", "out.npy"])
 def test_an_interrupted_run_leaves_the_folder_as_it_was(sent, output, monkeypatch):
     residuals = _canceller.residuals

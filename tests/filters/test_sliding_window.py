@@ -2,6 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from statsmodels.regression.rolling import RollingOLS
 
 import rls_jax as rls
 
@@ -62,6 +63,52 @@ def test_a_history_warns_of_windows_with_a_repeated_column(backend):
     assert np.isfinite(out.weights).all()
     with pytest.warns(UserWarning, match="The history may be wrong"):
         assert abs(out.history[70:100]).max() < 10
+
+
+def listed_for_a_while():
+    rng = np.random.default_rng(0)
+    x = np.c_[np.ones(150), rng.standard_normal(150)]
+    d = x[:, 1] + rng.standard_normal(150)
+    d[:30], d[100:], d[50:60:2], x[70, 1] = np.nan, np.nan, np.nan, np.nan
+    return x, d
+
+
+@pytest.mark.parametrize(
+    ("backend", "min_rows"), [pytest.param("auto", 12), ("scan", None), ("reference", 12)]
+)
+def test_elapsing_gaps_and_min_rows_equal_statsmodels(backend, min_rows):
+    (x, d), f = (
+        listed_for_a_while(),
+        rls.SlidingWindowRLS(inputs=2, window=20, gaps="elapse", min_rows=min_rows),
+    )
+    with np.errstate(all="ignore"):
+        expected = RollingOLS(d, x, 20, min_nobs=min_rows).fit()
+        errors = expected.bse
+    out = rls.run(f, x, d, history=1, backend=backend)
+    assert np.isnan(expected.params[[25, 130]]).all()
+    assert_close(out.history, expected.params)
+    assert_close(out.prediction[1:], (expected.params[:-1] * x[1:]).sum(1))
+    assert_close(out.posterior_error, d - (expected.params * x).sum(1))
+    assert np.isnan(out.weights).all()
+    assert out.status == 0
+    for end, block in zip(
+        range(34, 150, 35), rls.stream(f, x, d, block=35, backend=backend), strict=False
+    ):
+        assert_close((block.weights, block.standard_errors), (expected.params[end], errors[end]))
+
+
+def test_too_few_rows_hide_queries_forecasts_and_no_gradient():
+    x, d = listed_for_a_while()
+    settings = {"inputs": 2, "window": 20, "gaps": "elapse", "min_rows": 12}
+    out = rls.run(rls.SlidingWindowRLS(**settings), x, d, history=1, query=np.ones_like(x))
+    assert_close(out.query_prediction, out.history.sum(1))
+    later = rls.run(rls.SlidingWindowRLS(**settings, horizon=3), x, d)
+    assert_close(later.prediction[3:], (out.history[:-3] * x[3:]).sum(1))
+    slope = jax.grad(lambda d: rls.log_evidence(rls.SlidingWindowRLS(**settings), x, d))(d)
+    assert np.isfinite(slope).all()
+    assert slope.any()
+    with pytest.raises(ValueError, match="`min_rows` is 21, but the window holds 20"):
+        rls.SlidingWindowRLS(**settings | {"min_rows": 21})
 
 
 def test_a_long_window_forgets_an_outlier_to_the_last_bit():

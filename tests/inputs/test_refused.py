@@ -119,6 +119,47 @@ def test_a_full_history_of_a_long_run_is_refused_at_once(monkeypatch):
         rls.run(TAPS, ONES, ONES)
 
 
+def test_fit_refuses_before_it_copies():
+    long = np.broadcast_to(np.float32(1), (1000, 10**9))
+    with pytest.raises(MemoryError, match="`batch_size` and `truncation`"):
+        rls.fit(TAPS, long, long)
+
+
+def test_a_limit_on_the_address_space_counts(monkeypatch):
+    resource = pytest.importorskip("resource")
+    monkeypatch.setattr(resource, "getrlimit", lambda _: (2**20, 2**20))
+    with pytest.raises(MemoryError, match="ulimit -v"):
+        rls.run(TAPS, ONES, ONES)
+
+
+def test_a_remedy_for_many_weights_can_take_them():
+    with pytest.raises(MemoryError, match="LatticeRLS"):
+        rls.RLS(taps=10**7)
+    with pytest.raises(MemoryError, match="fewer columns, or `NLMS`"):
+        rls.RLS(inputs=10**7)
+
+
+@pytest.mark.parametrize("kind", [rls.RLS, rls.LatticeRLS, rls.Kalman, rls.NLMS])
+@pytest.mark.parametrize("taps", [(7, 3), [7, 3], np.array([7, 3])])
+def test_taps_for_each_input_get_the_remedy(kind, taps):
+    with pytest.raises(ValueError, match=r"`taps` must be one number.*as columns of x"):
+        kind(taps=taps, inputs=2)
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ({"transition": np.tile(np.eye(2), (20, 1, 1))}, "`transition` has an entry for each"),
+        ({"observation_noise": np.ones(20)}, "as `sample_weight`"),
+        ({"process_noise": [[1, 0.5], [0.5, 1]]}, "shape of a covariance"),
+    ],
+)
+def test_what_is_not_meant_as_channels_warns(settings, message):
+    with pytest.warns(UserWarning, match=message):
+        channels = rls.run(rls.Kalman(taps=2, **settings), ONES, ONES).guarded.shape
+    rls.run(rls.Kalman(taps=2, **settings), np.broadcast_to(ONES, (*channels, 20)), ONES)
+
+
 def test_a_bad_factor_under_jit_spoils_its_own_channel_for_good():
     factors = np.full((2, 20), 0.9)
     factors[1, 5] = 1.1

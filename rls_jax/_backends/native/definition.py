@@ -16,6 +16,7 @@ from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
 from ... import _machine
+from .. import explicit_axes
 from ..problem import of_leaves
 from . import ffi, library
 
@@ -29,7 +30,7 @@ def define(name: str, shapes: Callable, definition: Callable, natively: Callable
             avals[0], shapes([jax.ShapeDtypeStruct(a.shape, a.dtype) for a in avals], job)
         )
 
-    def batch(_: Any, arrays: Sequence[Array], axes: Sequence[int | None], job: Any) -> tuple:
+    def batch(mapped: Any, arrays: Sequence[Array], axes: Sequence[int | None], job: Any) -> tuple:
         if all(axis is None for axis in axes):
             results = primitive.bind(*arrays, job=job)
             return results, [None] * len(results)
@@ -37,7 +38,8 @@ def define(name: str, shapes: Callable, definition: Callable, natively: Callable
             a[None] if n is None else jnp.moveaxis(a, n, 0)
             for a, n in zip(arrays, axes, strict=True)
         ]
-        results = primitive.bind(*moved, job=job)
+        bind = functools.partial(primitive.bind, job=job)
+        results = explicit_axes.along_first(bind, moved, mapped.explicit_mesh_axis)
         return results, [0] * len(results)
 
     def evaluate(*arrays: Array, job: Any) -> list[Array]:

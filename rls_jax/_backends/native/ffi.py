@@ -5,6 +5,7 @@ every device.
 """
 
 import itertools
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -41,8 +42,7 @@ def typed_like(operand: Any, shapes: Sequence[Any]) -> list[Any]:
 
 def _lower(context: Any, *operands: Any, target: str, results: tuple, attributes: tuple) -> Any:
     channels, marks = results[0].shape[:-1], {}
-    # Within `shard_map` the context has no devices to count: the split has been made.
-    if channels and getattr(context.module_context.axis_context, "num_devices", 1) > 1:
+    if channels and _devices(context.module_context.axis_context) > 1:
         if any(aval.shape[:-1] != channels for aval in context.avals_in):
 
             def widened(*buffers: Array) -> list[Array]:
@@ -58,6 +58,15 @@ def _lower(context: Any, *operands: Any, target: str, results: tuple, attributes
         }
     numbers = {name: np.int64(value) for name, value in attributes}
     return jax.ffi.ffi_lowering(target, extra_attributes=marks)(context, *operands, **numbers)
+
+
+def _devices(context: Any) -> int:
+    """Those over which XLA may yet split the call. Over its own axes, `shard_map` has done so."""
+    if hasattr(context, "manual_axes"):
+        return math.prod(
+            n for name, n in context.mesh.shape.items() if name not in context.manual_axes
+        )
+    return getattr(context, "num_devices", 1)
 
 
 def _sharding_rule(channels: tuple[int, ...], buffers: Sequence, results: Sequence) -> Any:

@@ -11,7 +11,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.interpreters import ad
 from jaxtyping import Array
 
@@ -111,15 +110,16 @@ def _vjp(*arrays: Array, job: Job, on_cpu: bool) -> list[Array]:
     problem, cotangents = job.split(arrays, job.outputs)
     channels = channels_of(arrays, problem.rank)
     function, values = _as_function(job, problem, channels, on_cpu)
-    outputs, pullback = forward = jax.vjp(function, *values)
+    forward = jax.vjp(function, *values)
+    given = [
+        _zero_cotangent(output) if cotangent is None else widen(cotangent, channels)
+        for output, cotangent in itertools.zip_longest(forward[0], cotangents)
+    ]
+    return _needing_all(forward, list(forward[1](given)))
 
-    def filled(output: Array, cotangent: Array | None) -> Any:
-        if not calls.is_inexact(output):
-            return np.zeros(output.shape, jax.dtypes.float0)
-        return jnp.zeros_like(output) if cotangent is None else widen(cotangent, channels)
 
-    given = list(itertools.starmap(filled, itertools.zip_longest(outputs, cotangents)))
-    return _needing_all(forward, list(pullback(given)))
+def _zero_cotangent(output: Array) -> Any:
+    return ad.instantiate_zeros(ad.Zero(jax.typeof(output).to_tangent_aval()))
 
 
 # The same on a CPU.

@@ -23,7 +23,8 @@ from ..._filters.policy import policy_of
 from ..._filters.recursion import State
 from ..._filters.rls import RLS
 from ..._hyperparameters import PerWeight
-from ..._math import abs2, adjoint, at_least, choose, identity_like, matmul, qr, scale
+from ..._linalg import qr
+from ..._math import abs2, adjoint, at_least, choose, identity_like, matmul, scale
 from .. import delay_lines
 from ..problem import (
     Problem,

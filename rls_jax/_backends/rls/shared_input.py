@@ -6,7 +6,6 @@ from the same one and miss the same rows, which only their values tell.
 
 import dataclasses
 import functools
-import math
 from collections.abc import Callable
 
 import jax
@@ -17,6 +16,7 @@ from ..._core.outputs import map_fields
 from ..._filters.policy import policy_of
 from ..._filters.rls import RLS
 from ..._hyperparameters import replaced
+from ..._math import count_of
 from ..problem import Problem, Solution, Solver, channels_of, has_tangent, jvp_of_active, vary_with
 from . import outputs, systolic
 
@@ -33,7 +33,7 @@ def _common(problem: Problem) -> tuple[int, ...]:
 
 def _shared_axes(problem: Problem) -> tuple[int, ...]:
     pairs = enumerate(zip(_common(problem), problem.channels, strict=True))
-    return tuple(axis for axis, (common, own) in pairs if common == 1 < own)
+    return tuple(axis for axis, (common, own) in pairs if common == 1 < count_of([own]))
 
 
 def _leader(problem: Problem) -> tuple[Problem, Array, Bool[Array, ""]]:
@@ -60,7 +60,7 @@ def solve(problem: Problem, on_cpu: bool) -> Solution:
             return _share(apart, tuning, (*channels, 1), gaps)
 
         return outputs.solve_as_channels(shared, problem.started())
-    if not _shared_axes(problem) or math.prod(channels) * filter.size < _LEAST_WEIGHTS:
+    if not _shared_axes(problem) or count_of(channels) * filter.size < _LEAST_WEIGHTS:
         return systolic.solve(problem, tuning(channels))
     return _solve_if_alike(problem.started(), tuning)
 
@@ -93,7 +93,7 @@ def suits_outputs(problem: Problem) -> bool:
     plain = type(filter) is RLS and not (filter.outputs or policy_of(filter) or filter.horizon > 1)
     if not plain or jax.device_count() > 1:
         return False
-    return math.prod(problem.channels[axis] for axis in _shared_axes(problem)) >= _LEAST_TARGETS
+    return count_of(problem.channels[axis] for axis in _shared_axes(problem)) >= _LEAST_TARGETS
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))

@@ -24,7 +24,7 @@ from ..._filters.gaps import elapses
 from ..._filters.protocol import Output, limits_prediction
 from ..._filters.rls import RLS, settings_of
 from ..._filters.row import reported
-from ..._math import abs2, reciprocal, scale, unweighted
+from ..._math import abs2, count_of, reciprocal, scale, unweighted
 from .. import delay_lines, reference
 from ..problem import Problem, Signals, Solution, map_channels, vary_with, widen
 from . import systolic_step
@@ -81,7 +81,7 @@ def applies(problem: Problem) -> bool:
 def tune(size: int, samples: int, on_cpu: bool, channels: tuple[int, ...]) -> Tuning:
     if on_cpu:
         # A CPU pays for arithmetic. Bands of four rows or more skip much of the empty half.
-        worth = math.prod(channels) * size**2 // _LEAST_BAND
+        worth = count_of(channels) * size**2 // _LEAST_BAND
         return Tuning(1, 1, max(min(size // 4, worth, _MOST_BANDS), 1))
     unroll = reference.accelerator_unroll(samples)
     return Tuning(unroll, 2 * unroll, 1)

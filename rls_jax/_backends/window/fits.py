@@ -18,6 +18,7 @@ from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from ..._core import guard
 from ..._filters.sliding_window import SlidingWindowRLS, rounding
+from ..._linalg import qr
 from ..._math import abs2
 from ..problem import vary_with
 from . import triangles
@@ -53,7 +54,6 @@ def _stacks(rows: Inexact[Array, "periods strides stride size+1"]) -> tuple[Arra
     def push(upper: Array, rows: Array) -> tuple[Array, Array]:
         return (_factor(upper, rows),) * 2
 
-    # As one batch, since two LAPACK calls at a time can block each other in XLA's thread pool.
     both = jnp.moveaxis(jnp.stack([rows, rows[:, ::-1]]), 2, 0)
     empty = vary_with(jnp.zeros((*both.shape[1:3], *both.shape[-1:] * 2), rows.dtype), rows)
     factors = jax.lax.scan(push, empty, both)[1]
@@ -61,7 +61,9 @@ def _stacks(rows: Inexact[Array, "periods strides stride size+1"]) -> tuple[Arra
 
 
 def _factor(*parts: Array) -> Array:
-    return jnp.linalg.qr(jnp.concatenate(parts, -2), mode="r")
+    return jnp.vectorize(lambda rows: qr(rows)[1], signature="(m,n)->(n,n)")(
+        jnp.concatenate(parts, -2)
+    )
 
 
 def _fit_groups(

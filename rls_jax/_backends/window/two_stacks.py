@@ -10,13 +10,14 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Inexact, Int
+from jaxtyping import Array, Bool, Inexact, Int
 
+from ..._filters.gaps import elapses
 from ..._filters.protocol import Output
 from ..._filters.recursion import State
-from ..._filters.row import Row, reported
+from ..._filters.row import Row, fill_nan, reported
 from ..._filters.sliding_window import SlidingWindowRLS, weighted
-from ..._math import unweighted
+from ..._math import count_of, unweighted
 from .. import delay_lines, reference
 from ..history import solve_in_blocks
 from ..problem import Problem, Signals, Solution, map_channels, vary_with
@@ -36,6 +37,7 @@ Fitter = Callable[..., Fit]  # Like `fits.fit`.
 class Window(NamedTuple):
     rows: Rows  # Oldest first.
     place: Int[Array, ""]
+    counted: Bool[Array, " window"]
 
 
 def applies(problem: Problem) -> bool:
@@ -47,7 +49,7 @@ def applies(problem: Problem) -> bool:
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
 def solve(problem: Problem, fit: Fitter) -> Solution:
-    filter, channels = problem.filter, max(math.prod(problem.channels), 1)
+    filter, channels = problem.filter, max(count_of(problem.channels), 1)
     windows = min(_ENTRIES // (channels * (filter.size + 1) ** 2), _MOST_WINDOWS)
     groups = max(windows // filter.stride, 1)
     solve_channel = functools.partial(_solve_channel, fit=fit, groups=groups)
@@ -68,24 +70,30 @@ def _solve_channel(problem: Problem, fit: Fitter, groups: int) -> Solution:
     filter, state, samples, every = problem.filter, problem.state, problem.samples, problem.every
     count = math.ceil(samples / max(_SEGMENT_PERIODS * filter.period, _SHORTEST_SEGMENT))
     length = math.ceil(samples / count / (every or 1)) * (every or 1)
+    end = samples if problem.length is None else problem.length
 
     def advance(window: Window, times: Array) -> tuple[Window, tuple]:
         row, whole = delay_lines.rows(problem, times)
-        window, before, after = _segment(filter, fit, groups, window, row)
+        takes_place = times < end if elapses(filter) else row.seen
+        window, (before, after), too_few = _segment(filter, fit, groups, window, row, takes_place)
         prediction, fitted = _predict(jnp.stack([before.weights, after.weights]), row.regressor)
         variance = before.variance
         if problem.sample_weight is not None:
             variance = unweighted(variance, row.weight)
+        prediction, variance = fill_nan((prediction, variance), too_few[0])
+        fitted, after = fill_nan((fitted, after), too_few[1])
         output = Output(prediction, row.d - prediction, row.d - fitted, variance, after.overlooked)
         kept = jax.tree.map(lambda a: a[every - 1 :: every], after) if every else None
         return window, (reported(output, whole, row.seen), kept)
 
     times = jnp.arange(count * length, dtype=jnp.int32).reshape(count, length)
-    window = vary_with(Window(state.core.rows[::-1], state.core.place), problem)
+    window = vary_with(
+        Window(state.core.rows[::-1], state.core.place, state.core.counted[::-1]), problem
+    )
     window, (output, kept) = jax.lax.scan(advance, window, times)
     output = jax.tree.map(lambda a: a.reshape(-1)[:samples], output)
 
-    core = filter.solve(window.rows[::-1], window.place)
+    core = filter._fitted(window.rows[::-1], window.place, window.counted[::-1])
     state = State(*delay_lines.at_end(problem), core, None, state.owner, state.weights_shape)
     guarded = jnp.sum(output.guarded, dtype=jnp.int32)
     signals = Signals.of(output)
@@ -98,31 +106,42 @@ def _solve_channel(problem: Problem, fit: Fitter, groups: int) -> Solution:
 
 
 def _segment(
-    filter: SlidingWindowRLS, fit: Fitter, groups: int, window: Window, row: Row
-) -> tuple[Window, Fit, Fit]:
-    """The window after these rows, and the fits before and after each of them."""
+    filter: SlidingWindowRLS, fit: Fitter, groups: int, window: Window, row: Row, takes_place: Array
+) -> tuple[Window, list[Fit], list[Array]]:
+    """The window after these rows; the fits before and after each; and which have too few rows."""
     period, stride, samples = filter.period, filter.stride, len(row.d)
     # Window e holds the rows before the e-th. The first lies at its place in the third period.
     start, periods = 2 * period + window.place, 3 + math.ceil(samples / period)
-    after = start + jnp.cumsum(row.seen, dtype=jnp.int32)
-    before = after - row.seen.astype(jnp.int32)
-    rows = jnp.zeros((periods * period, filter.size + 1), row.d.dtype)
-    rows = jax.lax.dynamic_update_slice_in_dim(rows, window.rows, start - filter.window, 0)
-    rows = rows.at[jnp.where(row.seen, before, len(rows))].set(jax.vmap(weighted)(row), mode="drop")
+    after = start + jnp.cumsum(takes_place, dtype=jnp.int32)
+    before = after - takes_place.astype(jnp.int32)
 
+    def laid_out(old: Array, new: Array) -> Array:
+        array = jnp.zeros((periods * period, *old.shape[1:]), old.dtype)
+        array = jax.lax.dynamic_update_slice_in_dim(array, old, start - filter.window, 0)
+        return array.at[jnp.where(takes_place, before, len(array))].set(new, mode="drop")
+
+    rows = laid_out(window.rows, jax.vmap(weighted)(row))
+    counted = laid_out(window.counted, row.weight > 0)
     batches = math.ceil((math.ceil(samples / stride) + 1) / groups)
     first = start // stride * stride
     fits = fit(filter, rows, jnp.stack([first, after[-1]]), (batches, groups))
-    counts = jnp.cumsum((rows[:, :-1] != 0).any(1), dtype=jnp.int32)
+
+    def count(flags: Array, ends: Array) -> Array:
+        totals = jnp.cumsum(flags, dtype=jnp.int32)
+        return totals[ends - 1] - totals[ends - 1 - filter.window]
 
     def at(ends: Array) -> Fit:
         found = jax.tree.map(lambda a: a[ends - first], fits)
         # That too few rows determine nothing is no matter of precision.
-        enough = counts[ends - 1] - counts[ends - 1 - filter.window] > filter.size
+        enough = count((rows[:, :-1] != 0).any(1), ends) > filter.size
         return found._replace(lost=found.lost & enough)
 
-    latest = jax.lax.dynamic_slice_in_dim(rows, after[-1] - filter.window, filter.window)
-    return Window(latest, after[-1] % period), at(before), at(after)
+    def latest(array: Array) -> Array:
+        return jax.lax.dynamic_slice_in_dim(array, after[-1] - filter.window, filter.window)
+
+    too_few = [count(counted, ends) < filter._least_rows for ends in (before, after)]
+    window = Window(latest(rows), after[-1] % period, latest(counted))
+    return window, [at(before), at(after)], too_few
 
 
 def _predict(weights: Inexact[Array, "2 time size"], x: Inexact[Array, "time size"]) -> Array:
