@@ -144,11 +144,18 @@ def solve(triangle: Triangle, energies: Energies, b: Vector) -> Vector:
     return back_substitute(triangle, scale(residuals.conj(), reciprocal(energies)))
 
 
+@functools.partial(jax.jit, inline=True)
 def inverse(triangle: Triangle) -> Triangle:
     """T⁻¹."""
     invert: Any = invert_upper
     for _ in triangle.shape[:-2]:
         invert = jax.vmap(invert)
+    sharding = jax.typeof(triangle).sharding
+    if any(axis is not None for axis in sharding.spec):  # Only an explicit mesh shows here.
+        specs = {"in_specs": sharding.spec, "out_specs": sharding.spec}
+        invert = jax.shard_map(
+            invert, mesh=sharding.mesh, axis_names=set(sharding.mesh.explicit_axes), **specs
+        )
     return invert(jnp.triu(triangle, 1) + identity_like(triangle))
 
 

@@ -11,7 +11,17 @@ from jaxtyping import Array, Bool, Float, Inexact, Int
 from .._core import givens, guard
 from .._hyperparameters import Domain, Hyperparameter, as_count, check_count, hyperparameter
 from .._linalg import invert_upper, qr
-from .._math import DType, abs2, adjoint, at_least, matmul, real_dtype, reciprocal, scale
+from .._math import (
+    DType,
+    abs2,
+    adjoint,
+    at_least,
+    identity_like,
+    matmul,
+    real_dtype,
+    reciprocal,
+    scale,
+)
 from .gaps import Gaps, elapses, gaps_field
 from .horizon import WithHorizon
 from .protocol import Output, Real, Scalar, require_square_fits
@@ -52,7 +62,7 @@ class WindowCore(eqx.Module):
         inverse = givens.inverse(self.root / diagonal[..., None]) / diagonal[..., None, :]
         inverse = scale(inverse, _inverse_norms(self.energies)[..., None])
         covariance = scale(matmul(inverse, adjoint(inverse)), self.noise_variance[..., None, None])
-        unknown = jnp.vectorize(jnp.diag, signature="(n)->(n,n)")(self.energies == 0)
+        unknown = (identity_like(covariance) != 0) & (self.energies == 0)[..., None]
         return jnp.where(unknown & ~jnp.isnan(covariance), jnp.inf, covariance)
 
     def query(self, q: Inexact[Array, " size"]) -> tuple[Scalar, Real]:

@@ -64,11 +64,9 @@ def spread_of_delays(reference: Signal, mixture: Signal, rate: float) -> float:
 
 
 def start_of_sound(reference: Signal, rate: float) -> int:
-    """The first sample of the first 100 ms that are within 20 dB of the loudest nearby."""
-    step = round(rate / 10)
-    starts = range(0, min(reference.samples, round(_LONGEST_EXCERPT * rate)), step)
-    sizes = np.array([reference.read(start, start + step).std() for start in starts])
-    return starts[np.argmax(sizes >= sizes.max() / 10)]
+    """The first sample within 20 dB of the peak nearby."""
+    size = abs(_loudest(reference, 0, min(reference.samples, round(_LONGEST_EXCERPT * rate))))
+    return int(np.argmax(size >= size.max() / 10))
 
 
 def _excerpt(reference: Signal, samples: int, rate: float) -> tuple[int, int]:

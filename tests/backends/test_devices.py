@@ -155,13 +155,20 @@ def test_shard_map_over_one_of_two_axes_gathers_nothing():
 
 
 @pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
-def test_smooth_and_least_squares_take_sharded_channels(kind):
+def test_smooth_least_squares_and_windows_take_sharded_channels(kind):
     x, d = system(FILTER, 50, channels=(8,))
     sharded = jax.device_put((x, d), NamedSharding(mesh_of(kind), P("channels")))
 
     def results(x, d):
         out, kalman = rls.smooth(FILTER, x, d), rls.smooth(rls.Kalman(taps=2), x, d)
-        return out.weights, out.error, kalman.weights, rls.least_squares(x, d, taps=3).weights
+        window = rls.run(rls.SlidingWindowRLS(taps=2, window=4), x, d).standard_errors
+        return (
+            out.weights,
+            out.error,
+            kalman.weights,
+            rls.least_squares(x, d, taps=3).weights,
+            window,
+        )
 
     assert_close(results(*sharded), results(x, d))
 
