@@ -19,6 +19,12 @@ WEIGHTS = RNG.uniform(0.2, 5, SAMPLES)
 BACKENDS = [NATIVE, "scan", "parallel"]
 
 
+@pytest.fixture(autouse=True)
+def _reseed():
+    """A test's data must not depend on which others its worker has run."""
+    RNG.bit_generator.state = np.random.default_rng(0).bit_generator.state
+
+
 def as_regression(f):
     """The same filter for rows that are given whole."""
     rows = object.__new__(type(f))

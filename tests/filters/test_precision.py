@@ -15,6 +15,12 @@ TREND = 0.5 * np.arange(500) + RNG.standard_normal(500)
 OLS = rls.RLS(inputs=2, forgetting=1)
 
 
+@pytest.fixture(autouse=True)
+def _reseed():
+    """A test's data must not depend on which others its worker has run."""
+    RNG.bit_generator.state = np.random.default_rng(0).bit_generator.state
+
+
 def single(*arrays):
     return [np.asarray(a, np.float32) for a in arrays]
 
