@@ -2,7 +2,7 @@ cmake_minimum_required(VERSION 3.20)
 project(rls_jax LANGUAGES NONE)
 
 option(RLS_REQUIRE_KERNELS "Fail, instead of leaving the kernels out, if they cannot be built" OFF)
-option(RLS_HOST_ONLY "Build only for the widest instruction set of this machine" OFF)
+option(RLS_HOST_ONLY "Build only for the widest instruction set of this machine" ON)
 option(RLS_SANITIZE "Build the kernels with AddressSanitizer" OFF)
 set(XLA_INCLUDE_DIR "" CACHE PATH "Where xla/ffi/api/ffi.h is; by default, in jaxlib")
 
@@ -51,8 +51,7 @@ add_library(kernels MODULE ${source}/runtime/handler.cc)
 target_include_directories(kernels SYSTEM PRIVATE "${XLA_INCLUDE_DIR}")
 set_target_properties(kernels PROPERTIES PREFIX "lib" SUFFIX ".so")
 
-set(units rls lattice kalman ridge lms window)  # The slowest first.
-list(TRANSFORM units REPLACE ".+" "${source}/\\0/solve.cc")
+set(units ${source}/rls/solve.cc ${source}/solve.cc)
 
 # One copy of the recursions for each instruction set and precision; the handler picks at run time.
 function(add_instruction_set name bytes)
@@ -72,7 +71,7 @@ endfunction()
 include(CheckCXXSourceRuns)
 include(CheckCXXSymbolExists)
 check_cxx_symbol_exists(__x86_64__ "cstddef" is_x86_64)
-if(is_x86_64 AND RLS_HOST_ONLY)
+if(is_x86_64 AND RLS_HOST_ONLY AND NOT CMAKE_CROSSCOMPILING)
   set(only_set baseline)
   foreach(name avx2 avx512)
     check_cxx_source_runs("#include \"${CMAKE_SOURCE_DIR}/${source}/runtime/processor.h\"

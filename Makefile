@@ -3,6 +3,9 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 SOURCES = $(shell find rls_jax/_backends/native/src -type f)
 
+# pip is told to compile no modules, so Python must be free to keep those that it imports.
+unexport PYTHONDONTWRITEBYTECODE
+
 INCLUDED_IN_test = cli
 INCLUDED_IN_experiments = cli
 INCLUDED_IN_dev = cli test experiments docs
@@ -31,11 +34,11 @@ docs: $(VENV)/.with-docs
 # call, and every object would be compiled again. setuptools builds a peer that has no wheel.
 $(VENV)/.tools:
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/python -m pip install -q --upgrade scikit-build-core cmake ninja jaxlib setuptools
+	$(BIN)/python -m pip install -q --no-compile --upgrade scikit-build-core cmake ninja jaxlib setuptools
 	touch $@
 
-# Installs the project, editable, with one extra, and with kernels for this machine alone.
+# Installs the project, editable, with one extra.
 $(VENV)/.with-%: pyproject.toml CMakeLists.txt $(SOURCES) | $(VENV)/.tools
-	$(BIN)/python -m pip install -q -e ".[$*]" --no-build-isolation \
-		-C build-dir=$(VENV)/kernels -C cmake.define.RLS_HOST_ONLY=ON
+	$(BIN)/python -m pip install -q --no-compile -e ".[$*]" --no-build-isolation \
+		-C build-dir=$(VENV)/kernels
 	touch $@ $(addprefix $(VENV)/.with-,$(INCLUDED_IN_$*))

@@ -67,7 +67,7 @@ def test_the_api_page_lists_every_public_name():
 
 LAYERS = [
     "_math _jit _files _machine _warnings",
-    "_memory _linalg",
+    "_memory _linalg _batching",
     "_hyperparameters _minimum_norm",
     "_core",
     "_filters",

@@ -1,7 +1,6 @@
 """What a back end is given and what it returns."""
 
 import functools
-import itertools
 import operator
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -9,7 +8,6 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float, Inexact, Int, Shaped
 
 from .._filters.policy import Decision
@@ -172,18 +170,6 @@ def vary_with(tree: Any, others: Any) -> Any:
         return tree
     never = functools.reduce(operator.or_, [a.reshape(-1)[:0].any() for a in _arrays(others)])
     return jax.tree.map(lambda a: jnp.where(never, jnp.zeros_like(a), a), tree)
-
-
-def jvp_of_active(solve: Solver, problem: Problem, tangents: Problem) -> tuple[Solution, Solution]:
-    """`jax.jvp`, for the tangents of a `custom_jvp` that has symbolic zeros."""
-    leaves = jax.tree.leaves(tangents)
-    active = [has_tangent(leaf) for leaf in leaves]
-    function, values = of_leaves(problem, active, solve)
-    return jax.jvp(function, values, list(itertools.compress(leaves, active)))
-
-
-def has_tangent(tangents: Any) -> bool:
-    return not all(isinstance(leaf, SymbolicZero) for leaf in jax.tree.leaves(tangents))
 
 
 def of_leaves(tree: Any, active: Sequence[bool], function: Callable) -> tuple[Callable, list]:

@@ -35,7 +35,7 @@ class Options(NamedTuple):
     on_cpu: bool
     kernel: bool = True
     chunks: bool = True
-    # These two change only how a derivative is found, and then go on down the table.
+    # These two restate the problem or its derivative, and then go on down the table.
     as_outputs: bool = False
     handover: bool = False
 
@@ -84,6 +84,11 @@ def chunk_count(problem: Problem, options: Options) -> int:
 def _has_kernel(problem: Problem, options: Options) -> bool:
     usable = options.kernel and options.on_cpu and not library.load().failure
     return usable and not operands.obstacle(problem.filter)
+
+
+def _suits_outputs(problem: Problem, options: Options) -> bool:
+    """Chunks of time come first, and each of their passes is then rewritten."""
+    return options.as_outputs and shared_input.applies(problem) and chunk_count(problem, options) <= 1
 
 
 def _suits_policy_loop(problem: Problem, options: Options) -> bool:
@@ -156,10 +161,8 @@ _TABLE = (
     ),
     Method(
         "targets as outputs",
-        lambda problem, options: options.as_outputs and shared_input.suits_outputs(problem),
-        lambda problem, options: shared_input.differentiate_as_outputs(
-            problem, _solver(options, as_outputs=False)
-        ),
+        _suits_outputs,
+        lambda problem, options: shared_input.solve(problem, _solver(options, as_outputs=False)),
     ),
     Method("kernel", _suits_primitive, _by_primitive),
     Method("horizon from a plain run", _is_fast(horizon.applies), _with_horizon),
@@ -187,7 +190,7 @@ _TABLE = (
     Method(
         "systolic array",
         _is_fast(systolic.applies),
-        lambda problem, options: shared_input.solve(problem, options.on_cpu),
+        lambda problem, options: systolic.solve(problem, options.on_cpu),
     ),
     Method("ridge in chunks", _is_fast(ridge.applies), lambda problem, _: ridge.solve(problem)),
     Method(

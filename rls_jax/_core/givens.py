@@ -58,7 +58,9 @@ def variances(residuals: Vector, energies: Energies, weight: Float[Array, ""]) -
     # An infinite term would make NaN of the others, in a sum that is a product with zeros and ones.
     largest = float(jnp.finfo(energies.dtype).max) / (2 * energies.shape[-1])
     terms = at_most(weight * at_most(spreads(residuals, energies), largest), largest)
-    return 1 + running_sum(terms)
+    # A sum that was cut short would give the later rows too much of the sample.
+    sums = running_sum(terms)
+    return jnp.where(sums >= largest, jnp.inf, 1 + sums)
 
 
 def spreads(residuals: Vector, energies: Energies) -> Energies:

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Inexact
 
+from .._batching import batched_like
 from .._math import abs2, adjoint, identity_like, matmul, reciprocal, scale
 from . import givens
 from .rls_state import RLSCore
@@ -20,6 +21,8 @@ from .rls_state import RLSCore
 USABLE_INFLATION, INFLATION_STEP = 1e5, 16
 # until it is below this. Beyond the last, the rotations' derivative is lost.
 HARMLESS_INFLATION, RUINOUS_INFLATION = 16, 1e7
+# A column may be tiny without any inflation. Its derivative is lost if its energy then rises by this.
+RUINOUS_RISE = 1e6
 
 Matrix = Inexact[Array, "size outputs"]
 
@@ -77,7 +80,7 @@ def describe(sums: Moments, core: RLSCore) -> Bool[Array, ""]:
 @jax.custom_jvp
 def as_function_of(core: RLSCore, sums: Moments, where: Bool[Array, ""]) -> RLSCore:
     """The core unchanged, but `where` this is set with the derivative that the sums give it."""
-    return core
+    return batched_like(core, (core, sums, where))
 
 
 @as_function_of.defjvp

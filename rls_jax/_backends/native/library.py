@@ -14,6 +14,11 @@ from ... import _machine
 
 SOLVE, FIT_WINDOWS = TARGETS = "rls_jax_solve", "rls_jax_fit_windows"
 _REINSTALL = "Install rls-jax again on a machine with GCC or Clang."
+_TOO_WIDE = (
+    "the CPU kernels were built for wider instructions than this processor has, or than "
+    "RLS_JAX_INSTRUCTION_SET allows. To build them for every processor, install rls-jax again with "
+    "`pip install --no-cache-dir --force-reinstall -C cmake.define.RLS_HOST_ONLY=OFF`."
+)
 
 
 class Layout(NamedTuple):
@@ -53,7 +58,7 @@ def load() -> Library:
         library = ctypes.CDLL(path)
         library.rls_jax_instruction_set.restype = ctypes.c_char_p
         if (name := library.rls_jax_instruction_set()) is None:
-            return Library(None, f"the CPU kernels were built for another processor. {_REINSTALL}")
+            return Library(None, _TOO_WIDE)
         library.rls_jax_use_cores(_machine.cores())
         for target in TARGETS:
             _register(target, jax.ffi.pycapsule(getattr(library, target)))

@@ -25,17 +25,8 @@ from ..._filters.rls import RLS
 from ..._hyperparameters import PerWeight
 from ..._linalg import qr
 from ..._math import abs2, adjoint, at_least, choose, identity_like, matmul, scale
-from .. import delay_lines
-from ..problem import (
-    Problem,
-    Solution,
-    Solver,
-    has_tangent,
-    jvp_of_active,
-    map_channels,
-    vary_with,
-    widen,
-)
+from .. import delay_lines, derivatives
+from ..problem import Problem, Solution, Solver, map_channels, vary_with, widen
 from . import chunks, outputs
 from .summarizing import SummarizingRLS, least_share
 
@@ -64,20 +55,13 @@ class Summary(NamedTuple):
     decay: Float[Array, " signals"]  # −log of what it leaves of the rows before it.
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(1, 2))
 def solve(problem: Problem, inner: Solver, count: int) -> Solution:
     """Solve in about `count` chunks."""
-    return _solve(problem, inner, count)
-
-
-@functools.partial(solve.defjvp, symbolic_zeros=True)
-def _solve_jvp(inner: Solver, count: int, primals: tuple, tangents: tuple) -> tuple:
     # Where a chunk begins with dependent rows, its summary is right but its derivative for x is
     # not: that passes through directions which only the guard holds. So x goes the long way, and
     # so do the sample weights, of which a zero hides a row.
-    of_rows = has_tangent((tangents[0].x, tangents[0].sample_weight))
-    solver = inner if of_rows else functools.partial(_solve, inner=inner, count=count)
-    return jvp_of_active(solver, *primals, *tangents)
+    in_chunks = functools.partial(_solve, inner=inner, count=count)
+    return derivatives.solve(problem, in_chunks, inner, lambda a: (a.x, a.sample_weight))
 
 
 def _solve(problem: Problem, inner: Solver, count: int) -> Solution:

@@ -17,8 +17,8 @@ from jaxtyping import Array, Float
 from ..._core import moments
 from ..._filters.rls import RLS
 from ..._math import choose
-from .. import blocks, delay_lines
-from ..problem import Problem, Solution, Solver, has_tangent, jvp_of_active, map_channels, widen
+from .. import blocks, delay_lines, derivatives
+from ..problem import Problem, Solution, Solver, map_channels, widen
 
 # The first blocks are this short, so that the handover comes soon. There are this many of them.
 _SHORT_BLOCK, _SHORT_BLOCKS = 8, 16
@@ -31,6 +31,7 @@ _RESTART = 1e-3
 class Memory(NamedTuple):
     sums: moments.Moments
     bound: Float[Array, ""]  # The inflation at which to hand over. Zero if there is no need.
+    least: Float[Array, " size"]  # The energies, since the last handover.
 
 
 def applies(problem: Problem) -> bool:
@@ -40,16 +41,9 @@ def applies(problem: Problem) -> bool:
     return linear and filter.regularization_floor is None and problem.samples > _SHORT_BLOCK
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(1, 2))
 def solve(problem: Problem, inner: Solver, by_steps: Solver) -> Solution:
-    return inner(problem)
-
-
-@functools.partial(solve.defjvp, symbolic_zeros=True)
-def _solve_jvp(inner: Solver, by_steps: Solver, primals: tuple, tangents: tuple) -> tuple:
     in_blocks = functools.partial(_solve_in_blocks, inner=inner, by_steps=by_steps)
-    solver = in_blocks if has_tangent(tangents[0].series) else inner
-    return jvp_of_active(solver, *primals, *tangents)
+    return derivatives.solve(problem, inner, in_blocks, lambda problem: problem.series)
 
 
 def _solve_in_blocks(problem: Problem, inner: Solver, by_steps: Solver) -> Solution:
@@ -69,7 +63,8 @@ def _solve_in_blocks(problem: Problem, inner: Solver, by_steps: Solver) -> Solut
 
 
 def _first_memory(core: Any) -> Memory:
-    return Memory(moments.of_core(core), jnp.asarray(moments.USABLE_INFLATION, core.energies.dtype))
+    bound = jnp.asarray(moments.USABLE_INFLATION, core.energies.dtype)
+    return Memory(moments.of_core(core), bound, jax.lax.stop_gradient(core.energies))
 
 
 def _advance(solve: Solver, block: Problem, memory: Memory) -> tuple[Solution, Memory]:
@@ -89,10 +84,12 @@ def _hand_over(block: Problem, core: Any, memory: Memory) -> tuple[Any, Memory]:
     known, sums_known = jax.lax.stop_gradient((core, sums))
     inflation = moments.inflation(known)
     ruined = ~(inflation <= moments.RUINOUS_INFLATION) | (row.forgetting < _RESTART).any()
+    ruined |= (known.energies > moments.RUINOUS_RISE * memory.least).any()
     bound = jnp.where(ruined, moments.USABLE_INFLATION, memory.bound)
-    due = inflation <= bound
-    core = moments.as_function_of(core, sums, due & moments.describe(sums_known, known))
+    due, described = inflation <= bound, moments.describe(sums_known, known)
+    core = moments.as_function_of(core, sums, due & described)
 
     lower = jnp.where(inflation > moments.HARMLESS_INFLATION, inflation / moments.INFLATION_STEP, 0)
     bound = jnp.where(due, lower, bound)
-    return core, Memory(choose(bound > 0, sums, moments.of_core(core)), bound)
+    least = jnp.where(due, known.energies, jnp.minimum(memory.least, known.energies))
+    return core, Memory(choose(described | (bound > 0), sums, moments.of_core(core)), bound, least)

@@ -27,7 +27,7 @@ from ..._filters.row import reported
 from ..._math import abs2, count_of, reciprocal, scale, unweighted
 from .. import delay_lines, reference
 from ..problem import Problem, Signals, Solution, map_channels, vary_with, widen
-from . import systolic_step
+from . import outputs, systolic_step
 from .summarizing import SummarizingRLS
 
 # A block has some tens of operations of its own, which should not count beside its steps.
@@ -78,7 +78,7 @@ def applies(problem: Problem) -> bool:
     return exact and eqx.is_array(filter.forgetting) and problem.samples >= filter.size
 
 
-def tune(size: int, samples: int, on_cpu: bool, channels: tuple[int, ...]) -> Tuning:
+def _tune(size: int, samples: int, on_cpu: bool, channels: tuple[int, ...]) -> Tuning:
     if on_cpu:
         # A CPU pays for arithmetic. Bands of four rows or more skip much of the empty half.
         worth = count_of(channels) * size**2 // _LEAST_BAND
@@ -87,12 +87,21 @@ def tune(size: int, samples: int, on_cpu: bool, channels: tuple[int, ...]) -> Tu
     return Tuning(unroll, 2 * unroll, 1)
 
 
-def solve(problem: Problem, tuning: Tuning) -> Solution:
+def solve(problem: Problem, on_cpu: bool) -> Solution:
     problem = problem.started()
-    return solve_sharing(problem, tuning, problem.channels, None)
+    tuning = _tune(problem.filter.size, problem.samples, on_cpu, problem.channels)
+    if problem.filter.outputs is None:
+        return _solve(problem, tuning, problem.channels, None)
+
+    def solve_outputs(apart: Problem) -> Solution:
+        d = jnp.broadcast_to(apart.d, (*apart.channels, apart.samples))
+        gaps = jnp.isnan(apart.d[..., :1, :])
+        return _solve(apart._replace(d=d), tuning, (*problem.channels, 1), gaps)
+
+    return outputs.solve_as_channels(solve_outputs, problem)
 
 
-def solve_sharing(
+def _solve(
     problem: Problem,
     tuning: Tuning,
     common: tuple[int, ...],
@@ -122,8 +131,8 @@ def solve_sharing(
         advance = jax.checkpoint(advance, prevent_cse=False)
     carry, (whole, *lagging) = jax.lax.scan(advance, carry, blocks)
 
-    outputs, answers = jax.tree.map(lambda a: joined(a, size), lagging)
-    signals = _signals(problem, joined(whole, 0), *outputs)
+    found, answers = jax.tree.map(lambda a: joined(a, size), lagging)
+    signals = _signals(problem, joined(whole, 0), *found)
     if problem.query is not None:
         signals = reference.answered(signals, problem.query, lambda _: answers)
     solution = Solution(
@@ -211,8 +220,8 @@ def _advance(problem: Problem, tuning: Tuning, carry: Carry, block: tuple) -> tu
     underway = jax.tree.map(lambda a: a[-size:], samples)
     posterior_error = scale(leaving.d - prediction, conversion)
     signals = prediction if limited is None else limited, posterior_error, variance
-    outputs = jax.tree.map(lambda a: jnp.moveaxis(a, 0, -1), (whole, signals, answers))
-    return Carry(line, level, underway, *array, *totals), outputs
+    found = jax.tree.map(lambda a: jnp.moveaxis(a, 0, -1), (whole, signals, answers))
+    return Carry(line, level, underway, *array, *totals), found
 
 
 def _read(problem: Problem, carry: Carry, times: Array, series: list) -> tuple:

@@ -18,7 +18,7 @@ from ..._filters.recursion import State
 from ..._filters.row import Row, fill_nan, reported
 from ..._filters.sliding_window import SlidingWindowRLS, weighted
 from ..._math import count_of, unweighted
-from .. import delay_lines, reference
+from .. import delay_lines, derivatives, reference
 from ..history import solve_in_blocks
 from ..problem import Problem, Signals, Solution, map_channels, vary_with
 from .fits import Fit, Rows
@@ -47,23 +47,22 @@ def applies(problem: Problem) -> bool:
     return exact and filter.period >= 2 * filter.stride and problem.samples >= _LEAST_SAMPLES
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
 def solve(problem: Problem, fit: Fitter) -> Solution:
+    # The factor of fewer rows than columns has no derivative.
+    by_stacks = functools.partial(_solve_by_stacks, fit=fit)
+    return derivatives.solve(problem, by_stacks, _solve_by_steps, lambda problem: problem)
+
+
+def _solve_by_steps(problem: Problem) -> Solution:
+    return solve_in_blocks(reference.solve, problem) if problem.every else reference.solve(problem)
+
+
+def _solve_by_stacks(problem: Problem, fit: Fitter) -> Solution:
     filter, channels = problem.filter, max(count_of(problem.channels), 1)
     windows = min(_ENTRIES // (channels * (filter.size + 1) ** 2), _MOST_WINDOWS)
     groups = max(windows // filter.stride, 1)
     solve_channel = functools.partial(_solve_channel, fit=fit, groups=groups)
     return map_channels(solve_channel, problem.started(), problem.rank)
-
-
-@solve.defjvp
-def _solve_jvp(_: Fitter, primals: tuple[Problem], tangents: tuple[Problem]) -> tuple:
-    # The factor of fewer rows than columns has no derivative.
-    def by_steps(problem: Problem) -> Solution:
-        solve = reference.solve
-        return solve_in_blocks(solve, problem) if problem.every else solve(problem)
-
-    return jax.jvp(by_steps, primals, tangents)
 
 
 def _solve_channel(problem: Problem, fit: Fitter, groups: int) -> Solution:

@@ -2,6 +2,7 @@
 //
 // Where the state has just become well determined, its gradient is handed over to the sums R, r and
 // Σ|d|², which are linear in the rows. It is handed back to a state from before the trouble.
+// An energy that rises by far is such trouble too.
 #pragma once
 
 #include "core/moments.h"
@@ -17,6 +18,7 @@ class Handover {
   static constexpr Real kInflationStep = 16;
   static constexpr Real kHarmlessInflation = 16;
   static constexpr Real kRuinousInflation = 1e7;
+  static constexpr Real kRuinousRise = 1e6;
   // What `phases_` holds for the state after a sample, if not zero.
   static constexpr Real kPending = 1;
   static constexpr Real kDue = 2;
@@ -38,6 +40,8 @@ class Handover {
         centre_(arena.array<N>(outputs_.room(size_))),
         errors_(arena.array<N>(outputs_.room(1))),
         errors_bar_(arena.array<N>(outputs_.room(1))),
+        peaks_(arena.array<Pack>(packs<L>(size_))),
+        handed_(arena.array<Pack>(packs<L>(size_))),
         sums_(arena.array<Pack>(packs<L>(size_))),
         a_(arena.array<N>(packs<L>(size_))),
         b_(arena.array<N>(packs<L>(size_))) {}
@@ -45,6 +49,7 @@ class Handover {
   // On the way forward: notes at which inflation each channel is to hand over.
   void checkpoint(Index block, const System<N, L>& system) {
     const State<N, L>& state = stream_.state;
+    if (!block) clear(peaks_);
     // A factor for each weight and a floor make the state more than a function of the sums.
     linear_ = rls_.per_sample.per_weight ? Mask{} : least_energy(state) <= kTiny;
     Mask unexcited{};
@@ -72,12 +77,13 @@ class Handover {
   }
 
   // On the way back: before the rotations of sample t are reversed,
-  RLS_INLINE void exchange(Index t, const System<N, L>& after, const State<N, L>& bar) {
-    const Pack phase = L::at(phases_, t);
-    if (__builtin_expect(!some(active_ | (phase == kDue)), 1)) return;
-    const Mask held = rls_.levels.is_held_back(stream_.feed, t);
-    hand_back(after, t + 1, (phase == 0) | held, bar);
-    if (some((phase == kDue) & ~held)) hand_over(after, t + 1, (phase == kDue) & ~held, bar);
+  RLS_INLINE void exchange(Index t, const System<N, L>& before, const System<N, L>& after,
+                           const State<N, L>& bar) {
+    for (Index b = 0; b < packs<L>(size_); ++b)
+      peaks_.set(b, larger(peaks_[b], after.energies[b]));
+    const Mask rose = linear_ & is_far_below(before, peaks_);
+    if (__builtin_expect(some(active_ | rose | (L::at(phases_, t) == kDue)), 0))
+      exchange_now(t, after, rose, bar);
   }
 
   // and after that.
@@ -104,12 +110,35 @@ class Handover {
       outputs_.add(bar[kFields.residual_energy], 0, b, only(where, outputs_.at(power_bar_, 0, b)));
     }
     erase(where, bar_.above, bar_.diagonal, bar_.cross, power_bar_);
-    for (Index b = 0; b < outputs_.room(size_); ++b) centre_.set(b, only(~where, centre_[b]));
+    erase(where, centre_, outputs_.room(size_));
+    erase(where, handed_, packs<L>(size_));
     product_ = only(~where, product_);
     active_ &= ~where;
   }
 
  private:
+  // Where any energy is far below its peak.
+  RLS_INLINE Mask is_far_below(const System<N, L>& system, const Array<Pack>& peaks) const {
+    Mask found{};
+    for (Index b = 0; b < packs<L>(size_); ++b)
+      found |= trim<L>(kRuinousRise * system.energies[b] < peaks[b], b, size_);
+    return L::any(found);
+  }
+
+  __attribute__((noinline)) void exchange_now(Index t, const System<N, L>& after, Mask rose,
+                                              const State<N, L>& bar) {
+    const Pack phase = L::at(phases_, t);
+    const Mask held = rls_.levels.is_held_back(stream_.feed, t);
+    const Mask harmless = (phase == 0) & ~is_far_below(after, handed_);
+    hand_back(after, t + 1, harmless | held | restarted_, bar);
+    Mask due = phase == kDue;
+    if (some(rose)) {
+      due |= rose & (inflation(after, rls_.levels.any_unexcited(t + 1)) <= kUsableInflation);
+      erase(rose, peaks_, packs<L>(size_));
+    }
+    if (some(due & ~held)) hand_over(after, t + 1, due & ~held, bar);
+  }
+
   __attribute__((noinline)) Pack inflation(const System<N, L>& system, Mask unexcited) const {
     assign<L>(sums_, system.energies, size_);
     for (Index i = 0; i < size_; ++i) {
@@ -151,14 +180,18 @@ class Handover {
       outputs_.get_column(system_bar.rhs, output, size_, a_);
       transform<L>(a_, size_, [&](N a, Index) { return only(where, -a); });
       system_bar.subtract_outer(a_, b_);
-      recentre(output, where);
+      take_offset(output, where);
 
       outputs_.get_column(system_bar.rhs, output, size_, a_);
       transform<L>(a_, size_, [&](N a, Index b) { return a * system.inverse_energies(b); });
       system.back_substitute(a_);
       masked(a_);
-      outputs_.add_to_column(bar_.cross, output, size_, a_);
       const Pack cost_bar = only(where, L::at(bar[kFields.residual_energy], output));
+      // With o the offset, w moves by R⁻¹(dr − dR o), and the cost by dΣ|d|² + oᴴ(dR o − 2 dr).
+      transform<L>(a_, size_, [&](N a, Index b) { return a - b_[b] * (2 * cost_bar); });
+      outputs_.add_to_column(bar_.cross, output, size_, a_);
+      transform<L>(a_, size_, [&](N a, Index b) { return -(a + b_[b] * cost_bar); });
+      bar_.add_outer(a_, b_);
       add_at<L>(power_bar_, output, cost_bar);
       product += cost_bar * L::at(rls_.costs, t * outputs_.count + output);
     }
@@ -181,22 +214,21 @@ class Handover {
     }
     erase(where, system_bar.triangle, system_bar.energies, system_bar.rhs,
           bar[kFields.residual_energy]);
+    erase(where, peaks_, packs<L>(size_));
+    transform<L>(handed_, size_, [&](Pack a, Index b) {
+      return larger(a, only(where, system.energies[b]));
+    });
     product_ += only(where, product);
     active_ |= where;
   }
 
-  // The sums are of d − xᵀ·centre, so that an offset does not cancel. It moves to the weights in
-  // b_.
-  void recentre(Index output, Mask where) const {
+  // The sums are of d − xᵀ·centre, so that a level in d does not cancel. The centre is the weights
+  // at the latest handover, since earlier ones can be wild. Turns those in b_ into their offset.
+  void take_offset(Index output, Mask where) const {
+    transform<L>(a_, size_, [&](N, Index b) { return only(~active_, b_[b]); });
+    outputs_.add_to_column(centre_, output, size_, a_);
     outputs_.get_column(centre_, output, size_, a_);
     transform<L>(b_, size_, [&](N weight, Index b) { return only(where, weight - a_[b]); });
-    outputs_.add_to_column(centre_, output, size_, b_);
-    const Pack power_bar = L::at(power_bar_, output);
-    outputs_.get_column(bar_.cross, output, size_, a_);
-    transform<L>(a_, size_, [&](N a, Index b) { return a + b_[b] * power_bar; });
-    bar_.add_outer(a_, b_);
-    transform<L>(b_, size_, [&](N shift, Index) { return shift * (2 * power_bar); });
-    outputs_.add_to_column(bar_.cross, output, size_, b_);
   }
 
   __attribute__((noinline)) void reverse_sums(Index t, const System<N, L>& before,
@@ -217,7 +249,9 @@ class Handover {
     if (some(small)) factor_bar = select(small, product_with(before, t), factor_bar);
     row_bar.forgetting += only(active_ & row.seen, factor_bar);
     product_ = only(active_, factor_bar * factor);
+    restarted_ = factor <= kRestart;
     bar_.fade(factor, bar_);
+    transform<L>(handed_, size_, [&](Pack a, Index) { return a * factor; });
     transform<L>(power_bar_, outputs_.count, [&](Pack a, Index) { return a * factor; });
   }
 
@@ -266,15 +300,17 @@ class Handover {
     L::put(v, i, element);
   }
 
+  template <class T>
+  static void erase(Mask where, Array<T> array, Index count) {
+    for (Index b = 0; b < count; ++b) array.set(b, only(~where, array[b]));
+  }
+
   void erase(Mask where, Array<N> triangle, Array<Pack> diagonal, Array<N> columns,
              Array<Pack> powers) const {
-    const auto erase_packs = [&](const auto& array, Index count) {
-      for (Index b = 0; b < count; ++b) array.set(b, only(~where, array[b]));
-    };
-    erase_packs(triangle, row_start<L>(size_, size_));
-    erase_packs(diagonal, packs<L>(size_));
-    erase_packs(columns, packs<L>(size_ * outputs_.count));
-    erase_packs(powers, outputs_.packs());
+    erase(where, triangle, row_start<L>(size_, size_));
+    erase(where, diagonal, packs<L>(size_));
+    erase(where, columns, packs<L>(size_ * outputs_.count));
+    erase(where, powers, outputs_.packs());
   }
 
   const Stream<Rls, N, L>& stream_;
@@ -289,11 +325,14 @@ class Handover {
   const Array<N> centre_;
   const Array<N> errors_;
   const Array<N> errors_bar_;
+  const Array<Pack> peaks_;   // The largest energies that the rotations' gradient has met,
+  const Array<Pack> handed_;  // and those at which the sums got theirs, faded like it.
   const Array<Pack> sums_;
   const Array<N> a_;
   const Array<N> b_;
   Mask linear_{};
-  Mask active_{};   // Where the sums have a gradient.
+  Mask active_{};     // Where the sums have a gradient.
+  Mask restarted_{};  // Where next to nothing is left of it.
   Pack product_{};  // Of that gradient with the sums themselves.
   Pack bound_{};    // Zero if there is no need to hand over.
   Pack latest_{};   // The inflation at the latest checkpoint.

@@ -1,4 +1,4 @@
-// The rotations that a wavefront has made, kept for the columns and targets that follow it.
+// The rotations that a wavefront has made, kept for the columns that follow it.
 #pragma once
 
 #include "rls/levels.h"
@@ -37,51 +37,48 @@ class Record {
   static constexpr int kSpan = kLanes + kTogether<N> > kWord ? kLanes + kTogether<N> - 1 : kWord;
 
  public:
-  Record(Index bands, Index steps, bool asks, Arena& arena)
-      : steps_(steps),
-        negated_(arena.array<N>(bands * steps)),
-        gains_(arena.array<N>(bands * steps)),
+  Record(Index steps, bool asks, Arena& arena)
+      : negated_(arena.array<N>(steps)),
+        gains_(arena.array<N>(steps)),
         asked_(arena.array<N>(asks ? steps : 0)),
-        retained_(arena.array<R>(bands * steps)),
-        keeps_(arena.array<R>(bands * steps)),
-        careful_(arena.objects<bool>(bands * steps + kWord)) {}
+        retained_(arena.array<R>(steps)),
+        keeps_(arena.array<R>(steps)),
+        careful_(arena.objects<bool>(steps + kWord)) {}
 
-  RLS_INLINE void write(Index band, Index step, const Rotation<N>& by, bool careful) const {
-    const Index place = band * steps_ + step;
-    negated_.set(place, -by.residual);
-    gains_.set(place, by.step);
-    careful_[place] = careful;
+  RLS_INLINE void write(Index step, const Rotation<N>& by, bool careful) const {
+    negated_.set(step, -by.residual);
+    gains_.set(step, by.step);
+    careful_[step] = careful;
     if (!careful) return;
-    retained_.set(place, by.retained);
-    keeps_.set(place, by.keep);
+    retained_.set(step, by.retained);
+    keeps_.set(step, by.keep);
   }
 
-  // Queries are kept for one band at a time.
   RLS_INLINE void write_asked(Index step, N negated) const { asked_.set(step, negated); }
   RLS_INLINE AskedReplay<N> asked(Index lane, Index t) const {
     return {from<L>(asked_, (t + lane) * kLanes + lane)};
   }
 
-  // Whether any row of a band needs care for the samples from t on that go together.
-  RLS_INLINE bool needs_care(Index band, Index t) const {
+  // Whether any row needs care for the samples from t on that go together.
+  RLS_INLINE bool needs_care(Index t) const {
     // By words, of which the last may overlap. A call to memchr would spill every register.
     std::uint64_t found = 0;
     RLS_UNROLL for (int i = 0; i < kSpan; i += kWord) {
       std::uint64_t word;
-      std::memcpy(&word, careful_ + band * steps_ + t + lesser(i, kSpan - kWord), kWord);
+      std::memcpy(&word, careful_ + t + lesser(i, kSpan - kWord), kWord);
       found |= word;
     }
     return found;
   }
 
-  RLS_INLINE Replay<N> plain(Index band, Index lane, Index t) const {
-    const Index i = (band * steps_ + t + lane) * kLanes + lane;
+  RLS_INLINE Replay<N> plain(Index lane, Index t) const {
+    const Index i = (t + lane) * kLanes + lane;
     return {from<L>(negated_, i), from<L>(gains_, i)};
   }
 
-  RLS_INLINE Rotation<N> careful(Index band, Index lane, Index t) const {
-    const Index place = band * steps_ + t + lane;
-    Rotation<N> by = plain(band, lane, t)[0];
+  RLS_INLINE Rotation<N> careful(Index lane, Index t) const {
+    const Index place = t + lane;
+    Rotation<N> by = plain(lane, t)[0];
     if (!careful_[place]) return by;
     by.retained = L::at(retained_, place * kLanes + lane);
     by.keep = L::at(keeps_, place * kLanes + lane);
@@ -89,7 +86,6 @@ class Record {
   }
 
  private:
-  const Index steps_;
   const Array<N> negated_;
   const Array<N> gains_;
   const Array<N> asked_;

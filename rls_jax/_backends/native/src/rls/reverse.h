@@ -61,7 +61,7 @@ class RlsReverse {
     if (signals_bar.readings.every || signals_bar.readings.queries || signals_bar.horizon.rows) {
       readings_.step(after, feed_, t, signals_bar, system_of(bar), row_bar.query);
     }
-    handover_.exchange(t, after, bar);
+    handover_.exchange(t, before, after, bar);
 
     if (per_sample.per_weight) {
       scaled_.save(0, before);

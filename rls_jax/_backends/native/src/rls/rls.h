@@ -46,13 +46,13 @@ class Rls {
   const bool noted_;
 
  public:
-  Rls(const Call& call, Index capacity, Arena& arena, bool followed = false)
+  Rls(const Call& call, Index capacity, Arena& arena)
       : inputs_(call.inputs),
         size_(size_of(call)),
         outputs_{call.outputs},
         noted_(call.mode == kCotangent || call.every),
         levels(call, capacity, arena),
-        triangle(call, capacity, arena, followed),
+        triangle(call, capacity, arena),
         per_sample(call, levels, arena),
         conversions(arena.array<R>(packs<L>(capacity))),
         variances(arena.array<Pack>(packs<L>(capacity))),

@@ -14,7 +14,7 @@ class Rows {
   static constexpr int kAbreast = kTogether<N>;
 
  public:
-  Rows(const Call& call, Index capacity, Arena& arena, bool)
+  Rows(const Call& call, Index capacity, Arena& arena)
       : answers(arena.array<N>(queried_of(call) ? capacity + kAbreast : 0)),
         size_(size_of(call)),
         inputs_(call.inputs),

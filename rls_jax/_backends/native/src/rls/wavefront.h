@@ -26,15 +26,13 @@ class Wavefront {
   static constexpr Index kIdle = Levels<N, L>::kIdle;
 
  public:
-  // With `followed`, the record keeps every band, for other targets to follow.
-  Wavefront(const Call& call, Index capacity, Arena& arena, bool followed)
-      : record(followed ? packs<L>(size_of(call)) : 1, capacity + kIdle, queried_of(call), arena),
-        answers(arena.array<N>(queried_of(call) ? packs<L>(capacity + kIdle + 1) : 0)),
+  Wavefront(const Call& call, Index capacity, Arena& arena)
+      : answers(arena.array<N>(queried_of(call) ? packs<L>(capacity + kIdle + 1) : 0)),
         size_(size_of(call)),
         inputs_(call.inputs),
         bands_(packs<L>(size_)),
-        followed_(followed),
         in_window_(size_ >= kLanes),
+        record_(capacity + kIdle, queried_of(call), arena),
         samples_(arena.array<N>((capacity + kIdle + kAbreast) * bands_)),
         queries_(arena.array<N>(queried_of(call) ? (capacity + kIdle + kAbreast) * bands_ : 0)),
         diagonals_(arena.array<N>(kLanes)),
@@ -79,7 +77,6 @@ class Wavefront {
     copy<L>(conversions, conversions_, count);
   }
 
-  const Record<N> record;
   const Array<N> answers;
 
  private:
@@ -123,8 +120,8 @@ class Wavefront {
     };
     const Index width = lesser(kLanes, size_ - number * kLanes);
     const Mask live = within<L>(number, size_);
-    const bool recorded = followed_ || number + 1 < bands_;
-    // Those who follow read the idle samples that fill up the last group, too.
+    const bool recorded = number + 1 < bands_;
+    // The columns that follow read the idle samples that fill up the last group, too.
     const Index steps = feed.count + Width - 1 + (recorded ? kAbreast : 0);
     if (inputs_ > 1) skew_limits(levels, number, steps);
     for_each_entry(state, number, width, [&](Array<N> entry, Array<N> diagonal) {
@@ -184,7 +181,7 @@ class Wavefront {
         update_rhs(by, band.rhs, band.carry);
         shift([&](N& coefficient, N& rest) RLS_LAMBDA { turn(by, coefficient, rest); });
       }
-      if (recorded) record.write(followed_ ? number : 0, step, by, careful);
+      if (recorded) record_.write(step, by, careful);
       if (step >= Width - 1) leave<Width - 1>(band.carry, step - (Width - 1));
 
       if constexpr (Asks) {
@@ -195,7 +192,7 @@ class Wavefront {
           asking[m - 1] = push(L::at(q, m - 1), add_product(asking[m], asked, diagonals[m]));
         }
         asking[Width - 1] = push(L::at(q, Width - 1), N{});
-        if (recorded) record.write_asked(step, asked);
+        if (recorded) record_.write_asked(step, asked);
         if (step >= Width - 1) L::put(answers, step - (Width - 1), last<Width - 1>(answer));
       }
     }
@@ -286,28 +283,27 @@ class Wavefront {
   template <bool Asks>
   __attribute__((noinline)) void follow_band(const State<N, L>& state, Index band,
                                              Index count) const {
-    const Index page = followed_ ? band : 0;
     Array<N> rows[kLanes];
     for (Index lane = 0; lane < kLanes; ++lane) {
       rows[lane] = row_of<L>(state[kFields.triangle], band * kLanes + lane, size_);
     }
     for (Index t = 0; t < count; t += kAbreast) {
       const Abreast<N> group{pack_of(samples_, t, 0), Asks ? pack_of(queries_, t, 0) : queries_};
-      if (record.needs_care(page, t)) {
+      if (record_.needs_care(t)) {
         for (Index lane = 0; lane < kLanes; ++lane) {
           for (int k = 0; k < kAbreast; ++k) {
-            const Rotation<N> by = record.careful(page, lane, t + k);
+            const Rotation<N> by = record_.careful(lane, t + k);
             sweep_carefully(by, k, rows[lane], group.samples, band + 1, bands_);
             if (!Asks) continue;
-            sweep_query(record.asked(lane, t)[k], k, rows[lane], group.queries, band + 1, bands_);
+            sweep_query(record_.asked(lane, t)[k], k, rows[lane], group.queries, band + 1, bands_);
           }
         }
       } else {
         for (Index lane = 0; lane < kLanes; lane += kDeep<N>) {
           Crossing<N, Replay<N>, AskedReplay<N>> crossings[kDeep<N>];
           RLS_UNROLL for (int i = 0; i < kDeep<N>; ++i) {
-            crossings[i] = {rows[lane + i], record.plain(page, lane + i, t),
-                            record.asked(lane + i, Asks ? t : 0)};
+            crossings[i] = {rows[lane + i], record_.plain(lane + i, t),
+                            record_.asked(lane + i, Asks ? t : 0)};
           }
           sweep<kDeep<N>, Asks>(group, band + 1, bands_, crossings);
         }
@@ -318,8 +314,8 @@ class Wavefront {
   const Index size_;
   const Index inputs_;
   const Index bands_;
-  const bool followed_;
   const bool in_window_;  // Whether the first band is full, and so can read the feed's window.
+  const Record<N> record_;
   const Array<N> samples_;
   const Array<N> queries_;
   const Array<N> diagonals_;  // Zero outside the triangle.

@@ -60,13 +60,9 @@ struct Call {
 
 // What the lanes of a SIMD register hold.
 enum Layout { kAcrossChannels, kAcrossTaps };
-struct Plan {
-  Layout layout;
-  bool shared_input;  // Try one factorization for all the channels first.
-};
 
 // Runs channels [begin, end). False if memory ran out.
-using Solve = bool(const Call&, Plan, Index begin, Index end);
+using Solve = bool(const Call&, Layout, Index begin, Index end);
 
 static inline Index size_of(const Call& call) { return call.taps * call.inputs; }
 

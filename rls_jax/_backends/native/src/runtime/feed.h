@@ -118,13 +118,6 @@ class Feed {
   RLS_INLINE Index offset(Index t) const { return (count - 1 - t) * inputs_; }
   RLS_INLINE Mask is_hole(Index t, Index k) const { return is_nan(L::at(x_, t * inputs_ + k)); }
 
-  // Whether x holds an infinity in this block.
-  Mask infinite_x() const {
-    Mask found{};
-    for (Index i = 0; gaps && i < count * inputs_; ++i) found |= is_infinite(L::at(x_, i));
-    return found;
-  }
-
   const Outputs<L> outputs;
   const Array<N> d;       // Zero at missing rows,
   const Array<R> weight;  // as is this.
@@ -185,13 +178,13 @@ class Feed {
 
   void fill_around_gaps(const State<N, L>& state) {
     Pack gap = state.get(kCommon.gap);
-    infinite = infinite_x();
     for (Index t = 0; t < count; ++t) {
       Mask hole{};
       for (Index k = 0; k < inputs_; ++k) {
         const N x = L::at(x_, t * inputs_ + k);
         L::put(window, offset(t) + k, only(~is_nan(x), x));
         hole |= is_nan(x);
+        infinite |= is_infinite(x);
       }
       Mask unknown{};
       for (Index b = 0; b < outputs.packs(); ++b) {

@@ -61,12 +61,11 @@ RLS_INLINE bool has_weights(const Group& group) {
 // One recursion with its state, its input and its output.
 template <template <class, class> class Recursion, class N, class L>
 struct Stream {
-  template <class... Options>
-  Stream(const Call& call, Index capacity, Arena& arena, Options... options)
+  Stream(const Call& call, Index capacity, Arena& arena)
       : state(call, arena),
         feed(call, capacity, arena),
         signals(call, capacity, arena, call.mode != kCotangent),
-        recursion(call, capacity, arena, options...) {}
+        recursion(call, capacity, arena) {}
 
   __attribute__((noinline)) Mask learn(const Group& group, Index start, Index count) {
     feed.advance(group, state, start, count);
@@ -115,7 +114,7 @@ bool run_forward(const Call& call, Index begin, Index end) {
   return true;
 }
 
-// A run, or its forward derivative, for the call's number type and the plan's layout.
+// A run, or its forward derivative, for the call's number type and the schedule's layout.
 template <template <class, class> class Recursion>
 bool solve_forward(const Call& call, Layout layout, Index begin, Index end) {
   const auto run = [&](auto number) {

@@ -3,7 +3,6 @@
 #include <cstdlib>
 #include <cstring>
 #include <string>
-#include <vector>
 
 #include "runtime/processor.h"
 #include "runtime/reader.h"
@@ -39,26 +38,28 @@ struct InstructionSet {
   const Solvers* twice;
 };
 
-// The widest that was built and that the processor has, or a narrower one named by
-// RLS_JAX_INSTRUCTION_SET. It has no name if there is none.
+// Whether RLS_JAX_INSTRUCTION_SET asks for no wider instructions than these.
+[[maybe_unused]] bool is_limit(const char* name) {
+  const char* limit = std::getenv("RLS_JAX_INSTRUCTION_SET");
+  return limit && std::strcmp(limit, name) == 0;
+}
+
+// The widest that was built, that the processor has and that is allowed. It has no name if there is
+// none.
 InstructionSet choose_instruction_set() {
-  std::vector<InstructionSet> usable;
-#ifdef RLS_WITH_baseline
-  usable.push_back({"baseline", 16, &baseline_float::kSolvers, &baseline_double::kSolvers});
+#ifdef RLS_WITH_avx512
+  if (has_avx512() && !is_limit("avx2") && !is_limit("baseline"))
+    return {"avx512", 64, &avx512_float::kSolvers, &avx512_double::kSolvers};
 #endif
 #ifdef RLS_WITH_avx2
-  if (has_avx2()) usable.push_back({"avx2", 32, &avx2_float::kSolvers, &avx2_double::kSolvers});
+  if (has_avx2() && !is_limit("baseline"))
+    return {"avx2", 32, &avx2_float::kSolvers, &avx2_double::kSolvers};
 #endif
-#ifdef RLS_WITH_avx512
-  if (has_avx512())
-    usable.push_back({"avx512", 64, &avx512_float::kSolvers, &avx512_double::kSolvers});
+#ifdef RLS_WITH_baseline
+  return {"baseline", 16, &baseline_float::kSolvers, &baseline_double::kSolvers};
+#else
+  return {};
 #endif
-  if (usable.empty()) return {};
-  const char* wanted = std::getenv("RLS_JAX_INSTRUCTION_SET");
-  for (const InstructionSet& set : usable) {
-    if (wanted && std::strcmp(wanted, set.name) == 0) return set;
-  }
-  return usable.back();
 }
 
 const InstructionSet& instruction_set() {

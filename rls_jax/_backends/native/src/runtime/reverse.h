@@ -284,7 +284,7 @@ bool run_reverse(const Call& call, Index begin, Index end) {
   return true;
 }
 
-// The same for the call's number type and the plan's layout.
+// The same for the call's number type and the schedule's layout.
 template <template <class, class> class Recursion, template <class, class> class Reverse>
 bool solve_reverse(const Call& call, Layout layout, Index begin, Index end) {
   const auto run = [&](auto number) {

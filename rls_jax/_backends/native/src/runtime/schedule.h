@@ -1,16 +1,14 @@
 // Choosing what the lanes hold, and cutting the channels into tasks.
 #pragma once
 
-#include <algorithm>
-
 #include "runtime/call.h"
 
 namespace rls {
 
-// Tasks of up to `each` channels, none of which crosses a multiple of `span`.
+// Tasks of up to `each` channels.
 struct Schedule {
-  Plan plan;
-  Index span;
+  Layout layout;
+  Index channels;
   Index each;
   Index tasks;
   double cycles;
@@ -72,18 +70,6 @@ inline double cycles_per_sample(const Call& call, Layout layout, int lanes) {
          per_entry * entries;
 }
 
-// How many channels in a row share x, the sample weights and the hyperparameters.
-inline Index sharing_span(const Call& call) {
-  Index span = 1;
-  for (int axis = call.rank - 1; axis >= 0; --axis) {
-    for (int slot : {int{kX}, int{kForgetting}, int{kSampleWeight}, kCommon.settings.slot}) {
-      if (call.in[slot].strides[axis] != 0) return span;
-    }
-    span *= call.shape[axis];
-  }
-  return span;
-}
-
 // The layout sets the order of sums, and so the rounding. It depends neither on the number of
 // samples nor on that of the threads, which only decide how the channels are cut.
 inline Schedule make_schedule(const Call& call, Index channels, int lanes, Index threads) {
@@ -97,8 +83,8 @@ inline Schedule make_schedule(const Call& call, Index channels, int lanes, Index
       has_narrow && narrow * divide_up(channels, kSureCores) < wide * divide_up(groups, kSureCores);
 
   Schedule schedule{};
-  schedule.plan.layout = across_taps ? kAcrossTaps : kAcrossChannels;
-  schedule.span = channels;
+  schedule.layout = across_taps ? kAcrossTaps : kAcrossChannels;
+  schedule.channels = channels;
   // Moving a state in and out costs as much as some samples do, which counts in a policy's loop.
   constexpr Index kSamplesPerState = 8;
   const Index samples = call.length + kSamplesPerState;
@@ -107,21 +93,7 @@ inline Schedule make_schedule(const Call& call, Index channels, int lanes, Index
   const bool brief = call.mode == kCotangent || call.length < 8 * kSamplesPerState;
   const Index tasks = brief ? threads : 4 * threads;
   schedule.each = across_taps ? divide_up(channels, tasks) : divide_up(groups, tasks) * lanes;
-
-  // Sharing changes no bit of a result, so this choice may count the threads.
-  const Index span = sharing_span(call);
-  const Index pieces = divide_up(threads, channels / span);
-  const Index piece = divide_up(divide_up(span, pieces), lanes) * lanes;
-  const double apart = std::min(narrow * divide_up(span, pieces), wide * (piece / lanes));
-  // A register of targets costs about as much again as their leader does.
-  const bool plain = call.mode == kRun && !call.per_weight && !call.ahead && !call.packed &&
-                     !call.elapse && !call.every && !past_of(call) && !goes_by_samples(call);
-  if (call.kind == kRls && plain && span > 1 && 2 * narrow < apart) {
-    schedule.plan.shared_input = true;
-    schedule.span = span;
-    schedule.each = piece;
-  }
-  schedule.tasks = channels / schedule.span * divide_up(schedule.span, schedule.each);
+  schedule.tasks = divide_up(channels, schedule.each);
   return schedule;
 }
 

@@ -118,7 +118,7 @@ struct Signals {
   }
 
   // From what a recursion gives to what is reported. See `Recursion.step`.
-  void finish(const Feed<N, L>& feed, bool weighted) const {
+  __attribute__((noinline)) void finish(const Feed<N, L>& feed, bool weighted) const {
     for (Index b = 0; b < packs<L>(feed.count * outputs.count); ++b) {
       error.set(b, feed.d[b] - prediction[b]);
     }
@@ -156,7 +156,7 @@ struct Signals {
 
   // `move` is `gather` or `scatter`. Of dual numbers, it moves the tangents.
   template <class Move>
-  void exchange(Move move, const Group& group, const Buffer* buffers, Index start,
+  __attribute__((noinline)) void exchange(Move move, const Group& group, const Buffer* buffers, Index start,
                 Index count) const {
     const auto move_one = [&](Signal signal, const auto& array) {
       const Index before = count_of(group.call, signal, start);

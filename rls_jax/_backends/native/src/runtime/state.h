@@ -16,7 +16,7 @@ class State {
   static constexpr Index kBandEntries = 256;
 
  public:
-  State(const Call& call, Arena& arena)
+  __attribute__((noinline)) State(const Call& call, Arena& arena)
       : call_(call),
         fields_(fields_of(call.kind)),
         size_(size_of(call)),
@@ -70,7 +70,7 @@ class State {
   void clear() const { std::memset(data_, 0, reals_ * sizeof(Real)); }
 
   // The state before the first sample, with the settings.
-  void start(const Group& group) const {
+  __attribute__((noinline)) void start(const Group& group) const {
     clear();
     load(group, call_.in, kFirstField);
     if (kParts<R> == 2) load_derivative(group, call_.in_derivative, kFirstField, kTangents);

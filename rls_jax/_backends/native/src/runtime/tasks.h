@@ -1,6 +1,7 @@
 // Running a schedule on XLA's threads.
 #pragma once
 
+#include <algorithm>
 #include <atomic>
 #include <condition_variable>
 #include <memory>
@@ -67,12 +68,10 @@ inline bool run_tasks(const Call& call, const Schedule& schedule, Solve* solve,
   const auto progress = std::make_shared<Progress>();
   const auto work = [progress, schedule, solve, call = &call] {
     [[maybe_unused]] const FlushSubnormals flush;
-    const Index per_span = divide_up(schedule.span, schedule.each);
     for (Index task = progress->next++; task < schedule.tasks; task = progress->next++) {
-      const Index start = task / per_span * schedule.span;
-      const Index begin = start + task % per_span * schedule.each;
-      const Index end = std::min(begin + schedule.each, start + schedule.span);
-      const bool ok = solve(*call, schedule.plan, begin, end);
+      const Index begin = task * schedule.each;
+      const Index end = std::min(begin + schedule.each, schedule.channels);
+      const bool ok = solve(*call, schedule.layout, begin, end);
       const std::lock_guard<std::mutex> lock(progress->mutex);
       progress->ok &= ok;
       if (++progress->done == schedule.tasks) progress->finished.notify_all();

@@ -28,17 +28,9 @@ class Arena {
 
   template <class T>
   T* objects(Index count) {
-    void* block = std::calloc(count * sizeof(T) + sizeof(void*) + kCacheLine, 1);
-    if (!block) {
-      ok_ = false;
-      return nullptr;
-    }
-    *static_cast<void**>(block) = last_;
-    last_ = block;
-    const auto start = reinterpret_cast<std::uintptr_t>(block) + sizeof(void*);
-    return reinterpret_cast<T*>(parts_of(start, kCacheLine) * kCacheLine);
+    return static_cast<T*>(allocate(count * sizeof(T)));
   }
-  Planes planes(Index packs, int parts) {
+  __attribute__((noinline)) Planes planes(Index packs, int parts) {
     // An odd number of packs keeps the planes from meeting in the same cache sets.
     const Index plane = (packs | 1) * kLanes;
     return {objects<Real>(plane * parts), plane};
@@ -49,6 +41,18 @@ class Arena {
   }
 
  private:
+  __attribute__((noinline)) void* allocate(Index bytes) {
+    void* block = std::calloc(bytes + sizeof(void*) + kCacheLine, 1);
+    if (!block) {
+      ok_ = false;
+      return nullptr;
+    }
+    *static_cast<void**>(block) = last_;
+    last_ = block;
+    const auto start = reinterpret_cast<std::uintptr_t>(block) + sizeof(void*);
+    return reinterpret_cast<void*>(parts_of(start, kCacheLine) * kCacheLine);
+  }
+
   void* last_ = nullptr;
   bool ok_ = true;
 };
