@@ -17,6 +17,7 @@ demo: $(VENV)/.with-cli
 
 test: $(VENV)/.with-test
 	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
+	$(BIN)/pytest -q -n 2 --dist worksteal -m sharding tests/backends/test_sharding.py tests/test_machine.py
 
 lint: $(VENV)/.with-dev
 	$(BIN)/ruff check .

@@ -231,7 +231,7 @@ def steepest_descent(
     check_count("steps", steps)
     given = {} if initial is None else {"initial": initial}
     matrix, cross, *start = _statistics(correlation, cross_correlation, **given)
-    eigenvalues = _eigenvalues(matrix)
+    eigenvalues, _ = _eigh(matrix)
     if checks.is_known(eigenvalues) and eigenvalues[0] <= -_slack(matrix) * eigenvalues[-1]:
         raise ValueError(
             "`correlation` is zero or has a negative eigenvalue, so the error has no minimum."
@@ -260,14 +260,20 @@ def _solve_positive(matrix: Array, b: Array) -> Array:
     )
 
 
+@jax.custom_jvp
 @jax.jit
-def _eigenvalues(matrix: Array) -> Array:
-    """With their first derivative."""
-    values, vectors = one_at_a_time(lambda a: tuple(jnp.linalg.eigh(a)))(
-        jax.lax.stop_gradient(matrix)
-    )
-    change = matrix - jax.lax.stop_gradient(matrix)
-    return values + (vectors.conj() * matmul(change, vectors)).real.sum(0)
+def _eigh(matrix: Array) -> tuple[Array, Array]:
+    return one_at_a_time(lambda a: tuple(jnp.linalg.eigh(a)))(matrix)
+
+
+@_eigh.defjvp
+def _eigh_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple, tuple]:
+    values, vectors = _eigh(*primals)
+    change = matmul(matmul(adjoint(vectors), tangents[0] + adjoint(tangents[0])), vectors) / 2
+    # Only a higher derivative reads that of the vectors.
+    gaps = values[None] - values[:, None]
+    turn = scale(change, jnp.where(gaps == 0, 0, reciprocal(jnp.where(gaps == 0, 1, gaps))))
+    return (values, vectors), (jnp.diagonal(change).real, matmul(vectors, turn))
 
 
 def _statistics(correlation: Any, cross_correlation: Any, **vectors: Any) -> tuple[Array, ...]:

@@ -1,5 +1,6 @@
 """Every filter and back end that the contract suite covers. A new filter adds one `Case`."""
 
+import os
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -11,6 +12,7 @@ import rls_jax as rls
 
 from .oracles import Expected, normal_equations, regressors
 
+SCALE = int(os.environ.get("RLS_JAX_TEST_SCALE", "1"))  # How much more thorough to be.
 HAS_NATIVE = jax.default_backend() == "cpu"
 needs_native = pytest.mark.skipif(not HAS_NATIVE, reason="the kernels run only on a CPU")
 NATIVE = pytest.param("native", marks=needs_native)

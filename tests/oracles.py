@@ -85,13 +85,33 @@ def solved_directly(rows, d, queries, factors, weights, ridge, fades):
     return jax.lax.scan(step, sums, (rows, d, queries, factors, weights))[1]
 
 
-def assert_close(actual, expected, tolerance=1e-8):
-    """Every leaf agrees, NaN for NaN, to a tolerance relative to that leaf's size."""
-    for a, b in zip(jax.tree.leaves(actual), jax.tree.leaves(expected), strict=True):
+def assert_close(actual, expected, tolerance=1e-8, scale=None):
+    """Every entry agrees, NaN for NaN, to a tolerance relative to its own size plus a scale.
+
+    That is the median size of its leaf's entries, zeros apart, so that huge ones loosen no other's
+    check. Where most entries are differences that cancel, give the size of their terms.
+    """
+    pairs = list(zip(jax.tree.leaves(actual), jax.tree.leaves(expected), strict=True))
+    assert pairs, "There is nothing to compare."
+    for a, b in pairs:
         a, b = np.asarray(a), np.asarray(b)
         assert a.shape == b.shape or b.ndim == 0
-        size = np.max(np.abs(b[np.isfinite(b)]), initial=0)
-        np.testing.assert_allclose(a, b, rtol=tolerance, atol=tolerance * size)
+        sizes = np.sort(abs(b[np.isfinite(b) & (b != 0)] * 1.0))
+        typical = sizes[(len(sizes) - 1) // 2] if len(sizes) else 0
+        np.testing.assert_allclose(a, b, tolerance, tolerance * (scale or typical))
+
+
+def inner(a, b):
+    """The real inner product of two trees. The leaves of `a` may have a leading axis more."""
+    pairs = zip(jax.tree.leaves(a), jax.tree.leaves(b), strict=True)
+    return sum((np.asarray(a) * np.asarray(b)).real.sum() for a, b in pairs)
+
+
+def each_leaf_alone(direction):
+    """Along these a gradient is checked for each argument apart, so that a small one counts too."""
+    leaves, structure = jax.tree.flatten(direction)
+    for kept in range(len(leaves)):
+        yield structure.unflatten([np.asarray(a * (i == kept)) for i, a in enumerate(leaves)])
 
 
 def decibels(error):

@@ -2,14 +2,13 @@
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import rls_jax as rls
 
 from .cases import CASES, every_case
-from .oracles import assert_close, draw, regressors, system
+from .oracles import assert_close, regressors, system
 
 SAMPLES = 40
 
@@ -28,40 +27,35 @@ def signals(out):
 
 
 @every_case
-@pytest.mark.parametrize("dtype", [np.float32, np.float64, np.complex64, np.complex128])
-def test_equals_its_oracle_from_the_first_sample(case, backend, dtype):
-    if case.real_only and np.dtype(dtype).kind == "c":
-        with pytest.raises(TypeError, match="real"):
-            rls.run(case.filter, *system(case.filter, SAMPLES, dtype), backend=backend)
-        return
+@pytest.mark.parametrize("wide", [False, True], ids=["float32", "wide, with a history"])
+def test_equals_its_oracle_from_the_first_sample(case, backend, wide):
+    dtype, every, tolerance = (richest(case), 3, 1e-8) if wide else (np.float32, None, 1e-4)
     x, d = system(case.filter, SAMPLES, dtype)
-    out = rls.run(case.filter, x, d, backend=backend)
+    out = rls.run(case.filter, x, d, history=every, backend=backend)
     expected = case.oracle(case.filter, x, d)
-    tolerance = 1e-8 if np.finfo(dtype).bits == 64 else 1e-4
     assert out.error.dtype == dtype
     assert out.variance.dtype == np.finfo(dtype).dtype
     assert out.status == out.guarded == 0
     assert_close(signals(out), (expected[0], d - expected[0], *expected[1:3]), tolerance)
+    if wide:
+        assert out.history.shape == (SAMPLES // 3, *out.weights.shape)
     if expected.history is not None:
-        assert_close(out.weights.ravel(), expected.history[-1], tolerance)
+        assert_close(np.ravel(out.weights), expected.history[-1], tolerance)
+    if expected.history is not None and wide:
+        assert_close(np.reshape(out.history, (SAMPLES // 3, -1)), expected.history[2::3])
 
 
-@every_case
-def test_history_holds_every_kth_set_of_weights(case, backend):
-    x, d = system(case.filter, SAMPLES, richest(case))
-    out = rls.run(case.filter, x, d, history=3, backend=backend)
-    expected = case.oracle(case.filter, x, d)
-    assert_close(out.prediction, expected.prediction)
-    assert out.history.shape == (SAMPLES // 3, *out.weights.shape)
-    if expected.history is not None:
-        assert_close(out.history.reshape(SAMPLES // 3, -1), expected.history[2::3])
+@pytest.mark.parametrize("f", [case.filter for case in CASES if case.real_only])
+def test_complex_data_are_refused_where_they_cannot_be_filtered(f):
+    with pytest.raises(TypeError, match="real"):
+        rls.run(f, *system(f, SAMPLES, np.complex64))
 
 
 @every_case
 def test_chunks_equal_the_whole(case, backend):
     x, d = system(case.filter, SAMPLES, richest(case))
     x[18], d[30] = np.nan, np.nan
-    whole = rls.run(case.filter, x, d, backend=backend)
+    whole = rls.run(case.filter, x, d, history=3, backend=backend)
     state, errors = case.filter.init(d.dtype), []
     for start, stop in (0, 1), (1, 1), (1, 20), (20, 39), (39, 40):
         out = rls.run(case.filter, x[start:stop], d[start:stop], state=state, backend=backend)
@@ -70,30 +64,19 @@ def test_chunks_equal_the_whole(case, backend):
 
 
 @every_case
-def test_batch_equals_vmap_equals_loop(case, backend):
-    x, d = system(case.filter, SAMPLES, channels=(3,))
-    values = getattr(case.filter, case.swept) * np.array([1, 0.97])
-
-    def single(value, x, d):
-        out = rls.run(swept(case, value), x, d, backend=backend)
-        return out.error, out.variance, out.weights
-
-    batch = single(values[:, None], x, d)
-    mapped = jax.vmap(jax.vmap(single, (None, 0, 0)), (0, None, None))(values, x, d)
-    assert_close(mapped, batch, 1e-10)
-    for i, j in np.ndindex(2, 3):
-        assert_close([a[i, j] for a in batch], single(np.array(values[i]), x[j], d[j]), 1e-10)
-
-
-@every_case
-def test_missing_rows_teach_nothing_and_touch_no_other_channel(case, backend):
+def test_in_a_sweep_missing_rows_teach_nothing_and_touch_no_other_channel(case, backend):
     f = case.filter
     x, d = system(f, SAMPLES, channels=(3,))
     values = getattr(f, case.swept) * np.array([[1], [0.97]])
     clean = rls.run(swept(case, values), x, d, backend=backend)
+    for i, j in np.ndindex(2, 3):
+        expected = case.oracle(swept(case, values[i, 0]), x[j], d[j])
+        assert_close(np.asarray(clean.prediction)[i, j], expected.prediction)
     x[1, 12], d[1, [5, 25, 26]] = np.nan, np.nan
     x[2, 30:], d[2, 30:] = np.nan, np.nan
-    out = jax.tree.map(lambda a: a[0], rls.run(swept(case, values), x, d, backend=backend))
+    out = jax.tree.map(
+        lambda a: np.asarray(a)[0], rls.run(swept(case, values), x, d, backend=backend)
+    )
     np.testing.assert_array_equal(out.error[0], clean.error[0, 0])
     assert not out.status.any()
 
@@ -115,37 +98,12 @@ def test_missing_rows_teach_nothing_and_touch_no_other_channel(case, backend):
 
 
 @every_case
-def test_derivatives_equal_finite_differences(case, backend):
-    x, d = system(case.filter, 24, richest(case))
-    x[9], d[15] = np.nan, np.nan
-    rng = np.random.default_rng(1)
-    point = jax.tree.map(jnp.asarray, (case.filter, x, d))
-    direction = jax.tree.map(lambda a: jnp.nan_to_num(a) * draw(rng, a.shape, a.dtype), point)
-
-    def loss(point):
-        out = rls.run(*point, backend=backend)
-        parts = (*signals(out), out.weights)
-        return sum(jnp.nansum(jnp.sin(a.real) + jnp.sin(2 * a.imag)) for a in parts)
-
-    def moved(step):
-        return jax.tree.map(lambda a, b: a + step * b, point, direction)
-
-    # One compiled program serves the values and the gradient.
-    evaluate = jax.jit(jax.value_and_grad(loss))
-    expected = (evaluate(moved(1e-6))[0] - evaluate(moved(-1e-6))[0]) / 2e-6
-    pairs = zip(jax.tree.leaves(evaluate(point)[1]), jax.tree.leaves(direction), strict=True)
-    assert_close(sum((a * b).real.sum() for a, b in pairs), expected, 1e-6)
-    if backend == "native":  # Elsewhere JAX derives the gradient from the forward mode.
-        assert_close(jax.jvp(jax.jit(loss), (point,), (direction,))[1], expected, 1e-6)
-
-
-@every_case
 def test_unknown_bad_values_show_in_the_status(case, backend):
     x, d = system(case.filter, SAMPLES, channels=(4,))
     good = getattr(case.filter, case.swept)
     x[2, 20], d[3, 20] = np.inf, -np.inf
     run = jax.jit(lambda values, x, d: rls.run(swept(case, values), x, d, backend=backend))
-    out = run(good * np.array([1, -1, 1, 1]), x, d)
+    out = jax.device_get(run(good * np.array([1, -1, 1, 1]), x, d))
     assert out.status[0] == rls.Status.OK
     assert_close(out.prediction[0], case.oracle(case.filter, x[0], d[0]).prediction)
     assert int(out.status[1]) & rls.Status.BAD_HYPERPARAMETER

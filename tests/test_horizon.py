@@ -117,7 +117,7 @@ def test_derivatives_equal_those_of_a_solve_at_each_sample(kind, backend, channe
 
 @needs_native
 def test_the_gradient_passes_through_withheld_predictions():
-    f = rls.RLS(taps=3, horizon=4, initial_weights=np.ones(3), regularization_floor=1e-300)
+    f = rls.RLS(taps=3, horizon=4, initial_weights=np.ones(3))
     x, d, _ = rough(f, 2, np.float64)
 
     def loss(point, backend):

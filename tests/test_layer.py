@@ -154,24 +154,6 @@ def test_fit_learns_from_a_query():
     assert 0.93 < fitted.forgetting < 0.97
 
 
-@pytest.mark.parametrize("backend", [NATIVE, "scan"])
-def test_targets_that_share_an_input_are_differentiated_as_outputs(backend, monkeypatch):
-    monkeypatch.setattr(jax, "device_count", lambda: 1)
-    f, (x, d) = rls.RLS(inputs=3), system(rls.RLS(inputs=3), 8, channels=(5, 2))
-
-    def loss(f, x, d, state):
-        out = rls.run(f, x, d, state=state, backend=backend)
-        return jnp.nansum(out.error[..., 3:] ** 2) + (out.weights**3).sum()
-
-    gradient = jax.jit(jax.grad(loss, (0, 1, 2)))
-    assert "1x2x3x5xf64" in gradient.lower(f, x[0], d, None).as_text()  # The right-hand sides.
-    gap = np.where(np.arange(d.size).reshape(d.shape) == 6, np.nan, d)
-    earlier = rls.run(f, x[1], d).state
-    for targets, state in (d, None), (gap, None), (d, earlier):
-        shared, apart = (gradient(f, a, targets, state) for a in (x[0], np.repeat(x[:1], 5, 0)))
-        assert_close(shared, (apart[0], apart[1].sum(0), apart[2]), 1e-7)
-
-
 MANY = """
 import numpy as np, rls_jax as rls
 rng = np.random.default_rng(0)

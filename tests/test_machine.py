@@ -43,6 +43,7 @@ def test_without_groups_the_affinity_counts(groups):
     assert groups({})[0] == 64
 
 
+@pytest.mark.sharding
 @pytest.mark.parametrize(
     ("channels", "place", "moved"),
     [(1, np.array, True), (600, np.array, False), (1, jax.numpy.array, False)],

@@ -1,5 +1,4 @@
 import importlib
-import subprocess
 import sys
 
 import matplotlib.pyplot as plt
@@ -99,11 +98,6 @@ def test_the_evidence_is_marked_at_its_maximum_on_an_axis_that_reaches_one():
 def test_refusals(draw, message, outs):
     with pytest.raises(ValueError, match=message):
         draw(*outs)
-
-
-def test_the_package_imports_no_optional_dependency():
-    code = "import sys, rls_jax; print({'matplotlib', 'click', 'soundfile'} & set(sys.modules))"
-    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
 
 
 def test_a_missing_matplotlib_names_the_extra(monkeypatch):

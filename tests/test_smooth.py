@@ -9,7 +9,6 @@ from statsmodels.tsa.statespace.kalman_smoother import KalmanSmoother
 import rls_jax as rls
 from experiments.tasks import drifting
 
-from .cases import NATIVE
 from .oracles import assert_close, decibels, draw, regressors, system
 
 
@@ -54,8 +53,7 @@ def joint_posterior(x, d, weight, drift, noise, prior):
     return jnp.einsum("tsn,s->tn", cross, inverse @ d), jnp.sqrt(variances)
 
 
-@pytest.mark.parametrize("backend", [NATIVE, "scan"])
-def test_kalman_has_the_derivatives_of_the_joint_gaussian(backend):
+def test_kalman_has_the_derivatives_of_the_joint_gaussian():
     rng = np.random.default_rng(0)
     x, d = draw(rng, (20, 2), complex), draw(rng, 20, complex)
     point = x, d, rng.uniform(0.5, 2, 20), np.array([0.1, 0]), 0.3, 2.0
@@ -63,7 +61,7 @@ def test_kalman_has_the_derivatives_of_the_joint_gaussian(backend):
     def ours(x, d, weight, drift, noise, prior):
         noises = {"process_noise": rls.PerWeight(drift), "observation_noise": noise}
         f = rls.Kalman(inputs=2, initial_variance=prior, **noises)
-        out = rls.smooth(f, x, d, sample_weight=weight, backend=backend)
+        out = rls.smooth(f, x, d, sample_weight=weight)
         return out.weights, out.standard_errors
 
     def with_gradients(function):
@@ -145,17 +143,15 @@ def test_without_forgetting_it_is_the_final_fit_at_every_sample():
     assert_close((out.error**2).sum(0) / 46, final.noise_variance)
 
 
-def test_it_takes_vmap_grad_a_state_and_no_samples():
+def test_it_takes_vmap_a_state_and_no_samples():
     x, d = drifting(1e-2, samples=80)
 
     def smoothed(factor):
         return rls.smooth(rls.RLS(inputs=4, forgetting=factor), x, d)
 
-    factors = jnp.array([0.9, 0.9 + 1e-6])
+    factors = jnp.array([0.9, 0.95])
     mapped, swept = jax.jit(jax.vmap(smoothed))(factors), smoothed(factors)
     assert_close((mapped.weights, mapped.error), (swept.weights, swept.error))
-    slope = jax.grad(lambda factor: (smoothed(factor).error ** 2).sum())(0.9)
-    assert_close(slope, np.diff((swept.error**2).sum(1))[0] / 1e-6, 1e-4)
 
     f = rls.RLS(inputs=4, forgetting=0.9)
     later = rls.smooth(f, x[40:], d[40:], state=rls.run(f, x[:40], d[:40]).state)

@@ -14,7 +14,7 @@ import pytest
 import rls_jax as rls
 from rls_jax._storage import CLASSES
 
-from .cases import CASES, NATIVE
+from .cases import CASES, NATIVE, SCALE
 from .oracles import assert_close, normal_equations, regressors, system
 
 FIXTURES = sorted((Path(__file__).parent / "fixtures").glob("format*/*.npz"))
@@ -247,7 +247,7 @@ def test_a_flipped_bit_gives_a_value_error_or_changes_nothing(tmp_path):
     saved = f, np.arange(1200.0), 2 - 3j
     rls.save(path, saved)
     data, rng = path.read_bytes(), np.random.default_rng(0)
-    tries = 1500 * int(os.environ.get("RLS_JAX_TEST_SCALE", 1))
+    tries = 1500 * SCALE
     for place in rng.permutation(8 * len(data))[:tries]:
         damaged = bytearray(data)
         damaged[place // 8] ^= 1 << place % 8

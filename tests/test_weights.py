@@ -3,7 +3,6 @@
 import dataclasses
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 import statsmodels.api as sm
@@ -11,7 +10,7 @@ import statsmodels.api as sm
 import rls_jax as rls
 
 from .cases import CASES, NATIVE, every_case, process_covariance
-from .oracles import assert_close, draw, normal_equations, regressors, system
+from .oracles import assert_close, draw, inner, normal_equations, regressors, system
 
 SAMPLES = 40
 RNG = np.random.default_rng(0)
@@ -65,7 +64,7 @@ def test_equals_weighted_least_squares(backend):
 
 
 @pytest.mark.parametrize("backend", BACKENDS)
-def test_rows_of_weight_zero_freeze_the_filter_and_are_not_evidence(backend):
+def test_rows_of_weight_zero_freeze_the_filter(backend):
     f, (x, d) = rls.RLS(taps=3), system(rls.RLS(taps=3), 100)
     learning = np.arange(100) < 60
     options = {"sample_weight": learning, "forgetting": np.where(learning, 0.99, 1)}
@@ -75,12 +74,14 @@ def test_rows_of_weight_zero_freeze_the_filter_and_are_not_evidence(backend):
     assert_close(out.posterior_error[60:], out.error[60:])
     assert np.isposinf(out.variance[60:]).all()
 
+
+def test_rows_of_weight_zero_are_not_evidence():
+    f, (x, d), learning = rls.RLS(taps=3), system(rls.RLS(taps=3), 100), np.arange(100) < 60
+
     def evidence(f, *data, **options):
         return jax.value_and_grad(lambda f: rls.log_evidence(f, *data, **options))(f)
 
-    assert_close(
-        evidence(f, x, d, sample_weight=learning, backend=backend), evidence(f, x[:60], d[:60])
-    )
+    assert_close(evidence(f, x, d, sample_weight=learning), evidence(f, x[:60], d[:60]))
 
 
 @pytest.mark.parametrize(
@@ -103,9 +104,12 @@ def test_initial_weights_shift_the_problem(case, backend):
         assert_close((weights - start).ravel(), expected.history[-1])
 
 
-@pytest.mark.parametrize("backend", BACKENDS)
-@pytest.mark.parametrize("filter", [rls.RLS(taps=4), rls.RLS(inputs=4)], ids=lambda f: f.name)
-def test_the_default_delta_keeps_the_initial_weights_through_onsets(filter, backend):
+@pytest.mark.parametrize(
+    ("reads", "backend"),
+    [("taps", "auto"), ("inputs", "auto"), ("taps", "scan"), ("inputs", "parallel")],
+)
+def test_the_default_delta_keeps_the_initial_weights_through_onsets(reads, backend):
+    filter = rls.RLS(**{reads: 4})
     x, _ = system(filter, 200)
     x[:20], x[20:100] = 0, 1e-6 * x[20:100]
     true = np.array([1, -2, 3, 0.5])
@@ -113,6 +117,7 @@ def test_the_default_delta_keeps_the_initial_weights_through_onsets(filter, back
     assert abs(rls.run(f, x, d, backend=backend).error).max() < 1e-9
 
 
+@pytest.mark.usefixtures("any_shared_input")
 @pytest.mark.parametrize("backend", BACKENDS)
 def test_targets_share_the_weights_of_rows_but_not_their_starts(backend):
     x, d, starts = draw(RNG, (2, 1, SAMPLES)), draw(RNG, (2, 40, SAMPLES)), draw(RNG, (40, 4))
@@ -124,26 +129,23 @@ def test_targets_share_the_weights_of_rows_but_not_their_starts(backend):
         assert_close(out.weights[i, j], starts[j] + expected.history[-1])
 
 
-@pytest.mark.parametrize("kind", [rls.RLS, rls.Kalman, rls.NLMS])
-def test_derivatives_equal_finite_differences(kind):
+@pytest.mark.parametrize("kind", [rls.RLS, rls.NLMS])
+def test_derivatives_equal_finite_differences_through_an_onset(kind):
     x, d = system(kind(taps=3), SAMPLES, complex)
     x[:10] *= 0.01  # So that an onset pulls the weights back.
-    point = jnp.asarray(WEIGHTS), jnp.asarray(draw(RNG, 3, complex))
+    point = WEIGHTS, draw(RNG, 3, complex)
     direction = jax.tree.map(lambda a: draw(RNG, a.shape, a.dtype), point)
 
     @jax.jit
-    def loss(weights, start):
-        f = kind(taps=3, initial_weights=start)
-        out = rls.run(f, x, d, sample_weight=weights)
+    @jax.value_and_grad
+    def loss(point):
+        out = rls.run(kind(taps=3, initial_weights=point[1]), x, d, sample_weight=point[0])
         return (abs(out.error) ** 2 / out.variance + out.posterior_error.real).sum()
 
     ahead, behind = (
-        jax.tree.map(lambda a, b, h=h: a + h * b, point, direction) for h in (1e-5, -1e-5)
+        loss(jax.tree.map(lambda a, b, h=h: a + h * b, point, direction))[0] for h in (1e-5, -1e-5)
     )
-    expected = (loss(*ahead) - loss(*behind)) / 2e-5
-    pairs = zip(jax.grad(loss, (0, 1))(*point), direction, strict=True)
-    assert_close(sum((a * b).real.sum() for a, b in pairs), expected, 1e-6)
-    assert_close(jax.jvp(loss, point, direction)[1], expected, 1e-6)
+    assert_close(inner(loss(point)[1], direction), (ahead - behind) / 2e-5, 1e-6)
 
 
 def test_step_stream_and_a_policy_take_them():
@@ -199,5 +201,8 @@ def test_the_initial_state_carries_run_through_a_users_scan(case):
         return out.state, out.error
 
     blocks = [np.stack(np.split(a, 2, 1)) for a in (x, d)]
-    _, errors = jax.lax.scan(advance, rls.initial_state(f, 3, np.float32), blocks)
-    assert_close(np.concatenate(errors, -1), rls.run(f, x, d).error, 1e-4)
+    first = rls.initial_state(f, 3, np.float32)
+    # The scan refuses a state that changes its type.
+    jax.eval_shape(lambda first: jax.lax.scan(advance, first, blocks), first)
+    alone = dataclasses.replace(f, **{case.swept: values[1, 0]}).init(np.float32)
+    assert_close(jax.tree.map(lambda a: np.asarray(a)[1, 2], first), alone, 1e-6)

@@ -88,7 +88,9 @@ def _has_kernel(problem: Problem, options: Options) -> bool:
 
 def _suits_outputs(problem: Problem, options: Options) -> bool:
     """Chunks of time come first, and each of their passes is then rewritten."""
-    return options.as_outputs and shared_input.applies(problem) and chunk_count(problem, options) <= 1
+    return (
+        options.as_outputs and shared_input.applies(problem) and chunk_count(problem, options) <= 1
+    )
 
 
 def _suits_policy_loop(problem: Problem, options: Options) -> bool:
@@ -119,11 +121,16 @@ def _by_primitive(problem: Problem, options: Options) -> Solution:
         _check_device(options.backend, on_cpu)
         return solve(problem, options._replace(on_cpu=on_cpu, kernel=False))
 
-    return primitives.solve(problem, plainly, exported=options.backend == "native")
+    exported, hands_over = options.backend == "native", _suits_handover(problem, options)
+    return primitives.solve(problem, plainly, exported, hands_over=hands_over)
 
 
 def _in_chunks(problem: Problem, options: Options) -> Solution:
     return chunked.solve(problem, _solver(options, chunks=False), chunk_count(problem, options))
+
+
+def _suits_handover(problem: Problem, options: Options) -> bool:
+    return options.handover and handover.applies(problem)
 
 
 def _with_handover(problem: Problem, options: Options) -> Solution:
@@ -172,11 +179,7 @@ _TABLE = (
         lambda problem, options: two_stacks.solve(problem, _window_fitter(options)),
     ),
     Method("chunks", lambda problem, options: chunk_count(problem, options) > 1, _in_chunks),
-    Method(
-        "handover",
-        lambda problem, options: options.handover and handover.applies(problem),
-        _with_handover,
-    ),
+    Method("handover", _suits_handover, _with_handover),
     Method(
         "history by blocks",
         lambda problem, _: problem.every is not None,

@@ -21,7 +21,7 @@ from .rls_state import RLSCore
 USABLE_INFLATION, INFLATION_STEP = 1e5, 16
 # until it is below this. Beyond the last, the rotations' derivative is lost.
 HARMLESS_INFLATION, RUINOUS_INFLATION = 16, 1e7
-# A column may be tiny without any inflation. Its derivative is lost if its energy then rises by this.
+# A column may be tiny with no inflation. Its derivative is lost if its energy then rises by this.
 RUINOUS_RISE = 1e6
 
 Matrix = Inexact[Array, "size outputs"]
@@ -68,13 +68,6 @@ def with_rows(sums: Moments, decay: Any, x: Array, d: Array, weights: Array) -> 
         decay * sums.power + matmul(weights, abs2(errors)),
         sums.centre,
     )
-
-
-def describe(sums: Moments, core: RLSCore) -> Bool[Array, ""]:
-    """They do not if a long silence has held back the forgetting."""
-    energies = givens.column_energies(core.triangle, core.energies)
-    tolerance = float(jnp.finfo(energies.dtype).eps) ** (2 / 3)
-    return ((1 - tolerance) * energies <= jnp.diagonal(sums.correlation).real).all()
 
 
 @jax.custom_jvp

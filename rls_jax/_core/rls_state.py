@@ -55,7 +55,7 @@ class RLSCore(eqx.Module):
 
     @property
     def covariance(self) -> Triangle:
-        return outputs.for_each(self, RLSCore._covariance, -3)
+        return _covariance(self)
 
     def query(self, q: Inexact[Array, " size"]) -> tuple[Array, Float[Array, ""]]:
         """wᵀq and qᵀPq*, for one channel."""
@@ -96,6 +96,11 @@ class RLSCore(eqx.Module):
         errors = jnp.where(self.unexcited, 0, errors)
         largest = abs(self.weights).max(-1)
         return jnp.where(largest > 0, errors.max(-1) / largest, 0)
+
+
+@jax.jit
+def _covariance(core: RLSCore) -> Triangle:
+    return outputs.for_each(core, RLSCore._covariance, -3)
 
 
 @jax.jit

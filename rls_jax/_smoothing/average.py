@@ -19,6 +19,7 @@ from jaxtyping import Array, Float, Inexact, Int
 
 from .._backends import select
 from .._backends.problem import Problem, vary_with
+from .._batching import batched_like
 from .._core.guard import forgets_all
 from .._filters.gaps import elapses
 from .._math import abs2, scale
@@ -119,13 +120,16 @@ def _backwards_in_place(blend: Callable, values: Array, factors: Array, starts: 
         later = _blended(blend, starts, later, (time, own, factor))
         return jax.lax.dynamic_update_index_in_dim(values, later, time, 0), later
 
-    return jax.lax.fori_loop(0, len(values), step, (values, 0 * values[0]))[0]
+    given = values, factors, starts
+    first = values, 0 * values[0]
+    return batched_like(jax.lax.fori_loop(0, len(values), step, first)[0], given)
 
 
 @_backwards_in_place.defjvp
 def _backwards_jvp(blend: Callable, primals: tuple, tangents: tuple) -> tuple:
     # The transpose of reading one row would be as large as the array.
-    return jax.jvp(functools.partial(_backwards, blend), primals, tangents)
+    smoothed, tangent = jax.jvp(functools.partial(_backwards, blend), primals, tangents)
+    return batched_like(smoothed, primals), tangent
 
 
 def weights(problem: Problem, forward: Forward, history: Array) -> Array:

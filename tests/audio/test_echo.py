@@ -1,3 +1,5 @@
+import functools
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -14,18 +16,23 @@ from rls_jax.audio._signals import as_signal, joined
 from ..oracles import decibels
 from .calls import EVENTS, FAR, NEAR, OTHER, RATE, after, echo
 
-pytestmark = pytest.mark.usefixtures("default_precision")
+pytestmark = pytest.mark.usefixtures("default_precision", "optimized")
 MIXTURE = echo(FAR) + NEAR
 HISS = np.random.default_rng(0).standard_normal((2, len(FAR)))
 
 
+@functools.cache
+def double_talk():
+    return cancel_echo(FAR, MIXTURE, RATE)
+
+
 @pytest.fixture
 def plain():
-    return reduction(MIXTURE, cancel_echo(FAR, MIXTURE, RATE), NEAR)
+    return reduction(MIXTURE, double_talk(), NEAR)
 
 
 def test_double_talk_loses_the_echo_and_keeps_the_voice():
-    cleaned = cancel_echo(FAR, MIXTURE, RATE)
+    cleaned = double_talk()
     assert reduction(MIXTURE, cleaned, NEAR) > 30
     assert abs(voice_lost(cleaned, NEAR)) < 0.5
     with jax.enable_x64(True):

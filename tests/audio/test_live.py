@@ -12,7 +12,7 @@ from rls_jax.audio import EchoCanceller
 from ..oracles import decibels
 from .calls import EVENTS, FAR, NEAR, OTHER, RATE, after, echo
 
-pytestmark = pytest.mark.usefixtures("default_precision")
+pytestmark = pytest.mark.usefixtures("default_precision", "optimized")
 MIXTURE = echo(FAR) + NEAR
 
 

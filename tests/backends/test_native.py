@@ -1,6 +1,6 @@
 """The kernels against the reference. CI runs this on each instruction set too, and sanitized."""
 
-import dataclasses
+import functools
 import os
 import subprocess
 import sys
@@ -12,11 +12,12 @@ import pytest
 from jax.test_util import check_grads
 
 import rls_jax as rls
+from rls_jax._backends import select
 from rls_jax._backends.native import calls, library, operands
 from rls_jax._inputs.request import validate
 
 from ..cases import needs_native
-from ..oracles import assert_close, draw, system
+from ..oracles import assert_close, draw, each_leaf_alone, inner, system
 
 pytestmark = needs_native
 
@@ -46,10 +47,6 @@ def rough_data(filter, channels, dtype, samples=300):
     x[0, :3], x[0, 130], d[-1, [60, 127, 128]] = 0, np.nan, np.nan
     x[-1, 170:260] = 0
     return x, d
-
-
-def tamed(variance):
-    return jnp.where(variance > 1e6, 1e6, variance)
 
 
 def described(value):
@@ -120,42 +117,53 @@ def test_every_derivative_equals_the_references(filter, channels, dtype):
     x[0, 3:12] *= 0.01  # An onset follows.
     weights = rng.uniform(0.5, 2, d.shape[:2]) * (np.arange(300) % 50 != 40)
     point = jax.tree.map(
-        jnp.asarray, (filter, x, d, factors, weights if filter.weighs_rows else None)
+        np.asarray, (filter, x, d, factors, weights if filter.weighs_rows else None)
     )
 
     def outputs(point, backend):
-        f, *series = point
-        # Zeros before a signal sets in get a gradient from the handover, whose time differs.
-        series[0] = series[0].at[0, :3].set(0)
-        state, results = None, []
-        for part in slice(150), slice(150, None):  # So that gradients pass through a state.
-            x, d, factors, weights = (None if a is None else a[:, part] for a in series)
-            options = {"forgetting": factors, "sample_weight": weights, "backend": backend}
-            out = rls.run(f, x, d, state=state, **options)
-            state = out.state
-            results.append(out)
-        # The variance of a row that brings a new direction is the guard's, and not the data's.
-        results = [dataclasses.replace(out, variance=tamed(out.variance)) for out in results]
-        return [a for a in jax.tree.leaves(results) if jnp.issubdtype(a.dtype, jnp.inexact)]
+        f, x, d, factors, weights = point
+        problem = validate(f, x, d, forgetting=factors, sample_weight=weights).problem()
+        # With no handover in plain JAX, these are `step` and the kernels alone.
+        options = select.Options(backend, on_cpu=True, kernel=backend == "native")
+        if backend == "native":  # So that the gradients pass through a state.
+            first = select.solve(problem.during(0, 150), options)
+            later = problem.during(150, None)._replace(state=first.state)
+            solution = first.then(select.solve(later, options))
+        else:
+            solution = select.solve(problem, options)
+        # A few variances are huge. As logarithms they do not drown the others.
+        variance = solution.signals.variance
+        signals = solution.signals._replace(
+            variance=jnp.log(jnp.where(variance < np.inf, variance, 1))
+        )
+        leaves = jax.tree.leaves((signals, solution.state))
+        return [
+            jnp.where(jnp.isnan(a), 0, a) for a in leaves if jnp.issubdtype(a.dtype, jnp.inexact)
+        ]
+
+    @functools.partial(jax.jit, static_argnums=2)
+    def pushed(point, tangent, backend):
+        return jax.jvp(lambda p: outputs(p, backend), (point,), (tangent,))[1]
+
+    @jax.jit
+    def pulled(point, cotangent):
+        return jax.vjp(lambda p: outputs(p, "native"), point)[1](cotangent)[0]
 
     def random_like(tree):
         return jax.tree.map(lambda a: draw(rng, a.shape, a.dtype), tree)
 
     tangent = random_like(point)
-    cotangent = random_like(jax.eval_shape(lambda point: outputs(point, "native"), point))
+    expected = pushed(point, tangent, "reference")
+    assert_close(pushed(point, tangent, "native"), expected, 1e-7)
 
-    def pushed(backend):
-        return jax.jit(lambda p, t: jax.jvp(lambda p: outputs(p, backend), (p,), (t,))[1])(
-            point, tangent
-        )
-
-    def pulled(backend):
-        return jax.jit(lambda p, c: jax.vjp(lambda p: outputs(p, backend), p)[1](c))(
-            point, cotangent
-        )
-
-    assert_close(pushed("native"), pushed("reference"), 1e-7)
-    assert_close(pulled("native"), pulled("reference"), 1e-7)
+    # Until a signal sets in, `step` drops its zeros, and the handover gives them the gradient of
+    # least squares. tests/test_gradients.py has that.
+    tangent[1][0, :3] = 0
+    cotangent = random_like(expected)
+    gradient = pulled(point, cotangent)
+    for part in each_leaf_alone(tangent):
+        expected = inner(cotangent, pushed(point, part, "reference"))
+        np.testing.assert_allclose(inner(gradient, part), expected, 1e-7)
 
 
 @pytest.mark.parametrize("kind", [rls.RLS, rls.LatticeRLS])
@@ -166,10 +174,8 @@ def test_gradient_equals_the_references_while_the_guard_acts(kind):
     else:  # At a step of 200 dB the floor binds, although nothing is rounding noise.
         x[:100] *= 1e-10
 
-    rotations_only = {"regularization_floor": 1e-300}  # It rules out the handover.
-
     def loss(forgetting, x, backend):
-        f = kind(taps=3, forgetting=forgetting, regularization=1e-20, **rotations_only)
+        f = kind(taps=3, forgetting=forgetting, regularization=1e-20)
         out = rls.run(f, x, d, backend=backend)
         return jnp.log(out.variance[-18:]).sum() + (out.error[-15:] ** 2).sum(), out.guarded
 
@@ -232,25 +238,6 @@ def test_a_stream_changes_back_end_midway():
         out = rls.run(f, x[start : start + 30], d[start : start + 30], state=state, backend=backend)
         state, errors = out.state, [*errors, out.error]
     assert_close(np.concatenate(errors), rls.run(f, x, d).error, 1e-10)
-
-
-@pytest.mark.parametrize("backend", ["native", "scan"])
-@pytest.mark.parametrize("dtype", [np.float32, np.complex128])
-def test_targets_of_one_input_equal_separate_runs(backend, dtype):
-    f = rls.RLS(taps=7, inputs=2, regularization=1.0)
-    x, _ = system(f, 300, dtype)
-    d = draw(np.random.default_rng(1), (37, 300), dtype)
-    x[40], d[:, 100], d[5, 200] = np.nan, np.nan, np.nan
-    copies = np.broadcast_to(x, (37, *x.shape))
-    shared = apart = None
-    # The gaps are common in the first part. In the second, one target has a gap of its own, and so
-    # in the third the factorizations differ.
-    for part in slice(150), slice(150, 225), slice(225, 300):
-        shared = rls.run(f, x[part], d[:, part], state=shared and shared.state, backend=backend)
-        apart = rls.run(
-            f, copies[:, part], d[:, part], state=apart and apart.state, backend="native"
-        )
-        assert_close(shared, apart, 1e-10 if dtype == np.complex128 else 1e-4)
 
 
 @pytest.mark.parametrize(

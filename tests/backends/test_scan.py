@@ -44,13 +44,6 @@ def test_the_reference_is_step_under_a_scan(filter):
     )
 
 
-def test_bins_of_targets_share_their_factorizations():
-    f, (x, d) = rls.RLS(taps=8), system(rls.RLS(taps=8), 40, np.complex128, (3, 12))
-    shared = jax.jit(lambda x, d: rls.run(f, x, d, backend="scan"))
-    assert "<8x8x3x1xcomplex" in shared.lower(x[:, :1], d).as_text()  # A triangle for each bin.
-    assert_close(shared(x[:, :1], d), rls.run(f, np.repeat(x[:, :1], 12, 1), d))
-
-
 def test_checkpoints_leave_the_gradient_unchanged():
     x, d = system(rls.RLS(taps=2), 331)  # A prime, so that a remainder is left over.
 

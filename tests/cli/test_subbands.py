@@ -12,7 +12,7 @@ from experiments.scores import burst, reduction
 from ..audio.calls import FAR, NEAR, OTHER, RATE, echo
 from .running import invoke, number
 
-pytestmark = pytest.mark.usefixtures("default_precision")
+pytestmark = pytest.mark.usefixtures("default_precision", "optimized")
 CANCEL = "cancel", "far.wav", "mic.wav", "-o", "out.wav"
 
 

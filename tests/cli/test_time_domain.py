@@ -1,3 +1,4 @@
+import functools
 import os
 import re
 import runpy
@@ -214,7 +215,7 @@ def test_a_bad_request_changes_no_file(arguments, message):
 
 @pytest.mark.parametrize("sent", [signal.SIGINT, signal.SIGTERM, signal.SIGHUP])
 @pytest.mark.parametrize("output", ["out.wav", "out.npy"])
-def test_an_interrupted_run_leaves_the_folder_as_it_was(sent, output, monkeypatch):
+def test_an_interrupted_run_leaves_the_folder_as_it_was(sent, output, monkeypatch, request):
     residuals = _canceller.residuals
 
     def interrupted(*arguments):
@@ -224,6 +225,9 @@ def test_an_interrupted_run_leaves_the_folder_as_it_was(sent, output, monkeypatc
     monkeypatch.setattr(_canceller, "choose", lambda *_: rls.RLS(taps=4, regularization=0.1))
     monkeypatch.setattr(_canceller, "residuals", interrupted)
     Path(output).write_text("an earlier result")
+    # A job in the background starts with these signals ignored.
+    request.addfinalizer(functools.partial(signal.signal, sent, signal.getsignal(sent)))
+    signal.signal(sent, signal.SIG_DFL)
     before, handler = contents(), signal.getsignal(sent)
     invoke(*CANCEL, "-o", output, code=128 + sent)
     assert contents() == before

@@ -3,8 +3,6 @@
 RLS_JAX_TEST_SCALE=100 makes this a hundred times as thorough.
 """
 
-import os
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -13,16 +11,16 @@ import pytest
 
 import rls_jax as rls
 
-from ..cases import NATIVE
-from ..designs import COLUMNS, REGRESSIONS, ROWS, SIGNALS, draw_problem, least_squares
+from ..cases import NATIVE, SCALE
+from ..designs import COLUMNS, REGRESSIONS, ROWS, SIGNALS, draw_problem, least_squares, radial
 
-SCALE = int(os.environ.get("RLS_JAX_TEST_SCALE", "1"))
 SEEDS, FACTORS = 12, np.array([1, 0.99])
 # The noise moves the weights by 1e-3, and one row of the 600 by 4e-5. While columns repeat each
 # other, the floor for rounding can cost a part of a row; nothing else is above rounding.
 ONE_ROW = 4e-5
 BACKENDS = "auto", "scan", "parallel", "reference"
-EVERY_TYPE = pytest.mark.parametrize("dtype", [np.float32, np.float64, np.complex64, np.complex128])
+TYPES = [np.float32, np.complex128, *([np.float64, np.complex64] if SCALE > 1 else [])]
+EVERY_TYPE = pytest.mark.parametrize("dtype", TYPES)
 
 
 @eqx.filter_jit
@@ -65,8 +63,10 @@ def misfit(weights, exact):
 def test_rls_equals_least_squares(reads, dtype):
     f, eps = rls.RLS(**{reads: COLUMNS}, forgetting=FACTORS[:, None]), np.finfo(dtype).eps
     misfits, deviations = [], []
+    # The forms differ in their rounding, which the narrow type shows.
+    backends = BACKENDS if dtype is np.float32 or SCALE > 1 else ["auto"]
     for case, found, exact, row_weights in solved(
-        f, SIGNALS if f.taps else REGRESSIONS, dtype, BACKENDS
+        f, SIGNALS if f.taps else REGRESSIONS, dtype, backends
     ):
         if found["error_estimate"] > 3e-3:  # It warns, which only a hard problem may cause.
             assert exact.condition > 0.3 * eps**-0.5, case
@@ -98,6 +98,14 @@ def test_the_lattice_equals_least_squares_without_a_warning(dtype):
         assert abs(found["cost"] / exact.cost - 1) < 5 * COLUMNS / ROWS, case
         misfits.append(error / exact.condition)
     assert np.median(misfits) < 10 * eps
+
+
+def test_a_row_whose_variance_overflows_adds_no_more_than_it_holds():
+    x, d, weights = draw_problem(radial, 310, np.float32, weighted=True)
+    f = rls.RLS(inputs=COLUMNS, forgetting=1)
+    out = rls.run(f, x, d, sample_weight=weights, backend="reference")
+    assert np.isposinf(out.variance).any()
+    assert misfit(np.asarray(out.weights), least_squares(x, d, weights, 1)) < 1e-5
 
 
 # NIST's Wampler1 and Wampler2: polynomials of degree 5 on 0, 1, …, 20, with these coefficients.

@@ -40,8 +40,9 @@ def test_a_constant_velocity_goes_on_over_a_gap():
     assert (np.diff(out.variance[10:]) > 0).all()
 
 
-@all_three
-@pytest.mark.parametrize("regular", [True, False])
+@pytest.mark.parametrize(
+    ("regular", "backend"), [(True, "auto"), (False, "auto"), (False, "scan"), (True, "parallel")]
+)
 def test_a_mean_with_gaps_equals_pandas(regular, backend):
     rng = np.random.default_rng(0)
     d = rng.standard_normal(300)
@@ -98,16 +99,14 @@ def test_a_forecasts_variance_has_its_derivatives():
     x, d = system(rls.RLS(taps=3), 30)
     d[20:25] = np.nan
 
-    def loss(factor, x, backend):
-        return (
-            rls.run(rls.RLS(taps=3, forgetting=factor, gaps="elapse"), x, d, backend=backend)
-            .variance[10:]
-            .sum()
-        )
+    def loss(factor, x):
+        f = rls.RLS(taps=3, forgetting=factor, regularization=0.1, gaps="elapse")
+        return rls.run(f, x, d, backend="native").variance[10:].sum()
 
-    expected = jax.grad(loss, (0, 1))(0.9, x, "reference")
-    assert_close(jax.grad(loss)(0.9, x, "native"), expected[0])
-    assert_close(jax.grad(loss, 1)(0.9, x, "native"), expected[1])
+    slope = (loss(0.9 + 1e-6, x) - loss(0.9 - 1e-6, x)) / 2e-6
+    assert_close(jax.grad(loss)(0.9, x), slope, 1e-6)
+    slope = (loss(0.9, x + 1e-6 * x[::-1]) - loss(0.9, x - 1e-6 * x[::-1])) / 2e-6
+    assert_close(jax.grad(loss, 1)(0.9, x) @ x[::-1], slope, 1e-6)
 
 
 def test_kalman_warns_once_if_it_is_not_told_what_a_gap_means(tmp_path):
@@ -127,8 +126,10 @@ def test_kalman_warns_once_if_it_is_not_told_what_a_gap_means(tmp_path):
         rls.RLS(inputs=1, gaps=True)
 
 
-@all_three
-@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize(
+    ("dtype", "backend"),
+    [(np.float64, "auto"), *((np.float32, b) for b in ("auto", "scan", "parallel"))],
+)
 def test_a_factor_of_zero_restarts(dtype, backend):
     f = rls.RLS(inputs=3)
     x, d = system(f, 200, dtype)

@@ -58,9 +58,10 @@ def test_predict_step_and_a_missing_target_agree_with_run(kind):
         assert_close(prediction, expected, 1e-7)
 
 
-@pytest.mark.parametrize("channels", [1, 40])
-@pytest.mark.parametrize("shared", [False, True])
-@pytest.mark.parametrize("backend", [NATIVE, "scan"])
+@pytest.mark.parametrize(
+    ("backend", "shared", "channels"),
+    [("auto", False, 1), ("auto", False, 40), ("auto", True, 40), ("scan", True, 40)],
+)
 def test_rows_that_teach_nothing_and_initial_weights(backend, shared, channels):
     settings = {"taps": 19, "forgetting": 0.85, "initial_weights": np.linspace(1, 0, 19)}
     x, d = after_dither(rls.RLS(**settings), channels=(channels,))

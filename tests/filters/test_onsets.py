@@ -37,21 +37,22 @@ def assert_no_burst(error, d):
     np.testing.assert_array_less(np.abs(error).max(-1), np.abs(d).max(-1))
 
 
-@pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize(
-    ("filter", "backend"),
+    ("filter", "backend", "dtype"),
     [
-        (rls.RLS(taps=16), "auto"),
-        (rls.RLS(taps=16), "scan"),
-        (rls.RLS(taps=16), "parallel"),
-        (rls.RLS(taps=40, forgetting=1), "auto"),
-        (rls.LatticeRLS(taps=16), "auto"),
-        (rls.LatticeRLS(taps=16), "scan"),
-        (rls.LatticeRLS(taps=256, forgetting=0.999), "auto"),
-        (rls.NLMS(taps=16), "auto"),
-        (rls.NLMS(taps=16), "scan"),
-        (rls.PosterioriLatticeRLS(taps=8), "auto"),
-        (rls.NormalizedLatticeRLS(taps=8), "auto"),
+        (rls.RLS(taps=16), "auto", np.float32),
+        (rls.RLS(taps=16), "auto", np.float64),
+        (rls.RLS(taps=16), "scan", np.float32),
+        (rls.RLS(taps=16), "parallel", np.float32),
+        (rls.RLS(taps=40, forgetting=1), "auto", np.float32),
+        (rls.LatticeRLS(taps=16), "auto", np.float32),
+        (rls.LatticeRLS(taps=16), "scan", np.float64),
+        (rls.LatticeRLS(taps=256, forgetting=0.999), "auto", np.float32),
+        (rls.LatticeRLS(taps=256, forgetting=0.999), "auto", np.float64),
+        (rls.NLMS(taps=16), "auto", np.float32),
+        (rls.NLMS(taps=16), "scan", np.float64),
+        (rls.PosterioriLatticeRLS(taps=8), "auto", np.float32),
+        (rls.NormalizedLatticeRLS(taps=8), "auto", np.float32),
     ],
     ids=lambda a: getattr(a, "name", a),
 )

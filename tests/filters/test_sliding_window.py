@@ -29,13 +29,13 @@ def test_an_outlier_that_has_left_leaves_no_trace(dtype, tolerance):
 
 
 @pytest.mark.parametrize(
-    ("settings", "dtype"),
+    ("settings", "dtype", "backend"),
     [
-        ({"taps": 3, "window": 16}, np.complex128),
-        ({"taps": 2, "inputs": 2, "window": 29, "regularization": 0.3}, np.float64),
+        ({"taps": 3, "window": 16}, np.complex128, "auto"),
+        ({"taps": 2, "inputs": 2, "window": 29, "regularization": 0.3}, np.float64, "auto"),
+        ({"taps": 2, "inputs": 2, "window": 29, "regularization": 0.3}, np.float64, "scan"),
     ],
 )
-@pytest.mark.parametrize("backend", ["scan", NATIVE])
 def test_two_stacks_equal_step(settings, dtype, backend):
     f = rls.SlidingWindowRLS(**settings)
     x, d = system(f, 2200, dtype, (2,))  # Two segments.

@@ -128,8 +128,7 @@ def test_the_loop_around_the_kernel_equals_step(every):
 
 
 @needs_native
-@pytest.mark.parametrize("kind", [rls.RLS, rls.LatticeRLS])
-@pytest.mark.parametrize("every", [1, 4])
+@pytest.mark.parametrize(("kind", "every"), [(rls.RLS, 1), (rls.RLS, 4), (rls.LatticeRLS, 4)])
 def test_a_stream_with_slopes_goes_on_between_answers(kind, every):
     x, d, *_ = scene()
     policy = type("Slow", (rls.GradientForgetting,), {"every": every})(step_size=0.3)
@@ -173,15 +172,6 @@ def test_a_policy_pools_over_a_named_axis(backend):
     assert_close(mapped(x, d).error, out.error)
     with pytest.raises(ValueError, match="names the channel axes"):
         rls.run(f, x[0, 0], d[0, 0])
-
-
-def test_a_sharded_axis_is_pooled_as_a_whole():
-    f = rls.RLS(taps=3, forgetting=Pooled())
-    x, d = system(f, 20, channels=(2, 4))
-    mesh = jax.make_mesh((2, 2), ("a", "b"), axis_types=(jax.sharding.AxisType.Explicit,) * 2)
-    expected = rls.run(f, x, d).error
-    with jax.set_mesh(mesh):
-        assert_close(rls.run(f, *jax.device_put((x, d), jax.P("a", "b"))).error, expected)
 
 
 @pytest.mark.parametrize(

@@ -15,7 +15,7 @@ from ..._filters.ridge import RidgeRLS, ridge_of
 from ..._hyperparameters import PerWeight
 from ..._math import DType, real_dtype
 from ..kalman_gains import KalmanGains
-from ..problem import Problem, Signals, map_channels, vary_with, widen
+from ..problem import Problem, Signals, map_channels, vary_with
 from ..rls.summarizing import SummarizingRLS
 from . import library
 
@@ -137,18 +137,21 @@ def inputs(problem: Problem) -> dict[str, Array]:
 
 def output_shapes(problem: Problem, channels: tuple[int, ...]) -> tuple[Signals, Any]:
     """The signals and the state, as shapes."""
+    return jax.tree.map(
+        lambda a: jax.ShapeDtypeStruct(channels + a.shape[len(channels) :], a.dtype),
+        jax.eval_shape(_outputs, problem),
+    )
 
-    def outputs(problem: Problem) -> tuple[Signals, Any]:
-        d, real, state = problem.d, problem.x[..., 0].real, problem.started().state
-        signals = Signals(d, d, d, real, exact_error=d if problem.filter._horizon > 1 else None)
-        if problem.query is not None:
-            signals = signals._replace(query_prediction=d, query_variance=real)
-        if problem.every:
-            kept = real[..., problem.every - 1 :: problem.every]
-            signals = signals._replace(
-                history=jnp.zeros(kept.shape + problem.filter.weights_shape, d.dtype),
-                shrinkage=kept if precision.has(state.core, "shrinkage") else None,
-            )
-        return widen((signals, state), channels)
 
-    return jax.eval_shape(outputs, problem)
+def _outputs(problem: Problem) -> tuple[Signals, Any]:
+    d, real, state = problem.d, problem.x[..., 0].real, problem.started().state
+    signals = Signals(d, d, d, real, exact_error=d if problem.filter._horizon > 1 else None)
+    if problem.query is not None:
+        signals = signals._replace(query_prediction=d, query_variance=real)
+    if problem.every:
+        kept = real[..., problem.every - 1 :: problem.every]
+        signals = signals._replace(
+            history=jnp.zeros(kept.shape + problem.filter.weights_shape, d.dtype),
+            shrinkage=kept if precision.has(state.core, "shrinkage") else None,
+        )
+    return signals, state

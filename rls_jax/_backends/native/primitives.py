@@ -30,6 +30,7 @@ class Job:
     plainly: Plainly
     exported: bool  # Whether `jax.export` gets the kernel, which the importer must then have too.
     ahead: int  # The last samples, which give signals but leave the state as it was.
+    hands_over: bool  # Whether a tangent for x needs the handover, which dual numbers lack.
     inputs: tuple[bool, ...] = ()  # Which leaves of the problem have derivatives,
     outputs: tuple[bool, ...] = ()  # and which of (signals, state).
 
@@ -55,10 +56,13 @@ def _leaves(solution: Solution) -> list[Array]:
     return jax.tree.leaves((solution.signals, solution.state, solution.guarded, solution.infinite))
 
 
-def solve(problem: Problem, plainly: Plainly, exported: bool, ahead: int = 0) -> Solution:
+def solve(
+    problem: Problem, plainly: Plainly, exported: bool, ahead: int = 0, hands_over: bool = False
+) -> Solution:
     """The kernel on a CPU. The choice is made when the program is compiled for a device."""
     leaves, structure = jax.tree.flatten(vary_with(problem, problem))
-    *outputs, guarded, infinite = _run_p.bind(*leaves, job=Job(structure, plainly, exported, ahead))
+    job = Job(structure, plainly, exported, ahead, hands_over)
+    *outputs, guarded, infinite = _run_p.bind(*leaves, job=job)
     shapes = jax.tree.structure(operands.output_shapes(problem, problem.channels))
     signals, state = jax.tree.unflatten(shapes, outputs)
     return Solution(state, signals, guarded, infinite)
@@ -130,6 +134,8 @@ def _run_natively(*arrays: Array, job: Job) -> list[Array]:
 
 
 def _jvp_natively(*arrays: Array, job: Job) -> list[Array]:
+    if job.hands_over and jax.tree.unflatten(job.structure, job.inputs).x:
+        return _jvp(*arrays, job=job, on_cpu=True)
     return calls.jvp(*job.split(arrays, job.inputs), job.outputs, job.ahead)
 
 

@@ -12,11 +12,12 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
-from ..._core import moments
+from ..._core import guard, moments
 from ..._filters.rls import RLS
-from ..._math import choose
+from ..._filters.row import Row
+from ..._math import abs2, choose
 from .. import blocks, delay_lines, derivatives
 from ..problem import Problem, Solution, Solver, map_channels, widen
 
@@ -81,15 +82,28 @@ def _hand_over(block: Problem, core: Any, memory: Memory) -> tuple[Any, Memory]:
     d = row.d.reshape(block.samples, -1)
     sums = moments.with_rows(memory.sums, decays[0], row.regressor, d, decays[1:] * row.weight)
 
-    known, sums_known = jax.lax.stop_gradient((core, sums))
+    known, held = jax.lax.stop_gradient(core), _is_held_back(*jax.lax.stop_gradient((block, row)))
     inflation = moments.inflation(known)
     ruined = ~(inflation <= moments.RUINOUS_INFLATION) | (row.forgetting < _RESTART).any()
     ruined |= (known.energies > moments.RUINOUS_RISE * memory.least).any()
     bound = jnp.where(ruined, moments.USABLE_INFLATION, memory.bound)
-    due, described = inflation <= bound, moments.describe(sums_known, known)
-    core = moments.as_function_of(core, sums, due & described)
+    due = inflation <= bound
+    core = moments.as_function_of(core, sums, due & ~held)
 
     lower = jnp.where(inflation > moments.HARMLESS_INFLATION, inflation / moments.INFLATION_STEP, 0)
     bound = jnp.where(due, lower, bound)
     least = jnp.where(due, known.energies, jnp.minimum(memory.least, known.energies))
-    return core, Memory(choose(described | (bound > 0), sums, moments.of_core(core)), bound, least)
+    return core, Memory(choose(held, moments.of_core(core), sums), bound, least)
+
+
+def _is_held_back(block: Problem, row: Row) -> Bool[Array, ""]:
+    """Whether a long silence has stopped the forgetting, which the sums know nothing of."""
+    filter, core = block.filter, block.state.core
+    powers = abs2(row.regressor).reshape(block.samples, filter.taps or 1, -1).sum(1)
+    audible = row.weight[:, None] * powers >= guard.quietest(powers.dtype)
+    # The logarithms of `guard.fade`, for all samples at once.
+    logs = jnp.cumsum(jnp.where(row.seen, jnp.log(row.forgetting), 0))[:, None]
+    earlier = jnp.where(core.signal_energy == 0, jnp.inf, -jnp.log(core.faded))[None]
+    starts = jax.lax.cummin(jnp.where(audible, logs, earlier))
+    limit = guard.fade_limit(audible.any(1, keepdims=True) & (filter.taps is None), logs.dtype)
+    return (jnp.isfinite(starts) & (logs - starts < jnp.log(limit))).any()

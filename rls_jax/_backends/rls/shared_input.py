@@ -21,8 +21,8 @@ from ..problem import Problem, Solution, Solver, channels_of, vary_with
 from . import outputs
 from .summarizing import SummarizingRLS
 
-# With fewer targets, or fewer weights in all of them, a second path does not pay.
-_LEAST_TARGETS, _LEAST_WEIGHTS = 4, 1
+# With fewer weights, in a filter or in all channels, the targets run faster apart.
+_LEAST_SIZE, _LEAST_WEIGHTS = 16, 512
 
 
 def applies(problem: Problem) -> bool:
@@ -30,11 +30,12 @@ def applies(problem: Problem) -> bool:
     plain = type(filter) in (RLS, SummarizingRLS) and filter.outputs is None
     if not plain or policy_of(filter) is not None or filter.horizon > 1:
         return False
+    if filter.size < _LEAST_SIZE or count_of(problem.channels) * filter.size < _LEAST_WEIGHTS:
+        return False
     # On automatic axes the targets may be sharded, and outputs cannot be.
     if any(jax.typeof(a).sharding.mesh.auto_axes for a in jax.tree.leaves(problem)):
         return False
-    targets = count_of(problem.channels[axis] for axis in _shared_axes(problem))
-    return targets >= _LEAST_TARGETS and targets * filter.size >= _LEAST_WEIGHTS
+    return bool(_shared_axes(problem))
 
 
 def solve(problem: Problem, inner: Solver) -> Solution:

@@ -50,7 +50,8 @@ struct Factor {
   // v ← T⁻¹v, if the elements from `solved` on are those of the result already.
   __attribute__((noinline)) void back_substitute(const Array<N> v, Index solved) const {
     const Factor self = *this;
-    if constexpr (L::kWidth > 1) {
+    // The other number types would not fit in registers.
+    if constexpr (L::kWidth > 1 && kParts<N> == 1) {
       if (size <= L::kWidth && solved == size) return back_substitute_in_registers(v);
     }
     for (Index i = lesser(solved, self.size - 1) - 1; i >= 0; --i) {

@@ -21,24 +21,23 @@ class Kalman {
 
   Mask learn(const State<N, L>& state, const Feed<N, L>& feed, const Signals<N, L>& signals) {
     const Readings<N, L>& readings = signals.readings;
-    const auto read_if_due = [&](Index t) RLS_LAMBDA {
-      if (readings.every || readings.queries) read(state, feed, t, readings);
-      if (signals.horizon.rows) signals.horizon.advance(state, feed, t, state[kFields.weights]);
-    };
-    if (!feed.elapsing()) return learn_by_steps(*this, state, feed, signals, read_if_due);
+    const bool elapsing = feed.elapsing();
     for (Index t = 0; t < feed.count; ++t) {
       const Row<N> row = feed.row(t);
       R spread{};
-      Output<N> output = step(state, row, &spread);
-      const R forecast = feed.forecast_variance(t, spread, state[kFields.observation_noise]);
-      output.variance = select(row.seen, output.variance, forecast);
+      Output<N> output = step(state, row, elapsing ? &spread : nullptr);
+      if (elapsing) {
+        const R forecast = feed.forecast_variance(t, spread, state[kFields.observation_noise]);
+        output.variance = select(row.seen, output.variance, forecast);
+      }
       signals.put(t, output);
-      read_if_due(t);
+      if (readings.every || readings.queries) read(state, feed, t, readings);
+      if (signals.horizon.rows) signals.horizon.advance(state, feed, t, state[kFields.weights]);
     }
     return Mask{};
   }
 
-  RLS_INLINE Output<N> step(const State<N, L>& state, Row<N> row, R* spread = nullptr) const {
+  RLS_INLINE Output<N> step(const State<N, L>& state, Row<N> row, R* spread) const {
     const R noise = state[kFields.observation_noise];
     if (some(value(R(state[kFields.gains])) > 0)) {
       clear(state[kFields.weights]);

@@ -79,8 +79,7 @@ class Handover {
   // On the way back: before the rotations of sample t are reversed,
   RLS_INLINE void exchange(Index t, const System<N, L>& before, const System<N, L>& after,
                            const State<N, L>& bar) {
-    for (Index b = 0; b < packs<L>(size_); ++b)
-      peaks_.set(b, larger(peaks_[b], after.energies[b]));
+    for (Index b = 0; b < packs<L>(size_); ++b) peaks_.set(b, larger(peaks_[b], after.energies[b]));
     const Mask rose = linear_ & is_far_below(before, peaks_);
     if (__builtin_expect(some(active_ | rose | (L::at(phases_, t) == kDue)), 0))
       exchange_now(t, after, rose, bar);
@@ -111,7 +110,7 @@ class Handover {
     }
     erase(where, bar_.above, bar_.diagonal, bar_.cross, power_bar_);
     erase(where, centre_, outputs_.room(size_));
-    erase(where, handed_, packs<L>(size_));
+    move_peaks(where, handed_, peaks_);
     product_ = only(~where, product_);
     active_ &= ~where;
   }
@@ -125,6 +124,11 @@ class Handover {
     return L::any(found);
   }
 
+  void move_peaks(Mask where, Array<Pack> from, Array<Pack> to) const {
+    transform<L>(to, size_, [&](Pack a, Index b) { return larger(a, only(where, from[b])); });
+    erase(where, from, packs<L>(size_));
+  }
+
   __attribute__((noinline)) void exchange_now(Index t, const System<N, L>& after, Mask rose,
                                               const State<N, L>& bar) {
     const Pack phase = L::at(phases_, t);
@@ -132,11 +136,10 @@ class Handover {
     const Mask harmless = (phase == 0) & ~is_far_below(after, handed_);
     hand_back(after, t + 1, harmless | held | restarted_, bar);
     Mask due = phase == kDue;
-    if (some(rose)) {
+    if (some(rose))
       due |= rose & (inflation(after, rls_.levels.any_unexcited(t + 1)) <= kUsableInflation);
-      erase(rose, peaks_, packs<L>(size_));
-    }
     if (some(due & ~held)) hand_over(after, t + 1, due & ~held, bar);
+    erase(rose, peaks_, packs<L>(size_));
   }
 
   __attribute__((noinline)) Pack inflation(const System<N, L>& system, Mask unexcited) const {
@@ -214,10 +217,7 @@ class Handover {
     }
     erase(where, system_bar.triangle, system_bar.energies, system_bar.rhs,
           bar[kFields.residual_energy]);
-    erase(where, peaks_, packs<L>(size_));
-    transform<L>(handed_, size_, [&](Pack a, Index b) {
-      return larger(a, only(where, system.energies[b]));
-    });
+    move_peaks(where, peaks_, handed_);
     product_ += only(where, product);
     active_ |= where;
   }
@@ -326,16 +326,16 @@ class Handover {
   const Array<N> errors_;
   const Array<N> errors_bar_;
   const Array<Pack> peaks_;   // The largest energies that the rotations' gradient has met,
-  const Array<Pack> handed_;  // and those at which the sums got theirs, faded like it.
+  const Array<Pack> handed_;  // and the same for that of the sums, faded like it.
   const Array<Pack> sums_;
   const Array<N> a_;
   const Array<N> b_;
   Mask linear_{};
   Mask active_{};     // Where the sums have a gradient.
   Mask restarted_{};  // Where next to nothing is left of it.
-  Pack product_{};  // Of that gradient with the sums themselves.
-  Pack bound_{};    // Zero if there is no need to hand over.
-  Pack latest_{};   // The inflation at the latest checkpoint.
+  Pack product_{};    // Of that gradient with the sums themselves.
+  Pack bound_{};      // Zero if there is no need to hand over.
+  Pack latest_{};     // The inflation at the latest checkpoint.
 };
 
 }  // namespace

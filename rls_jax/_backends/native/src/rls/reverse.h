@@ -321,7 +321,7 @@ class RlsReverse {
       const Pack total_bar = energy_bar - (retained_bar * by.retained + along_step) * inverse;
       const N pulled = conj(step_bar) - by.residual * retained_bar;
       const Pack weight_bar = inner(by.residual * energy_bar, by.residual) +
-                              inner(pulled * by.retained, by.residual * inverse);
+                              inner(pulled * by.retained, by.residual) * inverse;
       const N residual_bar = L::total(by_bar.residual) + conj(step_bar) * (weight * inverse) +
                              by.residual * weight * (2 * total_bar);
       row_weight_bar += weight_bar * conversion;

@@ -156,8 +156,8 @@ struct Signals {
 
   // `move` is `gather` or `scatter`. Of dual numbers, it moves the tangents.
   template <class Move>
-  __attribute__((noinline)) void exchange(Move move, const Group& group, const Buffer* buffers, Index start,
-                Index count) const {
+  __attribute__((noinline)) void exchange(Move move, const Group& group, const Buffer* buffers,
+                                          Index start, Index count) const {
     const auto move_one = [&](Signal signal, const auto& array) {
       const Index before = count_of(group.call, signal, start);
       const Index elements = count_of(group.call, signal, start + count) - before;

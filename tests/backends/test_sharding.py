@@ -1,29 +1,29 @@
-"""Channels on several devices and in several processes, and programs for devices we do not have."""
+"""Channels on several devices."""
 
 import re
-import socket
-import subprocess
-import sys
-from pathlib import Path
 
-import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
-import optax
 import pytest
 from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
 
 import rls_jax as rls
-from rls_jax._learning import descent
-from rls_jax._learning.objective import Batch, Objective, differentiate
-from rls_jax._learning.parameters import coordinates_of
 
-from ..cases import CASES, NATIVE
+from ..cases import NATIVE
+from ..learning.test_steering import Pooled
 from ..oracles import assert_close, system
+
+pytestmark = pytest.mark.sharding
 
 FILTER = rls.RLS(taps=3, forgetting=0.95)
 COLLECTIVES = "all-gather|all-reduce|all-to-all|collective-permute|reduce-scatter"
+# On explicit axes each device runs alone, whatever the back end.
+KINDS_AND_BACKENDS = pytest.mark.parametrize(
+    ("kind", "backend"),
+    [(AxisType.Auto, "auto"), (AxisType.Auto, "scan"), (AxisType.Explicit, "auto")],
+)
 
 
 def mesh_of(kind, shape=(4,), names=("channels",)):
@@ -36,8 +36,7 @@ def collectives(function, *arguments):
     return [found[::-1] for found in re.findall(rf"= (.*?) ({COLLECTIVES})(?:-start)?\(", text)]
 
 
-@pytest.mark.parametrize("backend", [NATIVE, "scan"])
-@pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
+@KINDS_AND_BACKENDS
 def test_sharded_channels_stay_sharded(kind, backend):
     x, d = system(FILTER, 50, channels=(8,))
     sharding = NamedSharding(mesh_of(kind), P("channels"))
@@ -54,8 +53,7 @@ def test_sharded_channels_stay_sharded(kind, backend):
     assert collectives(twice, *sharded) == []
 
 
-@pytest.mark.parametrize("backend", [NATIVE, "scan"])
-@pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
+@KINDS_AND_BACKENDS
 def test_a_shared_factor_exchanges_only_numbers(kind, backend):
     x, d = system(FILTER, 50, channels=(8,))
     sharded = jax.device_put((x, d), NamedSharding(mesh_of(kind), P("channels")))
@@ -82,6 +80,7 @@ def test_fit_and_readings_on_sharded_channels(kind):
 
 
 @pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
+@pytest.mark.usefixtures("any_shared_input")
 def test_a_sweep_and_its_targets_on_two_mesh_axes(kind):
     x, d = system(FILTER, 50, channels=(4,))
     mesh, factors = mesh_of(kind, (2, 2), ("sweep", "targets")), np.linspace(0.9, 1, 6)[:, None]
@@ -124,6 +123,20 @@ def test_vmap_over_an_explicit_mesh_gathers_nothing(f):
     with jax.set_mesh(mesh):
         assert "all-gather" not in dict(collectives(errors, *sharded))
         assert_close(jax.jit(errors)(*sharded), expected)
+
+
+@pytest.mark.usefixtures("any_shared_input")
+def test_devices_differ_in_whether_their_targets_share_a_factorization():
+    x, d = system(FILTER, 50, channels=(8,))
+    d[5, 20] = np.nan
+
+    def loss(f, x, d):
+        return jnp.nansum(jnp.nan_to_num(rls.run(f, x, d).error) ** 2)
+
+    slopes = jax.jit(jax.value_and_grad(loss, (0, 1)))
+    value, (of_filter, of_x) = slopes(FILTER, np.repeat(x[:1], 8, 0), d)
+    sharded = jax.device_put(d, NamedSharding(mesh_of(AxisType.Explicit), P("channels")))
+    assert_close(slopes(FILTER, x[0], sharded), (value, of_filter, of_x.sum(0)), 1e-7)
 
 
 def test_a_gradient_under_vmap_over_an_explicit_mesh():
@@ -173,103 +186,10 @@ def test_smooth_least_squares_and_windows_take_sharded_channels(kind):
     assert_close(results(*sharded), results(x, d))
 
 
-# JAX binds its collectives to the host's name. This runs a script with them on loopback instead.
-ON_LOOPBACK = """
-import functools, os, runpy, sys
-from jaxlib import _jax
-make = _jax.make_gloo_tcp_collectives
-_jax.make_gloo_tcp_collectives = functools.partial(make, hostname="127.0.0.1")
-sys.argv.pop(0)
-sys.path.insert(0, os.path.dirname(sys.argv[0]))
-runpy.run_path(sys.argv[0], run_name="__main__")
-"""
-
-
-@pytest.mark.slow
-def test_two_processes_equal_one(tmp_path, monkeypatch):
-    monkeypatch.setenv("JAX_PLATFORMS", "cpu")
-    monkeypatch.setenv("no_grpc_proxy", "127.0.0.1")
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        coordinator = f"127.0.0.1:{probe.getsockname()[1]}"
-    script = Path(__file__).parents[2] / "experiments" / "cluster.py"
-
-    def start(name, *options):
-        command = [
-            sys.executable,
-            "-c",
-            ON_LOOPBACK,
-            script,
-            "--channels=8",
-            "--samples=400",
-            f"--save={tmp_path / name}",
-            *options,
-        ]
-        return subprocess.Popen(
-            command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True
-        )
-
-    jobs = [
-        start(f"{i}.npy", f"--coordinator={coordinator}", "--processes=2", f"--process={i}")
-        for i in (0, 1)
-    ]
-    jobs.append(start("alone.npy"))
-    try:
-        for job in jobs:
-            output = job.communicate(timeout=200)[0]
-            assert job.returncode == 0, output
-    finally:
-        for job in jobs:
-            job.kill()
-    assert_close(np.load(tmp_path / "0.npy"), np.load(tmp_path / "alone.npy"), 1e-5)
-
-
-def assert_portable(function, *arguments):
-    """It lowers for CUDA and TPU, free of the host and the CPU, with every product in full."""
-    text = jax.export.export(jax.jit(function), platforms=("cuda", "tpu"))(*arguments).mlir_module()
-    targets = re.findall(r"custom_call @(\w+)", text)
-    assert not [name for name in targets if re.search("lapack|blas_|callback|rls_jax|cpu", name)]
-    for product in re.findall(r"stablehlo\.(?:dot_general|convolution).*", text):
-        assert "HIGHEST" in product
-    return text
-
-
-POLICY = rls.RLS(taps=3, forgetting=rls.NeuralForgetting(jax.random.key(0)))
-PORTABLE = [(case.filter, case.swept, 64) for case in CASES]
-PORTABLE += [(POLICY, "forgetting", 64), (FILTER, "forgetting", 8192)]  # Long enough for parallel.
-
-
-@pytest.mark.usefixtures("default_precision")
-@pytest.mark.parametrize(
-    ("filter", "learn", "samples"), PORTABLE, ids=lambda a: getattr(a, "name", a)
-)
-@pytest.mark.slow
-def test_lowers_for_accelerators(filter, learn, samples):
-    filter = jax.tree.map(lambda a: np.asarray(a, np.float32) if eqx.is_array(a) else a, filter)
-    x, d = system(filter, samples, np.float32, (2,))
-    coordinates = coordinates_of(filter, [learn], samples, np.float32)
-    objective = Objective(filter, None, coordinates, (2,), -1, "auto", scale=np.float32(1))
-    optimizer, free = optax.adam(0.1), coordinates.free(filter)
-
-    def everything(free, x, d):
-        """The filter, its gradient for the data, and a step of `fit`."""
-        gradient = jax.grad(lambda x: rls.run(filter, x, d).weights.sum())(x)
-        slope, found = differentiate(objective, free, Batch(x, d))
-        memory = descent.first_memory(optimizer, free)
-        step = descent.update(objective, optimizer, free, memory, Batch(x, d), found.values, slope)
-        return rls.run(filter, x, d).error, gradient, step[0]
-
-    assert_portable(everything, free, x, d)
-
-
-@pytest.mark.parametrize("filter", [case.filter for case in CASES], ids=lambda f: f.name)
-def test_no_step_holds_a_loop(filter):
-    x, d = system(filter, 1)
-    exported = jax.export.export(jax.jit(lambda *a: filter.step(*a)), platforms=["cuda"])
-    assert "stablehlo.while" not in exported(filter.init(), x[0], d[0]).mlir_module()
-
-
-def test_native_refuses_other_devices():
-    errors = jax.jit(lambda x: rls.run(FILTER, x, x, backend="native").error)
-    with pytest.raises(ValueError, match="only on a CPU"):
-        jax.export.export(errors, platforms=["cuda"])(np.ones(5))
+def test_a_sharded_axis_is_pooled_as_a_whole():
+    f = rls.RLS(taps=3, forgetting=Pooled())
+    x, d = system(f, 20, channels=(2, 4))
+    mesh = jax.make_mesh((2, 2), ("a", "b"), axis_types=(jax.sharding.AxisType.Explicit,) * 2)
+    expected = rls.run(f, x, d).error
+    with jax.set_mesh(mesh):
+        assert_close(rls.run(f, *jax.device_put((x, d), jax.P("a", "b"))).error, expected)

@@ -1,0 +1,83 @@
+"""Each rule for a derivative on its own. tests/test_transformations.py has them in use."""
+
+import itertools
+import re
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import rls_jax as rls
+from rls_jax import _estimators, _linalg, _math, _minimum_norm
+from rls_jax._batching import batched_like
+from rls_jax._core import bierman
+from rls_jax._smoothing import kalman
+
+from .oracles import assert_close, draw
+
+SIZE = 3
+
+
+def gram(a):
+    return a.conj().T @ a
+
+
+# Each takes matrices, from which it makes the arguments that the rule is for.
+RULES = {
+    "reciprocal": lambda a: _math.reciprocal(a.real),
+    "qr": _linalg.qr,
+    "invert_upper": _linalg.invert_upper,
+    "_eigh": lambda a: _estimators._eigh(gram(a))[0],
+    "_compress": lambda a: gram(kalman._compress(jnp.vstack([a, a * a]))[1]),
+    "refactor": lambda a, b: bierman.refactor(a, *abs(b[:2])),
+    "solve_minimum_norm": lambda a, b: _minimum_norm.solve_minimum_norm(a, b[0], abs(b[1, 0]))[:2],
+}
+# These swap whole methods, or need a filter's state.
+IN_THE_CONTRACT = {"solve", "as_function_of", "_backwards_in_place"}
+
+
+def test_no_rule_is_left_out():
+    source = "".join(path.read_text("utf-8") for path in Path(rls.__file__).parent.rglob("*.py"))
+    assert sorted(re.findall(r"(\w+)\.def[jv][vj]p", source)) == sorted({*RULES, *IN_THE_CONTRACT})
+
+
+@pytest.mark.parametrize("name", RULES)
+def test_two_derivatives_of_a_compiled_vmap_equal_central_differences(name):
+    rng, count = np.random.default_rng(0), 2 if name in ("refactor", "solve_minimum_norm") else 1
+    for mapped in range(count):  # Along the last axis, beside an argument that is shared.
+        axes = [2 if i == mapped else None for i in range(count)]
+        point, direction = (
+            [draw(rng, (SIZE,) * (3 if axis else 2), complex) for axis in axes] for _ in range(2)
+        )
+        function = jax.jit(jax.vmap(RULES[name], axes))
+
+        def along(h, function=function, point=point, direction=direction):
+            return function(*(a + _math.scale(b, h) for a, b in zip(point, direction, strict=True)))
+
+        def first(h, along=along):
+            return jax.jvp(along, (h,), (1.0,))
+
+        both = jax.jit(lambda h, first=first: jax.jvp(first, (h,), (1.0,)))
+        ahead, behind = (jax.device_get(both(h)[0]) for h in (1e-6, -1e-6))
+        assert_close(both(0.0)[1], jax.tree.map(lambda a, b: (a - b) / 2e-6, ahead, behind), 1e-5)
+
+
+@pytest.mark.parametrize(
+    "axes", [a for a in itertools.product([None, 0, 1], repeat=2) if a != (None,) * 2]
+)
+def test_a_rule_may_compute_along_other_axes_than_its_function(axes):
+    @jax.custom_jvp
+    def double(a, b):
+        return batched_like(2 * a, (a, b))
+
+    @double.defjvp
+    def rule(primals, tangents):
+        matrix = 2 * jnp.eye(SIZE) + 0 * primals[1].sum()
+        return batched_like(matrix @ primals[0], primals), matrix @ tangents[0]
+
+    rng = np.random.default_rng(0)
+    point = tuple(draw(rng, SIZE if axis is None else (SIZE, SIZE)) for axis in axes)
+    expected = jax.vmap(lambda a, _: 2 * a, axes)(*point)
+    assert_close(jax.jvp(jax.jit(jax.vmap(double, axes)), point, point), (expected, expected))
