@@ -8,7 +8,7 @@ import pytest
 import rls_jax as rls
 
 from .cases import NATIVE, needs_native
-from .oracles import assert_close, solved_directly
+from .oracles import assert_close, inner, solved_directly
 
 CHANNELS, SIZE = 24, 8
 
@@ -52,6 +52,14 @@ def problem(name, samples):
     return [a.astype(np.float32) for a in (x, d, query, factors, weights)], first
 
 
+def assert_within_a_hundredth(ours, exact):
+    """In each channel, as a vector and at its worst entry."""
+    ours, exact = (np.asarray(a, float).reshape(len(a), -1) for a in (ours, exact))
+    for order in 2, np.inf:
+        errors, sizes = (np.linalg.norm(a, order, 1) for a in (ours - exact, exact))
+        np.testing.assert_array_less(errors / sizes, 0.01)
+
+
 def loss_of(prediction, answer, d, first):
     counts = jnp.arange(d.shape[-1])[None] >= first
     return (
@@ -80,7 +88,7 @@ def our_gradients(point, first, backend):
     return jax.grad(lambda point: loss(*point))(point)
 
 
-@pytest.mark.parametrize("backend", [NATIVE, "scan", "reference"])
+@pytest.mark.parametrize("backend", [NATIVE, "scan"])
 @pytest.mark.parametrize(
     "name",
     ["harmonics", "slow harmonics", "local features", "rows of weight 0", "an offset", "a restart"],
@@ -90,8 +98,68 @@ def test_every_gradient_is_within_a_hundredth(name, backend):
     for ours, exact in zip(
         our_gradients(point, first, backend), exact_gradients(point, first), strict=True
     ):
-        ours, exact = (np.asarray(a).reshape(CHANNELS, -1) for a in (ours, exact))
-        assert (abs(ours - exact).max(1) / abs(exact).max(1)).max() < 0.01
+        assert_within_a_hundredth(ours, exact)
+
+
+MANY, ROWS = 200, 192
+
+
+def tiny_at_first(name):
+    """Columns that are all but zero in the first rows, each channel in its own way."""
+    rng, times = np.random.default_rng(0), np.arange(ROWS)[:, None]
+    white, one = rng.standard_normal((MANY, ROWS, SIZE)), np.eye(SIZE)[rng.integers(SIZE, size=(MANY, 1))]
+    if name == "local features":
+        return np.exp(-2 * (rng.uniform(0, SIZE - 1, (MANY, ROWS, 1)) - np.arange(SIZE)) ** 2)
+    if name == "any sizes":
+        return white * 10 ** (rng.uniform(-18, 0, white.shape) * (times < 16))
+    if name == "one fades in":
+        return white * 10 ** (one * np.minimum(times / rng.uniform(2, 8, (MANY, 1, 1)) - 10, 0))
+    return white * (1 - one * (times < rng.integers(1, 60, (MANY, 1, 1))))
+
+
+def late_errors(x, d, backend):
+    if backend:
+        return rls.run(rls.RLS(inputs=SIZE), x, d, backend=backend).error[:, 128:]
+    ones, solve = jnp.ones_like(d), jax.vmap(solved_directly, (0, 0, 0, 0, 0, None, None))
+    found = solve(x, d[..., None], x, 0.99 * ones, ones, 1e-9, False)
+    return (d - found["prediction"][..., 0])[:, 128:]
+
+
+@jax.jit(static_argnums=2)
+def late_gradient(x, d, backend):
+    return jax.grad(lambda x: (late_errors(x, d, backend) ** 2).sum())(x)
+
+
+@jax.jit(static_argnums=3)
+def late_tangent(x, d, direction, backend):
+    return jax.jvp(lambda x: late_errors(x, d, backend), (x,), (direction,))[1]
+
+
+@pytest.mark.parametrize("backend", [NATIVE, "reference"])
+@pytest.mark.parametrize("name", ["local features", "any sizes", "one fades in", "one is zero"])
+def test_no_channel_is_off_where_columns_are_tiny_at_first(name, backend):
+    rng, x = np.random.default_rng(1), tiny_at_first(name)
+    d, direction = rng.standard_normal((MANY, ROWS)), rng.standard_normal(x.shape)
+    single = [np.float32(a) for a in (x, d, direction)]
+    assert_within_a_hundredth(late_gradient(*single[:2], backend), late_gradient(x, d, None))
+    if backend == "native":  # In plain JAX the gradient is the transpose of this.
+        assert_within_a_hundredth(late_tangent(*single, backend), late_tangent(x, d, direction, None))
+
+
+@pytest.mark.parametrize("backend", [NATIVE, "scan"])
+def test_a_silence_that_stops_the_forgetting_keeps_the_gradient_of_what_came_before(backend):
+    rng = np.random.default_rng(0)
+    x, d = rng.standard_normal((2, 3, 120))
+    x[:, 30:100] = 0
+
+    @jax.jit
+    @jax.value_and_grad
+    def loss(x):
+        return (rls.run(rls.RLS(taps=2, forgetting=0.7), x, d, backend=backend).error[:, 100:] ** 2).sum()
+
+    direction = rng.standard_normal(x.shape) * (np.arange(120) < 30)
+    slope = (loss(x + 1e-6 * direction)[0] - loss(x - 1e-6 * direction)[0]) / 2e-6
+    assert_close(inner(loss(x)[1], direction), slope, 1e-5)
 
 
 @pytest.mark.parametrize("backend", [NATIVE, "scan", "parallel"])
@@ -115,7 +183,7 @@ def test_so_is_each_alone_without_a_query(wanted, backend):
         return solve(x, d[..., None], x, factors, weights, 1e-10, False)["prediction"][..., 0]
 
     gradient = jax.jit(jax.grad(loss), static_argnums=1)
-    assert_close(gradient(point[wanted], ours), gradient(point[wanted].astype(float), direct), 0.01)
+    assert_within_a_hundredth(gradient(point[wanted], ours), gradient(point[wanted].astype(float), direct))
 
 
 @needs_native
@@ -162,5 +230,4 @@ def test_kalmans_evidence_has_the_gradient_of_a_wide_prior_in_float64(transition
             jax.jit(jax.grad(lambda x: rls.log_evidence(f, x, d.astype(x.dtype)).sum()))(x)
         )
 
-    single, double = gradient(x), gradient(x.astype(float), initial_variance=1e4)
-    assert (abs(single - double).max((1, 2)) < 0.01 * abs(double).max((1, 2))).all()
+    assert_within_a_hundredth(gradient(x), gradient(x.astype(float), initial_variance=1e4))

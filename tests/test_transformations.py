@@ -110,8 +110,9 @@ def of_case(case, backend):
     f = case.filter
     # A query takes the window off its two stacks, and `KernelRLS` has no linear weights for one.
     query = not isinstance(f, rls.SlidingWindowRLS | rls.KernelRLS)
-    # Complex data find the misplaced conjugates as well as all that real data find.
-    return running(f, backend, float if case.real_only else complex, history=4, query=query)
+    # Complex data find the misplaced conjugates in derivatives that were written by hand.
+    dtype = complex if backend == "native" or (SCALE > 1 and not case.real_only) else float
+    return running(f, backend, dtype, history=4, query=query)
 
 
 PLAIN, PRIOR = rls.RLS(taps=2, forgetting=0.9), {"forgetting": 0.9, "regularization": 0.5}
@@ -203,7 +204,7 @@ def assert_contract(subject, modes):
         "outside vmap": lambda mode: functools.partial(mode, vmapped(function)),
         "inside vmap": lambda mode: vmapped(functools.partial(mode, function)),
     }
-    for (name, mapping), chosen in zip(mappings.items(), modes, strict=True):
+    for (name, mapping), chosen in zip(mappings.items(), modes, strict=False):
         for mode in chosen:
             print(mode.__name__, name)  # It shows if the test fails.
             found, derivative = jax.jit(mapping(mode))(*given)
@@ -229,9 +230,10 @@ EVERY_MODE = [[forward, reverse]] * 3
     ],
 )
 def test_run_smooth_and_the_evidence(number, backend, make, argument):
-    # Each subject meets both modes and every mapping, and the subjects take turns in which goes
-    # with which. RLS_JAX_TEST_SCALE=2 tries all six.
-    pairs = [[reverse if (number + mapping) % 3 == 0 else forward] for mapping in range(3)]
+    # Each subject meets both modes, and the subjects take turns in which goes with which mapping.
+    # The last is JAX's own business unless there is a kernel. RLS_JAX_TEST_SCALE=2 tries all six.
+    count = 3 if backend == "native" else 2
+    pairs = [[reverse if number % count == mapping else forward] for mapping in range(count)]
     assert_contract(make(argument, backend), EVERY_MODE if SCALE > 1 else pairs)
 
 

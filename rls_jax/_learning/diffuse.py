@@ -108,7 +108,9 @@ def log_volume(request: Request, variance: Array, determining: Array, constant: 
         if request.state is None
         else request.problem().filter.initial_variance
     )
-    return jnp.log(jnp.where(determining, constant * variance / prior[..., None], 1)).sum(-1)
+    # The NaN of a missing row must not meet the prior, whose gradient it would spoil.
+    volumes = constant * jnp.where(determining, variance, 1) / prior[..., None]
+    return jnp.log(jnp.where(determining, volumes, 1)).sum(-1)
 
 
 def _has_no_prior(filter: Any) -> Any:

@@ -41,6 +41,17 @@ def test_the_scan_takes_over_and_the_user_is_told_once(without_kernels, taps, re
         rls.run(f, np.ones(3), np.ones(3), backend="native")
 
 
+def test_a_build_for_wider_instructions_falls_back_and_names_the_switch():
+    script = "import rls_jax as r; r.run(r.LMS(taps=1), [1.0], [2.0]); print(r.native_instruction_set())"
+    environment = os.environ | {"RLS_JAX_INSTRUCTION_SET": "baseline"}
+    done = subprocess.run(
+        [sys.executable, "-c", script], env=environment, capture_output=True, text=True, check=True
+    )
+    # A wheel has the baseline, and so has a build on a processor with nothing wider.
+    assert done.stdout in ("None\n", "baseline\n")
+    assert ("RLS_HOST_ONLY=OFF" in done.stderr) == (done.stdout == "None\n")
+
+
 def test_a_handler_that_xla_refuses_leaves_jax_working(tmp_path):
     source, header = tmp_path / "future.cc", f"{jax.ffi.include_dir()}/xla/ffi/api/c_api.h"
     source.write_text(f"""

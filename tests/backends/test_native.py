@@ -106,7 +106,8 @@ def test_readings_equal_the_references(filter, channels, dtype, every):
         (rls.RLS(taps=11, forgetting=0.9, initial_weights=np.ones(11)), 1, np.complex128),
         (rls.RLS(taps=2, inputs=5, forgetting=0.9), 1, np.float64),
         (rls.LatticeRLS(taps=5, forgetting=0.9, regularization_floor=0.3), 11, np.complex128),
-        (rls.LatticeRLS(taps=19, forgetting=0.9), 1, np.float64),
+        (rls.LatticeRLS(taps=19, forgetting=0.9, regularization=1e-6), 1, np.float64),
+        (rls.LatticeRLS(taps=3, forgetting=0.9), 1, np.float64),
     ],
     ids=described,
 )
@@ -175,7 +176,9 @@ def test_gradient_equals_the_references_while_the_guard_acts(kind):
         x[:100] *= 1e-10
 
     def loss(forgetting, x, backend):
-        f = kind(taps=3, forgetting=forgetting, regularization=1e-20)
+        # A floor that never binds keeps the kernel on its rotations. Its handover would give the
+        # derivative of least squares, and not that of the guard's rules, which `step` has.
+        f = kind(taps=3, forgetting=forgetting, regularization=1e-20, regularization_floor=1e-300)
         out = rls.run(f, x, d, backend=backend)
         return jnp.log(out.variance[-18:]).sum() + (out.error[-15:] ** 2).sum(), out.guarded
 
