@@ -10,14 +10,20 @@ INCLUDED_IN_test = cli
 INCLUDED_IN_experiments = cli
 INCLUDED_IN_dev = cli test experiments docs
 
-.PHONY: demo test lint benchmark docs
+.PHONY: demo test test-one-device test-sharding lint benchmark docs
 
 demo: $(VENV)/.with-cli
 	$(BIN)/rls-jax demo
 
 test: $(VENV)/.with-test
+	$(MAKE) --no-print-directory -j2 test-sharding test-one-device
+
+test-one-device:
 	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
-	$(BIN)/pytest -q -n 2 --dist worksteal -m sharding tests/backends/test_sharding.py tests/test_machine.py
+
+# JAX fixes the number of its devices at the start, so these tests need a process of their own.
+test-sharding:
+	$(BIN)/pytest -q -m sharding tests/backends/test_sharding.py tests/test_machine.py
 
 lint: $(VENV)/.with-dev
 	$(BIN)/ruff check .

@@ -18,6 +18,11 @@ needs_native = pytest.mark.skipif(not HAS_NATIVE, reason="the kernels run only o
 NATIVE = pytest.param("native", marks=needs_native)
 
 
+def slow(*values):
+    """The parameters of a long score."""
+    return pytest.param(*values, marks=pytest.mark.slow)
+
+
 def weighted_least_squares(f, x, d):
     return normal_equations(regressors(x, f.taps), d, f.forgetting, f.regularization)
 
@@ -135,16 +140,28 @@ CASES = [
     ),
 ]
 
-every_case = pytest.mark.parametrize(
-    ("case", "backend"),
-    [
-        pytest.param(
-            case,
-            backend,
-            id=f"{type(case.filter).__name__}-{backend}",
-            marks=[needs_native] if backend == "native" else [],
-        )
-        for case in CASES
-        for backend in case.backends
-    ],
+
+def _parameters(is_left_out):
+    return pytest.mark.parametrize(
+        ("case", "backend"),
+        [
+            pytest.param(
+                case,
+                backend,
+                id=f"{type(case.filter).__name__}-{backend}",
+                marks=[needs_native] if backend == "native" else [],
+            )
+            for case in CASES
+            for backend in case.backends
+            if SCALE > 1 or not is_left_out(case, backend)
+        ],
+    )
+
+
+every_case = _parameters(lambda *_: False)
+# The window's two back ends differ only in how they fit its rows, and one is slow to compile.
+every_driver = _parameters(
+    lambda case, backend: (
+        HAS_NATIVE and isinstance(case.filter, rls.SlidingWindowRLS) and backend == "scan"
+    )
 )

@@ -1,6 +1,8 @@
 import gc
 import os
 
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # Idle ones spin on the other workers' cores.
+
 import jax
 import pytest
 from hypothesis import settings

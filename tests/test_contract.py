@@ -7,7 +7,7 @@ import pytest
 
 import rls_jax as rls
 
-from .cases import CASES, every_case
+from .cases import CASES, every_case, every_driver
 from .oracles import assert_close, regressors, system
 
 SAMPLES = 40
@@ -51,7 +51,7 @@ def test_complex_data_are_refused_where_they_cannot_be_filtered(f):
         rls.run(f, *system(f, SAMPLES, np.complex64))
 
 
-@every_case
+@every_driver
 def test_chunks_equal_the_whole(case, backend):
     x, d = system(case.filter, SAMPLES, richest(case))
     x[18], d[30] = np.nan, np.nan
@@ -63,7 +63,7 @@ def test_chunks_equal_the_whole(case, backend):
     assert_close((np.concatenate(errors), out.weights), (whole.error, whole.weights), 1e-10)
 
 
-@every_case
+@every_driver
 def test_in_a_sweep_missing_rows_teach_nothing_and_touch_no_other_channel(case, backend):
     f = case.filter
     x, d = system(f, SAMPLES, channels=(3,))
@@ -97,7 +97,7 @@ def test_in_a_sweep_missing_rows_teach_nothing_and_touch_no_other_channel(case, 
         assert_close(out.prediction[1][seen], deleted.prediction)
 
 
-@every_case
+@every_driver
 def test_unknown_bad_values_show_in_the_status(case, backend):
     x, d = system(case.filter, SAMPLES, channels=(4,))
     good = getattr(case.filter, case.swept)

@@ -1,8 +1,10 @@
 """Programs that are made in one process and run in another."""
 
+import functools
 import pickle
 import subprocess
 import sys
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -11,7 +13,7 @@ from jax.experimental import serialize_executable
 
 import rls_jax as rls
 
-from .cases import CASES, needs_native
+from .cases import CASES, NATIVE, needs_native
 from .oracles import assert_close, system
 
 FILTER = rls.RLS(taps=3)
@@ -21,47 +23,54 @@ def advance(state, x, d, backend="auto"):
     return rls.run(FILTER, x, d, state=state, backend=backend)
 
 
-def in_new_process(folder, program):
-    """The errors of two blocks, from a program that gets its `advance` from this folder."""
-    x, d = system(FILTER, 40)
-    np.save(folder / "signals.npy", [x, d])
-    script = f"""
+IN_A_NEW_PROCESS = """
 import pathlib, pickle, jax, numpy as np, rls_jax as rls
-from jax.experimental import serialize_executable
+from jax.experimental.serialize_executable import deserialize_and_load
 jax.config.update("jax_enable_x64", True)
-saved, (x, d) = pathlib.Path("program").read_bytes(), np.load("signals.npy")
-{program}
-first = advance(rls.RLS(taps=3).init(), x[:20], d[:20])
-np.save("errors.npy", np.r_[first.error, advance(first.state, x[20:], d[20:]).error])
+x, d = np.load("signals.npy")
+for path in sorted(pathlib.Path().glob("*.program")):
+    saved = path.read_bytes()
+    if path.stem == "compiled":
+        advance = deserialize_and_load(*pickle.loads(saved))
+    else:
+        advance = jax.export.deserialize(bytearray(saved)).call
+    first = advance(rls.RLS(taps=3).init(), x[:20], d[:20])
+    np.save(path.stem, np.r_[first.error, advance(first.state, x[20:], d[20:]).error])
 """
-    subprocess.run([sys.executable, "-c", script], cwd=folder, check=True, timeout=200)
-    assert_close(np.load(folder / "errors.npy"), rls.run(FILTER, x, d).error)
 
 
-def test_the_usual_recipe_needs_no_kernel(tmp_path):
-    exported = jax.export.export(jax.jit(advance))(FILTER.init(), *system(FILTER, 20))
-    assert "rls_jax_solve" not in exported.mlir_module()
-    (tmp_path / "program").write_bytes(exported.serialize())
-    in_new_process(tmp_path, "advance = jax.export.deserialize(bytearray(saved)).call")
+def exported_program(backend):
+    check = jax.export.DisabledSafetyCheck.custom_call("rls_jax_solve")
+    function = jax.jit(functools.partial(advance, backend=backend))
+    export = jax.export.export(function, disabled_checks=[check] * (backend == "native"))
+    return export(FILTER.init(), *system(FILTER, 20))
 
 
 @needs_native
-def test_the_kernel_is_exported_on_request(tmp_path):
-    check = jax.export.DisabledSafetyCheck.custom_call("rls_jax_solve")
-    native = jax.jit(lambda *arguments: advance(*arguments, backend="native"))
-    export = jax.export.export(native, disabled_checks=[check])
-    exported = export(FILTER.init(), *system(FILTER, 20))
-    assert "rls_jax_solve" in exported.mlir_module()
-    (tmp_path / "program").write_bytes(exported.serialize())
-    in_new_process(tmp_path, "advance = jax.export.deserialize(bytearray(saved)).call")
-
-
-def test_a_compiled_program_loads_in_a_new_process(tmp_path):
+def test_programs_run_in_a_new_process_and_hold_the_kernel_on_request(tmp_path):
+    x, d = system(FILTER, 40)
+    np.save(tmp_path / "signals.npy", [x, d])
+    for backend in "auto", "native":
+        exported = exported_program(backend)
+        assert ("rls_jax_solve" in exported.mlir_module()) == (backend == "native")
+        (tmp_path / f"{backend}.program").write_bytes(exported.serialize())
     compiled = jax.jit(advance).lower(FILTER.init(), *system(FILTER, 20)).compile()
-    (tmp_path / "program").write_bytes(pickle.dumps(serialize_executable.serialize(compiled)))
-    in_new_process(
-        tmp_path, "advance = serialize_executable.deserialize_and_load(*pickle.loads(saved))"
+    (tmp_path / "compiled.program").write_bytes(
+        pickle.dumps(serialize_executable.serialize(compiled))
     )
+
+    subprocess.run([sys.executable, "-c", IN_A_NEW_PROCESS], cwd=tmp_path, check=True, timeout=200)
+    for name in "auto", "native", "compiled":
+        assert_close(np.load(tmp_path / f"{name}.npy"), rls.run(FILTER, x, d).error)
+
+
+@pytest.mark.parametrize("backend", ["auto", NATIVE])
+def test_a_program_that_an_earlier_release_exported_runs(backend):
+    # Release d2d4e24 wrote these files, as `exported_program` does.
+    saved = (Path(__file__).parent / "fixtures" / f"exported_{backend}.bin").read_bytes()
+    x, d = system(FILTER, 20)
+    out = jax.export.deserialize(bytearray(saved)).call(FILTER.init(), x, d)
+    assert_close(out, rls.run(FILTER, x, d), 1e-7)
 
 
 @pytest.mark.parametrize(

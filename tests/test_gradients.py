@@ -107,7 +107,10 @@ MANY, ROWS = 200, 192
 def tiny_at_first(name):
     """Columns that are all but zero in the first rows, each channel in its own way."""
     rng, times = np.random.default_rng(0), np.arange(ROWS)[:, None]
-    white, one = rng.standard_normal((MANY, ROWS, SIZE)), np.eye(SIZE)[rng.integers(SIZE, size=(MANY, 1))]
+    white, one = (
+        rng.standard_normal((MANY, ROWS, SIZE)),
+        np.eye(SIZE)[rng.integers(SIZE, size=(MANY, 1))],
+    )
     if name == "local features":
         return np.exp(-2 * (rng.uniform(0, SIZE - 1, (MANY, ROWS, 1)) - np.arange(SIZE)) ** 2)
     if name == "any sizes":
@@ -143,7 +146,9 @@ def test_no_channel_is_off_where_columns_are_tiny_at_first(name, backend):
     single = [np.float32(a) for a in (x, d, direction)]
     assert_within_a_hundredth(late_gradient(*single[:2], backend), late_gradient(x, d, None))
     if backend == "native":  # In plain JAX the gradient is the transpose of this.
-        assert_within_a_hundredth(late_tangent(*single, backend), late_tangent(x, d, direction, None))
+        assert_within_a_hundredth(
+            late_tangent(*single, backend), late_tangent(x, d, direction, None)
+        )
 
 
 @pytest.mark.parametrize("backend", [NATIVE, "scan"])
@@ -155,7 +160,9 @@ def test_a_silence_that_stops_the_forgetting_keeps_the_gradient_of_what_came_bef
     @jax.jit
     @jax.value_and_grad
     def loss(x):
-        return (rls.run(rls.RLS(taps=2, forgetting=0.7), x, d, backend=backend).error[:, 100:] ** 2).sum()
+        return (
+            rls.run(rls.RLS(taps=2, forgetting=0.7), x, d, backend=backend).error[:, 100:] ** 2
+        ).sum()
 
     direction = rng.standard_normal(x.shape) * (np.arange(120) < 30)
     slope = (loss(x + 1e-6 * direction)[0] - loss(x - 1e-6 * direction)[0]) / 2e-6
@@ -183,7 +190,9 @@ def test_so_is_each_alone_without_a_query(wanted, backend):
         return solve(x, d[..., None], x, factors, weights, 1e-10, False)["prediction"][..., 0]
 
     gradient = jax.jit(jax.grad(loss), static_argnums=1)
-    assert_within_a_hundredth(gradient(point[wanted], ours), gradient(point[wanted].astype(float), direct))
+    assert_within_a_hundredth(
+        gradient(point[wanted], ours), gradient(point[wanted].astype(float), direct)
+    )
 
 
 @needs_native

@@ -90,7 +90,8 @@ def test_faster_forms_equal_the_reference_also_when_streamed(f, channels, dtype,
 )
 def test_derivatives_equal_those_of_a_solve_at_each_sample(kind, backend, channels):
     rng = np.random.default_rng(0)
-    x, d = draw(rng, (channels, 90, 3), complex), draw(rng, (channels, 90, 2), complex)
+    dtype = complex if backend == "native" else float
+    x, d = draw(rng, (channels, 90, 3), dtype), draw(rng, (channels, 90, 2), dtype)
     point = x, d, rng.uniform(0.8, 1, (channels, 90)), rng.uniform(0.5, 2, (channels, 90))
 
     def direct(x, d, factors, weights):
@@ -98,11 +99,16 @@ def test_derivatives_equal_those_of_a_solve_at_each_sample(kind, backend, channe
         return d - jnp.einsum("tmn,tn->tm", jnp.pad(history[:-6], ((6, 0), (0, 0), (0, 0))), x)
 
     def ours(*point):
-        f, state, errors = kind(inputs=3, outputs=2, horizon=6, regularization=0.5), None, []
-        for x, d, factors, weights in zip(*(jnp.split(a, 2, 1) for a in point), strict=True):
+        f = kind(inputs=3, outputs=2, horizon=6, regularization=0.5)
+
+        def advance(state, half):
+            x, d, factors, weights = half
             options = {"forgetting": factors, "sample_weight": weights, "backend": backend}
             out = rls.run(f, x, d, state=state, **options)
-            state, errors = out.state, [*errors, out.error]
+            return out.state, out.error
+
+        halves = [jnp.stack(jnp.split(a, 2, 1)) for a in point]
+        _, errors = jax.lax.scan(advance, rls.initial_state(f, channels, dtype), halves)
         return jnp.concatenate(errors, 1)
 
     def derivatives(function):

@@ -108,10 +108,12 @@ def from_statistics():
 
 def of_case(case, backend):
     f = case.filter
-    # A query takes the window off its two stacks, and `KernelRLS` has no linear weights for one.
-    query = not isinstance(f, rls.SlidingWindowRLS | rls.KernelRLS)
     # Complex data find the misplaced conjugates in derivatives that were written by hand.
     dtype = complex if backend == "native" or (SCALE > 1 and not case.real_only) else float
+    if case.backends == ("scan",) and SCALE == 1:  # These read their weights as the others do.
+        return running(f, backend, dtype)
+    # A query takes the window off its two stacks, and `KernelRLS` has no linear weights for one.
+    query = not isinstance(f, rls.SlidingWindowRLS | rls.KernelRLS)
     return running(f, backend, dtype, history=4, query=query)
 
 
@@ -204,7 +206,7 @@ def assert_contract(subject, modes):
         "outside vmap": lambda mode: functools.partial(mode, vmapped(function)),
         "inside vmap": lambda mode: vmapped(functools.partial(mode, function)),
     }
-    for (name, mapping), chosen in zip(mappings.items(), modes, strict=False):
+    for (name, mapping), chosen in zip(mappings.items(), modes, strict=True):
         for mode in chosen:
             print(mode.__name__, name)  # It shows if the test fails.
             found, derivative = jax.jit(mapping(mode))(*given)
@@ -230,11 +232,13 @@ EVERY_MODE = [[forward, reverse]] * 3
     ],
 )
 def test_run_smooth_and_the_evidence(number, backend, make, argument):
-    # Each subject meets both modes, and the subjects take turns in which goes with which mapping.
-    # The last is JAX's own business unless there is a kernel. RLS_JAX_TEST_SCALE=2 tries all six.
-    count = 3 if backend == "native" else 2
-    pairs = [[reverse if number % count == mapping else forward] for mapping in range(count)]
-    assert_contract(make(argument, backend), EVERY_MODE if SCALE > 1 else pairs)
+    # The subjects take turns in which mode goes with which mapping; RLS_JAX_TEST_SCALE=2 tries all.
+    # Without a kernel, JAX derives the reverse mode from the forward one, and channels are a `vmap`.
+    if backend == "native":
+        modes = [[reverse if number % 3 == mapping else forward] for mapping in range(3)]
+    else:
+        modes = [[], [reverse], []]
+    assert_contract(make(argument, backend), EVERY_MODE if SCALE > 1 else modes)
 
 
 @pytest.mark.parametrize("make", [batch_least_squares, from_statistics])

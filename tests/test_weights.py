@@ -9,7 +9,7 @@ import statsmodels.api as sm
 
 import rls_jax as rls
 
-from .cases import CASES, NATIVE, every_case, process_covariance
+from .cases import CASES, NATIVE, every_driver, process_covariance
 from .oracles import assert_close, draw, inner, normal_equations, regressors, system
 
 SAMPLES = 40
@@ -31,7 +31,7 @@ def as_regression(f):
     return rows
 
 
-@every_case
+@every_driver
 def test_a_weight_scales_its_row_or_is_refused(case, backend):
     f, (x, d) = case.filter, system(case.filter, SAMPLES, float if case.real_only else complex)
     if "Lattice" in f.name:

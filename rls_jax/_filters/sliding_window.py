@@ -173,6 +173,7 @@ class SlidingWindowRLS(WithHorizon):
         """A missing row has none."""
         return jnp.full_like(weight, jnp.nan)
 
+    @eqx.filter_jit  # `init` would otherwise be hundreds of calls to JAX.
     def _fitted(self, rows: Array, place: Int[Array, ""], counted: Array) -> WindowCore:
         too_few = counted.sum() < self._least_rows
         return dataclasses.replace(self.solve(rows, place), counted=counted, too_few=too_few)

@@ -13,6 +13,7 @@ from rls_jax.audio._echo import Canceller
 from rls_jax.audio._policy import Answer, EchoPolicy
 from rls_jax.audio._signals import as_signal, joined
 
+from ..cases import slow
 from ..oracles import decibels
 from .calls import EVENTS, FAR, NEAR, OTHER, RATE, after, echo
 
@@ -78,7 +79,7 @@ def test_levels_do_not_matter(units, plain):
     assert reduction(MIXTURE, cleaned, NEAR) == pytest.approx(plain, abs=0.1)
 
 
-@pytest.mark.parametrize("rate", [8000, 44100])
+@pytest.mark.parametrize("rate", [8000, slow(44100)])
 def test_other_rates(rate):
     far, near = (resample_poly(a, rate, RATE) for a in (FAR, NEAR))
     mixture = echo(far, decay=150 * rate // RATE) + near
@@ -144,6 +145,7 @@ def test_no_policy_can_make_a_diverged_filter_erase_the_voice(forgetting):
     assert burst(OTHER, cleaned) < 3
 
 
+@pytest.mark.slow
 def test_several_calls_go_on_a_third_axis_and_warn_on_the_first():
     fars = np.stack([FAR, OTHER])
     mixtures = np.stack(

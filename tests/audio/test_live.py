@@ -9,6 +9,7 @@ from scipy.signal import resample_poly
 from experiments.scores import burst, reduction, voice_lost
 from rls_jax.audio import EchoCanceller
 
+from ..cases import slow
 from ..oracles import decibels
 from .calls import EVENTS, FAR, NEAR, OTHER, RATE, after, echo
 
@@ -45,7 +46,7 @@ def test_the_latency_is_as_stated(rate):
     np.testing.assert_allclose(live(0 * noise, noise, rate=rate), noise, atol=1e-5)
 
 
-@pytest.mark.parametrize("event", EVENTS)
+@pytest.mark.parametrize("event", [e if e == "rise" else slow(e) for e in EVENTS])
 def test_an_echo_that_appears_or_jumps_is_followed(event):
     far, mixture = after(event)
     cleaned = live(far, mixture, (4000,))

@@ -42,7 +42,9 @@ def test_the_scan_takes_over_and_the_user_is_told_once(without_kernels, taps, re
 
 
 def test_a_build_for_wider_instructions_falls_back_and_names_the_switch():
-    script = "import rls_jax as r; r.run(r.LMS(taps=1), [1.0], [2.0]); print(r.native_instruction_set())"
+    script = (
+        "import rls_jax as r; r.run(r.LMS(taps=1), [1.0], [2.0]); print(r.native_instruction_set())"
+    )
     environment = os.environ | {"RLS_JAX_INSTRUCTION_SET": "baseline"}
     done = subprocess.run(
         [sys.executable, "-c", script], env=environment, capture_output=True, text=True, check=True

@@ -269,12 +269,12 @@ for f in rls.RLS(taps=20), rls.LatticeRLS(taps=200), rls.Kalman(taps=20), rls.NL
 """
 
 
-def test_the_size_of_the_thread_pool_changes_no_bit():
-    def checksums(devices):  # XLA's pool has at least a thread for each device.
-        environment = os.environ | {"JAX_NUM_CPU_DEVICES": str(devices)}
-        return subprocess.check_output([sys.executable, "-c", THREADS], env=environment)
-
-    assert checksums(1) == checksums(128)
+def test_the_size_of_the_thread_pool_changes_no_bit(capsys):
+    # XLA's pool has at least a thread for each device.
+    environment = os.environ | {"JAX_NUM_CPU_DEVICES": "128"}
+    many = subprocess.check_output([sys.executable, "-c", THREADS], env=environment, text=True)
+    exec(THREADS, {})
+    assert capsys.readouterr().out == many
 
 
 def test_no_channels():

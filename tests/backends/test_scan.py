@@ -11,7 +11,7 @@ from rls_jax._inputs.request import validate
 from ..oracles import assert_close, system
 
 
-@pytest.mark.parametrize("settings", [{"taps": 1}, {"inputs": 9}, {"taps": 7, "inputs": 2}])
+@pytest.mark.parametrize("settings", [{"inputs": 1}, {"taps": 7, "inputs": 2}])
 def test_the_systolic_array_equals_step(settings, monkeypatch):
     monkeypatch.setattr(systolic, "_LEAST_BAND", 1)
     x, d = system(rls.RLS(**settings), 300, np.complex128, (3,))

@@ -257,6 +257,7 @@ def test_a_near_voice_does_not_shorten_the_memory(command):
     assert number("λ = ", result) > 0.9995
 
 
+@pytest.mark.slow
 def test_the_demo_gives_the_reference_figures():
     result = invoke("demo")
     assert number("evidence: λ = ", result) == pytest.approx(0.9895, abs=2e-4)

@@ -11,7 +11,7 @@ import pytest
 
 import rls_jax as rls
 
-from ..cases import NATIVE, SCALE
+from ..cases import NATIVE, SCALE, slow
 from ..designs import COLUMNS, REGRESSIONS, ROWS, SIGNALS, draw_problem, least_squares, radial
 
 SEEDS, FACTORS = 12, np.array([1, 0.99])
@@ -144,7 +144,7 @@ def test_the_level_of_d_changes_no_standard_error(settings):
     np.testing.assert_allclose(far.recursive_residuals[5:], near.recursive_residuals[5:], atol=0.1)
 
 
-@pytest.mark.parametrize("backend", [NATIVE, "scan"])
+@pytest.mark.parametrize("backend", [NATIVE, slow("scan")])
 def test_no_channel_of_lagged_white_noise_goes_wrong(backend):
     x, noise = np.random.default_rng(0).standard_normal((2, 300, 300), np.float32)
     padded = np.pad(x, ((0, 0), (31, 0)))

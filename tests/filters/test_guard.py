@@ -8,7 +8,7 @@ from scipy.signal import butter, lfilter, sosfilt
 
 import rls_jax as rls
 
-from ..cases import NATIVE
+from ..cases import NATIVE, slow
 from ..oracles import assert_close, normal_equations, regressors, system
 
 NOISE = 0.01
@@ -43,9 +43,9 @@ def rms(error):
     [
         (rls.RLS, "auto", 2_000_000),
         (rls.LatticeRLS, "auto", 2_000_000),
-        (rls.RLS, "parallel", 1_000_000),
-        (rls.RLS, "scan", 60_000),
-        (rls.LatticeRLS, "scan", 60_000),
+        slow(rls.RLS, "parallel", 1_000_000),
+        slow(rls.RLS, "scan", 60_000),
+        slow(rls.LatticeRLS, "scan", 60_000),
     ],
 )
 def test_float32_stays_at_the_noise_floor(kind, backend, samples):
@@ -66,7 +66,7 @@ def test_float32_stays_at_the_noise_floor(kind, backend, samples):
     assert guarded["silence"] == guarded["late start"] == 0
 
 
-@pytest.mark.parametrize("backend", [NATIVE, "parallel"])
+@pytest.mark.parametrize("backend", [NATIVE, slow("parallel")])
 def test_duplicated_and_dead_columns(backend):
     rng = np.random.default_rng(0)
     a, b = rng.standard_normal((2, 1_000_000)).astype(np.float32)

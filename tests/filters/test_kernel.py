@@ -94,6 +94,7 @@ def test_gradient_through_pruning_equals_finite_differences():
     assert_close(evaluate(point)[1], np.array(expected), 1e-6)
 
 
+@pytest.mark.slow
 def test_float32_matches_float64_even_when_regressors_repeat():
     f = rls.KernelRLS(taps=2, budget=30, forgetting=1.0, lengthscale=3.0, noise=1e-3)
     rng, t = np.random.default_rng(0), np.arange(3000)

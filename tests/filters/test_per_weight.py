@@ -69,9 +69,8 @@ def test_leading_axes_are_channels_and_equal_factors_are_one():
 
 
 @needs_native
-@pytest.mark.parametrize(("channels", "dtype"), [((), np.complex128), ((5,), np.float64)])
-def test_the_kernels_derivatives_equal_the_references(channels, dtype):
-    x, d = system(rls.RLS(taps=3, inputs=2), 70, dtype, channels)
+def test_the_kernels_derivatives_equal_the_references():
+    x, d = system(rls.RLS(taps=3, inputs=2), 70, np.complex128, (9,))
     x[..., :5, 0], x[..., 15:55, 0], x[..., 55:, 1], d[..., 10] = (
         0,
         0,

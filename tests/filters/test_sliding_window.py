@@ -122,6 +122,7 @@ def test_a_long_window_forgets_an_outlier_to_the_last_bit():
     assert_close(out.prediction[700], x[700] @ np.linalg.lstsq(x[444:700], d[444:700])[0], 1e-5)
 
 
+@pytest.mark.slow
 def test_a_million_samples_add_no_error_in_float32():
     x, d = system(F, 1_000_000, np.float32)
     expected = window_predictions(regressors(x, F.taps), d, range(len(d) - 50, len(d)))

@@ -14,6 +14,7 @@ from scipy.signal import lfilter
 import rls_jax as rls
 from rls_jax._learning.correlation import stale_prediction
 
+from ..cases import slow
 from ..oracles import assert_close, decibels, draw, regressors
 
 pytestmark = pytest.mark.usefixtures("default_precision")
@@ -34,7 +35,7 @@ def named_horizon(f, x, d, **options):
     return fitted, int(found[0]) if found else None
 
 
-@pytest.mark.parametrize("pole", [0.8, 0.97, -0.9])
+@pytest.mark.parametrize("pole", [0.8, slow(0.97), slow(-0.9)])
 def test_a_coloured_wanted_signal_gets_a_warning_whose_horizon_works(pole):
     losses = []
     for seed in SEEDS:
@@ -70,7 +71,7 @@ def constant(rng):
     return rng.standard_normal(TAPS)
 
 
-@pytest.mark.parametrize("weights", [random_walk, smooth_drift, switches, constant])
+@pytest.mark.parametrize("weights", [switches, *map(slow, (random_walk, smooth_drift, constant))])
 def test_drift_switches_and_heavy_tails_get_none(weights):
     for seed in range(3 * len(SEEDS)):
         rng = np.random.default_rng(seed)

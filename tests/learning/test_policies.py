@@ -82,6 +82,7 @@ def test_does_not_depend_on_scale(policy):
     assert_close(scaled.forgetting, rls.run(f, x.astype(float), d.astype(float)).forgetting)
 
 
+@pytest.mark.slow
 def test_online_adaptation_finds_the_best_factor():
     x, d = drifting([3e-4, 1e-2], samples=20_000)
     out = rls.run(rls.RLS(inputs=4, forgetting=rls.GradientForgetting()), x, d)
