@@ -233,7 +233,7 @@ EVERY_MODE = [[forward, reverse]] * 3
 )
 def test_run_smooth_and_the_evidence(number, backend, make, argument):
     # The subjects take turns in which mode goes with which mapping; RLS_JAX_TEST_SCALE=2 tries all.
-    # Without a kernel, JAX derives the reverse mode from the forward one, and channels are a `vmap`.
+    # Without a kernel, the reverse mode transposes the forward one, and channels are a `vmap`.
     if backend == "native":
         modes = [[reverse if number % 3 == mapping else forward] for mapping in range(3)]
     else:

@@ -56,9 +56,9 @@ def rotations(
 def variances(residuals: Vector, energies: Energies, weight: Float[Array, ""]) -> Energies:
     """1 + weight·xᵀPx* for the filter that stops at each column."""
     # An infinite term would make NaN of the others, in a sum that is a product with zeros and ones.
-    largest = float(jnp.finfo(energies.dtype).max) / (2 * energies.shape[-1])
+    largest = 1 / float(jnp.finfo(energies.dtype).tiny)
     terms = at_most(weight * at_most(spreads(residuals, energies), largest), largest)
-    # A sum that was cut short would give the later rows too much of the sample.
+    # From here on the sample's weight underflows. A sum that was cut short would give it too much.
     sums = running_sum(terms)
     return jnp.where(sums >= largest, jnp.inf, 1 + sums)
 
