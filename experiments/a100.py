@@ -2,7 +2,8 @@
 
     pip install . jax-cuda12-pjrt jax-cuda12-plugin nvidia-cuda-nvcc-cu12
 
-The script fails if a figure is above its limit. Nothing is run, so nothing here is a time.
+JAX must have the plugin's version. The script fails if a figure is above its limit. Nothing is
+run, so nothing here is a time.
 """
 
 import concurrent.futures
