@@ -141,7 +141,7 @@ CASES = [
 ]
 
 
-def _parameters(is_left_out):
+def _parameters(pairs):
     return pytest.mark.parametrize(
         ("case", "backend"),
         [
@@ -151,17 +151,17 @@ def _parameters(is_left_out):
                 id=f"{type(case.filter).__name__}-{backend}",
                 marks=[needs_native] if backend == "native" else [],
             )
-            for case in CASES
-            for backend in case.backends
-            if SCALE > 1 or not is_left_out(case, backend)
+            for case, backend in pairs
         ],
     )
 
 
-every_case = _parameters(lambda *_: False)
+PAIRS = [(case, backend) for case in CASES for backend in case.backends]
 # The window's two back ends differ only in how they fit its rows, and one is slow to compile.
-every_driver = _parameters(
-    lambda case, backend: (
-        HAS_NATIVE and isinstance(case.filter, rls.SlidingWindowRLS) and backend == "scan"
-    )
-)
+DRIVERS = [
+    (case, backend)
+    for case, backend in PAIRS
+    if SCALE > 1
+    or not (HAS_NATIVE and isinstance(case.filter, rls.SlidingWindowRLS) and backend == "scan")
+]
+every_case, every_driver = _parameters(PAIRS), _parameters(DRIVERS)

@@ -16,7 +16,7 @@ import pytest
 
 import rls_jax as rls
 
-from .cases import CASES, SCALE, needs_native
+from .cases import DRIVERS, SCALE, needs_native
 from .oracles import assert_close, draw, each_leaf_alone, inner, system
 
 pytestmark = pytest.mark.usefixtures("any_shared_input")
@@ -78,7 +78,9 @@ def resumed(f, backend):
 def smoothing(f, backend, dtype=float):
     def function(f, own):
         out = rls.smooth(f, **own, backend=backend)
-        return out.weights, out.standard_errors, out.error
+        # Kalman's are slow to compile and have no custom derivative. See test_smooth.py for them.
+        errors = out.standard_errors if isinstance(f, rls.RLS) or SCALE > 1 else None
+        return out.weights, errors, out.error
 
     return Subject(function, f, rows(f, dtype))
 
@@ -120,7 +122,7 @@ def of_case(case, backend):
 PLAIN, PRIOR = rls.RLS(taps=2, forgetting=0.9), {"forgetting": 0.9, "regularization": 0.5}
 KALMAN = {"process_noise": 0.01, "observation_noise": 0.1, "gaps": "elapse"}
 SUBJECTS = [
-    *((type(case.filter).__name__, b, of_case, case) for case in CASES for b in case.backends),
+    *((type(case.filter).__name__, backend, of_case, case) for case, backend in DRIVERS),
     ("RLS", "parallel", running, rls.RLS(taps=2, **PRIOR)),
     ("no δ", "native", functools.partial(running, dtype=float, first=7), PLAIN),
     ("no δ", "scan", functools.partial(running, dtype=float, first=7), PLAIN),

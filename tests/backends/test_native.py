@@ -106,6 +106,7 @@ def test_readings_equal_the_references(filter, channels, dtype, every):
         (rls.RLS(taps=11, forgetting=0.9, initial_weights=np.ones(11)), 1, np.complex128),
         (rls.RLS(taps=2, inputs=5, forgetting=0.9), 1, np.float64),
         (rls.LatticeRLS(taps=5, forgetting=0.9, regularization_floor=0.3), 11, np.complex128),
+        # With no δ so many taps start ill-conditioned, and the orders of the sums show at 1e-6.
         (rls.LatticeRLS(taps=19, forgetting=0.9, regularization=1e-6), 1, np.float64),
         (rls.LatticeRLS(taps=3, forgetting=0.9), 1, np.float64),
     ],

@@ -42,12 +42,12 @@ def test_sharded_channels_stay_sharded(kind, backend):
     sharding = NamedSharding(mesh_of(kind), P("channels"))
     sharded = jax.device_put((x, d), sharding)
 
-    def twice(x, d):
+    def twice(x, d, backend=backend):
         first = rls.run(FILTER, x, d, backend=backend)
         return rls.run(FILTER, x, d, state=first.state, backend=backend)
 
     out = twice(*sharded)
-    assert_close(out, twice(x, d), 1e-10)
+    assert_close(out, twice(x, d, "auto"), 1e-10)
     for leaf in out.error, out.weights, out.state.core.triangle:
         assert leaf.sharding.is_equivalent_to(sharding, leaf.ndim)
     assert collectives(twice, *sharded) == []
@@ -63,7 +63,8 @@ def test_a_shared_factor_exchanges_only_numbers(kind, backend):
     for name, result in exchanged:
         assert name == "all-reduce"
         assert set(re.findall(r"\[(.*?)\]", result)) <= {"", "1", "1,1"}
-    assert_close(jax.jit(step)(FILTER, *sharded), step(FILTER, x, d), 1e-10)
+    expected = jax.value_and_grad(lambda f: rls.log_evidence(f, x, d).sum())(FILTER)
+    assert_close(jax.jit(step)(FILTER, *sharded), expected, 1e-10)
 
 
 @pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
