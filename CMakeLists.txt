@@ -41,9 +41,10 @@ set(CMAKE_POSITION_INDEPENDENT_CODE ON)
 set(CMAKE_CXX_FLAGS_RELEASE "-O2 -DNDEBUG")
 add_compile_options(-Wall -ffp-contract=fast -fno-math-errno)
 if(CMAKE_CXX_COMPILER_ID STREQUAL "GNU")
-  # These passes take an eighth of the build, and gain nothing on loops that are SIMD already.
+  # These passes take a sixth of the build, and gain about 1% on loops that are SIMD already.
+  # Without them GCC cannot tell which rows of a sweep are set, and would warn of the others.
   add_compile_options(-fno-tree-vrp -fno-thread-jumps -fno-tree-pta -fno-tree-loop-vectorize
-    -fno-gcse -fno-schedule-insns2)
+    -fno-gcse -fno-schedule-insns2 -Wno-maybe-uninitialized)
 endif()
 if(RLS_SANITIZE)
   add_compile_options(-Og -fsanitize=address -fno-sanitize-address-use-after-scope)
