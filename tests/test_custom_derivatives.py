@@ -11,8 +11,8 @@ import pytest
 
 import rls_jax as rls
 from rls_jax import _estimators, _linalg, _math, _minimum_norm
-from rls_jax._batching import batched_like
-from rls_jax._core import bierman
+from rls_jax._backends import derivatives
+from rls_jax._core import bierman, moments
 from rls_jax._smoothing import kalman
 
 from .oracles import assert_close, draw
@@ -67,17 +67,43 @@ def test_two_derivatives_of_a_compiled_vmap_equal_central_differences(name):
 @pytest.mark.parametrize(
     "axes", [a for a in itertools.product([None, 0, 1], repeat=2) if a != (None,) * 2]
 )
-def test_a_rule_may_compute_along_other_axes_than_its_function(axes):
-    @jax.custom_jvp
-    def double(a, b):
-        return batched_like(2 * a, (a, b))
+@pytest.mark.parametrize("swapped", [False, True])
+def test_two_methods_may_leave_a_mapped_axis_in_different_places(axes, swapped):
+    def by_entries(pair):
+        return 2 * pair[0]
 
-    @double.defjvp
-    def rule(primals, tangents):
-        matrix = 2 * jnp.eye(SIZE) + 0 * primals[1].sum()
-        return batched_like(matrix @ primals[0], primals), matrix @ tangents[0]
+    def by_a_matrix(pair):
+        return (2 * jnp.eye(SIZE) + 0 * pair[1].sum()) @ pair[0]
+
+    def double(*pair):
+        methods = (by_a_matrix, by_entries) if swapped else (by_entries, by_a_matrix)
+        return derivatives.solve(pair, *methods, lambda pair: pair)
 
     rng = np.random.default_rng(0)
     point = tuple(draw(rng, SIZE if axis is None else (SIZE, SIZE)) for axis in axes)
     expected = jax.vmap(lambda a, _: 2 * a, axes)(*point)
     assert_close(jax.jvp(jax.jit(jax.vmap(double, axes)), point, point), (expected, expected))
+
+
+def test_the_sums_give_a_state_the_derivative_that_its_rotations_do():
+    f, rng = rls.RLS(inputs=SIZE, forgetting=1, regularization=0.5), np.random.default_rng(0)
+    earlier, point, direction = ([draw(rng, s, complex) for s in ((5, SIZE), 5)] for _ in range(3))
+    start = rls.run(f, *earlier).state
+
+    def fields(core):
+        return jnp.triu(core.triangle, 1), core.energies, core.rhs, core.residual_energy
+
+    def rotated(x, d):
+        return rls.run(f, x, d, state=start).state.core
+
+    def summed(x, d):
+        sums = moments.with_rows(moments.of_core(start.core), 1, x, d[:, None], jnp.ones(5))
+        return fields(moments.as_function_of(core, sums, jnp.array(True)))
+
+    core = rotated(*point)
+    ahead, behind = (
+        fields(rotated(*(a + h * b for a, b in zip(point, direction, strict=True))))
+        for h in (1e-6, -1e-6)
+    )
+    slopes = jax.tree.map(lambda a, b: (a - b) / 2e-6, ahead, behind)
+    assert_close(jax.jvp(jax.jit(summed), point, direction)[1], slopes, 1e-6)

@@ -71,6 +71,9 @@ def test_states_of_format_2_with_no_delta_go_on_as_they_did(backend):
     for f, state, x, d, errors in saved:
         way = backend if type(f) in (rls.RLS, rls.LatticeRLS, rls.NLMS) else "auto"
         assert_close(rls.run(f, x, d, state=state, backend=way).error, errors)
+        if type(f) is rls.RLS:  # The guard must not take the next sample for a start.
+            later = rls.run(f, x[:1], d[:1], state=state, backend=way).state
+            assert (later.core.signal_energy >= f.forgetting * state.core.signal_energy).all()
 
 
 def test_every_shipped_class_has_a_name_and_a_fixture():

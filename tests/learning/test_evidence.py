@@ -2,6 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.stats import chi2
 from statsmodels.tsa.statespace.mlemodel import MLEModel
 
 import rls_jax as rls
@@ -134,6 +135,15 @@ def test_the_interval_covers_the_true_factor():
         low, high = rls.forgetting_interval(fitted, x, d, level=level)
         coverage = np.mean((low < 0.98) & (high > 0.98))
         assert abs(coverage - level) < 3 * np.sqrt(level * (1 - level) / channels)
+
+
+def test_at_the_ends_of_the_interval_the_likelihood_ratio_is_that_of_its_level():
+    x, d = drifting(1e-3)
+    fitted = rls.fit(rls.RLS(inputs=4), x, d).filter
+    factors = np.array([fitted.forgetting, *rls.forgetting_interval(fitted, x, d)])
+    evidence = np.asarray(rls.log_evidence(rls.RLS(inputs=4, forgetting=factors), x, d))
+    # The mean of both ends cancels the skew.
+    assert 2 * (evidence[0] - evidence[1:].mean()) == pytest.approx(chi2.ppf(0.95, 1), rel=0.05)
 
 
 def test_the_interval_is_one_sided_at_no_forgetting():
