@@ -1,5 +1,6 @@
 """Each rule for a derivative on its own. tests/test_transformations.py has them in use."""
 
+import functools
 import itertools
 import re
 from pathlib import Path
@@ -96,14 +97,16 @@ def test_the_sums_give_a_state_the_derivative_that_its_rotations_do():
     def rotated(x, d):
         return rls.run(f, x, d, state=start).state.core
 
-    def summed(x, d):
+    def summed(core, x, d):
         sums = moments.with_rows(moments.of_core(start.core), 1, x, d[:, None], jnp.ones(5))
         return fields(moments.as_function_of(core, sums, jnp.array(True)))
 
-    core = rotated(*point)
     ahead, behind = (
         fields(rotated(*(a + h * b for a, b in zip(point, direction, strict=True))))
         for h in (1e-6, -1e-6)
     )
-    slopes = jax.tree.map(lambda a, b: (a - b) / 2e-6, ahead, behind)
-    assert_close(jax.jvp(jax.jit(summed), point, direction)[1], slopes, 1e-6)
+    slopes = jax.tree.map(lambda a, b: np.stack([(a - b) / 2e-6] * SIZE), ahead, behind)
+    # The sums are mapped, and the state is not.
+    mapped = jax.jit(jax.vmap(functools.partial(summed, rotated(*point)), -1))
+    copies = jax.tree.map(lambda a: np.stack([a] * SIZE, -1), (point, direction))
+    assert_close(jax.jvp(mapped, *copies)[1], slopes, 1e-6)
