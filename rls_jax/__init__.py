@@ -3,6 +3,7 @@
 import importlib as _importlib
 
 from . import _exporting
+from ._backends.fused import cpu as _fused
 from ._backends.native import library as _library
 from ._backends.native.library import native_instruction_set
 from ._estimators import least_squares, steepest_descent, wiener
@@ -37,6 +38,7 @@ from ._stream import stream
 
 # A program that was compiled or exported elsewhere needs these before anything is run.
 _library.load()
+_library.use_linker(_fused.LINKER)
 _exporting.load_lapack()
 _exporting.register_types()
 

@@ -26,7 +26,7 @@ from ._jit import jit_arrays
 from ._result import Result, Status, as_fields
 from ._warnings import warn
 
-Backend = Literal["auto", "native", "scan", "parallel", "reference"]
+Backend = Literal["auto", "native", "scan", "parallel", "fused", "reference"]
 
 
 class _Static(NamedTuple):

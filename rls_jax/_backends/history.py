@@ -11,6 +11,12 @@ from .problem import Every, Problem, Solution, Solver
 from .reference import answered
 
 
+def entry(state: Any) -> dict[str, Any]:
+    """What a history holds of a state."""
+    shrinkage = getattr(getattr(state, "core", None), "shrinkage", None)
+    return {"history": state.weights, "shrinkage": shrinkage}
+
+
 def solve_in_blocks(solve: Solver, problem: Problem) -> Solution:
     """Solve `every` samples at a time, and keep the weights after each of those blocks."""
     every, axis = int(problem.every or 1), problem.rank
@@ -18,9 +24,7 @@ def solve_in_blocks(solve: Solver, problem: Problem) -> Solution:
 
     def advance(block: Problem, _: None) -> tuple[Solution, None]:
         part = solve(block)
-        shrinkage = getattr(getattr(part.state, "core", None), "shrinkage", None)
-        kept = {"history": part.state.weights, "shrinkage": shrinkage}
-        kept = jax.tree.map(lambda a: jnp.expand_dims(a, axis), kept)
+        kept = jax.tree.map(lambda a: jnp.expand_dims(a, axis), entry(part.state))
         return part._replace(signals=part.signals._replace(**kept)), None
 
     solution, _ = blocks.scan(advance, problem.during(0, whole), every)

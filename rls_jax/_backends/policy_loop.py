@@ -12,11 +12,10 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool
 
 from .._core import limiter
-from .._core.rls_state import RLSCore
+from .._core.rls_state import packed, unpacked
 from .._filters import steering
 from .._filters.gaps import elapses
 from .._filters.policy import axis_names_of
@@ -36,44 +35,19 @@ Inner = Callable[..., Solution]  # Takes a problem, and how many of its samples 
 def solve(problem: Problem, exported: bool) -> Solution:
     inner = functools.partial(primitives.solve, plainly=_by_steps, exported=exported)
     fresh, problem = problem.state is None, problem.started()
-    problem = problem._replace(state=_packed(problem.state))
+    problem = problem._replace(state=packed(problem.state))
     if problem.forgetting is None:
         solve_channel = functools.partial(_solve_channel, inner=inner, fresh=fresh)
         names = axis_names_of(problem.filter)
         solution = map_channels(solve_channel, problem, problem.rank, names)
     else:
         solution = _solve_overruled(problem, inner)
-    return solution._replace(state=_unpacked(solution.state))
+    return solution._replace(state=unpacked(solution.state))
 
 
 def _by_steps(problem: Problem, on_cpu: bool) -> Solution:
-    solution = reference.solve(problem._replace(state=_unpacked(problem.state)))
-    return solution._replace(state=_packed(solution.state))
-
-
-def _packed(state: State) -> State:
-    """Only the entries above the diagonal. Moving the state is most of what a call costs."""
-    return _map_triangles(lambda triangle, above, _: triangle[..., *above], state)
-
-
-def _unpacked(state: State) -> State:
-    def unpack(entries: Array, above: tuple, size: int) -> Array:
-        square = jnp.zeros((*entries.shape[:-1], size, size), entries.dtype)
-        return square.at[..., *above].set(entries)
-
-    return _map_triangles(unpack, state)
-
-
-def _map_triangles(function: Callable, state: State) -> State:
-    def change(core: Any) -> Any:
-        if not isinstance(core, RLSCore):
-            return core
-        size = core.rhs.shape[-1]
-        return dataclasses.replace(
-            core, triangle=function(core.triangle, np.triu_indices(size, 1), size)
-        )
-
-    return jax.tree.map(change, state, is_leaf=lambda node: isinstance(node, RLSCore))
+    solution = reference.solve(problem._replace(state=unpacked(problem.state)))
+    return solution._replace(state=packed(solution.state))
 
 
 def _solve_overruled(problem: Problem, inner: Inner) -> Solution:

@@ -37,30 +37,47 @@ def solve(problem: Problem, unroll: int = 1) -> Solution:
 
 
 def _solve_channel(problem: Problem, unroll: int) -> Solution:
-    filter, length = problem.filter, problem.length
-
-    def step(carry: tuple, sample: tuple) -> tuple[tuple, Signals]:
-        state, guarded = carry
-        x, d, forgetting, weight, context, query, time = sample
-        given = () if forgetting is None else (forgetting,)
-        optional = {"sample_weight": weight, "context": context}
-        keywords = {name: value for name, value in optional.items() if value is not None}
-        x = x if filter.inputs else x[0]
-        updated, output = filter.step(state, x, d, *given, **keywords)
-        after = updated, guarded + jnp.asarray(output.guarded, jnp.int32)
-        signals = Signals.of(output)
-        # A policy's answer changes `posterior_error`, which then does not tell this one.
-        if filter._horizon > 1 or (limits_prediction(filter) and signals.forgetting is not None):
-            signals = signals._replace(exact_error=_exact_error(filter, state, x, d, output))
-        if query is not None:
-            signals = answered(signals, query, updated.core.query)
-        return after if time is None else choose(time < length, after, carry), signals
-
-    times = None if length is None else jnp.arange(problem.samples, dtype=jnp.int32)
     carry = vary_with((problem.state, jnp.zeros((), jnp.int32)), problem)
-    samples = *problem.series, problem.context, problem.query, times
-    (state, guarded), signals = checkpointed_scan(step, carry, samples, problem.samples, unroll)
+    (state, guarded), signals = checkpointed_scan(
+        functools.partial(step, (problem.filter, problem.length)),
+        carry,
+        series_of(problem),
+        problem.samples,
+        unroll,
+    )
     return Solution(state, signals, guarded, any_infinite(problem))
+
+
+def series_of(problem: Problem) -> tuple:
+    """What `step` takes a sample of."""
+    times = jnp.arange(problem.samples, dtype=jnp.int32).reshape(
+        (1,) * problem.rank + (problem.samples,)
+    )
+    return (
+        *problem.series,
+        problem.context,
+        problem.query,
+        None if problem.length is None else times,
+    )
+
+
+def step(fixed: tuple, carry: tuple, sample: tuple) -> tuple[tuple, Signals]:
+    """The filter's own, with all that a run reports of a sample."""
+    (filter, length), (state, guarded) = fixed, carry
+    x, d, forgetting, weight, context, query, time = sample
+    given = () if forgetting is None else (forgetting,)
+    optional = {"sample_weight": weight, "context": context}
+    keywords = {name: value for name, value in optional.items() if value is not None}
+    x = x if filter.inputs else x[0]
+    updated, output = filter.step(state, x, d, *given, **keywords)
+    after = updated, guarded + jnp.asarray(output.guarded, jnp.int32)
+    signals = Signals.of(output)
+    # A policy's answer changes `posterior_error`, which then does not tell this one.
+    if filter._horizon > 1 or (limits_prediction(filter) and signals.forgetting is not None):
+        signals = signals._replace(exact_error=_exact_error(filter, state, x, d, output))
+    if query is not None:
+        signals = answered(signals, query, updated.core.query)
+    return after if time is None else choose(time < length, after, carry), signals
 
 
 def _exact_error(filter: Any, state: Any, x: jax.Array, d: jax.Array, output: Any) -> jax.Array:

@@ -12,13 +12,15 @@ from .._filters.policy import policy_of
 from .._filters.protocol import Filter
 from .._filters.sliding_window import SlidingWindowRLS
 from .._math import count_of
-from . import history, horizon, policy_loop, reference, ridge
+from . import fusing, history, horizon, policy_loop, reference, ridge
+from .fused.graph import UnsupportedError
+from .fused.primitives import refusal
 from .native import library, operands, primitives, windows
 from .problem import Problem, Solution, Solver
 from .rls import chunked, handover, shared_input, systolic
 from .window import fits, two_stacks
 
-NAMES = ("auto", "native", "scan", "parallel", "reference")
+NAMES = ("auto", "native", "scan", "parallel", "fused", "reference")
 
 # A gradient plans about 4 kB for each entry of a chunk's triangle, so this is about 2 GB.
 _MOST_ENTRIES = 2**19
@@ -38,6 +40,7 @@ class Options(NamedTuple):
     # These two restate the problem or its derivative, and then go on down the table.
     as_outputs: bool = False
     handover: bool = False
+    fuses: bool = False
 
 
 class Method(NamedTuple):
@@ -57,9 +60,17 @@ def solve(problem: Problem, options: Options) -> Solution:
 def solve_on(problem: Problem, backend: str, lacks_prior: bool) -> Solution:
     """The entry, which checks the user's choice."""
     _check(problem.filter, backend)
-    fast, kernel = backend != "reference", backend not in ("scan", "reference")
+    fast, kernel = backend not in ("fused", "reference"), backend in ("auto", "native", "parallel")
     # The handover triples a gradient's compile time in plain JAX, and a prior makes it needless.
-    options = Options(backend, _machine.computes_on_cpu(), kernel, fast, fast, lacks_prior)
+    options = Options(
+        backend,
+        _machine.computes_on_cpu(),
+        kernel,
+        fast,
+        fast,
+        lacks_prior,
+        backend in ("auto", "fused"),
+    )
     return solve(problem, options)
 
 
@@ -145,7 +156,9 @@ def _with_horizon(problem: Problem, options: Options) -> Solution:
 
 
 def _is_fast(applies: Callable[[Problem], bool]) -> Callable[[Problem, Options], bool]:
-    return lambda problem, options: options.backend != "reference" and applies(problem)
+    return lambda problem, options: (
+        options.backend not in ("fused", "reference") and applies(problem)
+    )
 
 
 def _window_fitter(options: Options) -> two_stacks.Fitter:
@@ -158,6 +171,20 @@ def _suits_unrolling(problem: Problem, options: Options) -> bool:
     """A step with a library call or a network in it gains too little."""
     plain = type(problem.filter) is LatticeRLS and policy_of(problem.filter) is None
     return plain and not options.on_cpu and options.backend != "reference"
+
+
+def _suits_fusing(problem: Problem, options: Options) -> bool:
+    return options.fuses and fusing.applies(problem)
+
+
+def _fused(problem: Problem, options: Options) -> Solution:
+    required = options.backend == "fused"
+    try:
+        return fusing.solve(problem, 100000, required)
+    except UnsupportedError as error:
+        if required:
+            raise refusal(str(error)) from None
+    return solve(problem, options._replace(fuses=False))
 
 
 _TABLE = (
@@ -180,6 +207,7 @@ _TABLE = (
     ),
     Method("chunks", lambda problem, options: chunk_count(problem, options) > 1, _in_chunks),
     Method("handover", _suits_handover, _with_handover),
+    Method("fused", _suits_fusing, _fused),
     Method(
         "history by blocks",
         lambda problem, _: problem.every is not None,

@@ -113,7 +113,8 @@ def _eliminate_at_once(triangle: Array, x: Array) -> tuple[Array, Array]:
 def _eliminate_row_by_row(triangle: Array, x: Array) -> tuple[Array, Array]:
     def cross(entering: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
         index, coefficients = row
-        return entering - entering[index] * coefficients, entering
+        later = jnp.arange(len(x)) > index
+        return jnp.where(later, entering - entering[index] * coefficients, entering), entering
 
     x = x + jnp.zeros_like(
         triangle[0]

@@ -1,13 +1,16 @@
 """The state of `RLS`, and what can be read from it."""
 
-from typing import ClassVar
+import dataclasses
+from collections.abc import Callable
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
-from .._math import abs2, adjoint, matmul, reciprocal, scale
+from .._math import Tree, abs2, adjoint, matmul, reciprocal, scale
 from . import givens, guard, outputs
 from .givens import Energies, Triangle, Vector
 
@@ -96,6 +99,31 @@ class RLSCore(eqx.Module):
         errors = jnp.where(self.unexcited, 0, errors)
         largest = abs(self.weights).max(-1)
         return jnp.where(largest > 0, errors.max(-1) / largest, 0)
+
+
+def packed(state: Tree) -> Tree:
+    """With only the entries above the diagonal of each triangle, for a loop to carry."""
+    return _map_triangles(lambda triangle, above, _: triangle[..., *above], state)
+
+
+def unpacked(state: Tree) -> Tree:
+    def unpack(entries: Array, above: tuple, size: int) -> Array:
+        square = jnp.zeros((*entries.shape[:-1], size, size), entries.dtype)
+        return square.at[..., *above].set(entries)
+
+    return _map_triangles(unpack, state)
+
+
+def _map_triangles(function: Callable, state: Tree) -> Tree:
+    def change(core: Any) -> Any:
+        if not isinstance(core, RLSCore):
+            return core
+        size = core.energies.shape[-1]
+        return dataclasses.replace(
+            core, triangle=function(core.triangle, np.triu_indices(size, 1), size)
+        )
+
+    return jax.tree.map(change, state, is_leaf=lambda node: isinstance(node, RLSCore))
 
 
 @jax.jit

@@ -21,7 +21,13 @@ from ..problem import of_leaves
 from . import ffi, library
 
 
-def define(name: str, shapes: Callable, definition: Callable, natively: Callable) -> Primitive:
+def define(
+    name: str,
+    shapes: Callable,
+    definition: Callable,
+    natively: Callable,
+    on_gpu: Callable | None = None,
+) -> Primitive:
     primitive = Primitive(f"rls_{name}")
     primitive.multiple_results = True
 
@@ -62,10 +68,39 @@ def define(name: str, shapes: Callable, definition: Callable, natively: Callable
             return lower(context, *operands, job=job, on_cpu=True)
         return mlir.lower_fun(functools.partial(natively, job=job), True)(context, *operands)
 
+    def lower_for_gpu(context: Any, *operands: Any, job: Any) -> Any:
+        module = context.module_context
+        # XLA cannot split a launch over devices, and would gather all channels on each.
+        gathers = ffi.devices(module.axis_context) > 1
+        if (
+            on_gpu is None
+            or module.lowering_parameters.for_export
+            or (gathers and not job.required)
+        ):
+            return lower(context, *operands, job=job)
+        return mlir.lower_fun(functools.partial(on_gpu, job=job), True)(context, *operands)
+
     primitive.def_impl(evaluate)
     primitive.def_abstract_eval(abstract)
     batching.fancy_primitive_batchers[primitive] = batch
     ad.primitive_jvps[primitive] = differentiate
     mlir.register_lowering(primitive, lower)
     mlir.register_lowering(primitive, lower_for_cpu, platform="cpu")
+    mlir.register_lowering(primitive, lower_for_gpu, platform="cuda")
     return primitive
+
+
+def spread(values: Sequence[Any], flags: Sequence[bool]) -> list[Any]:
+    """The values where the flags are set, and None elsewhere."""
+    rest = iter(values)
+    return [next(rest) if on else None for on in flags]
+
+
+def zero_cotangent(output: Array) -> Any:
+    return ad.instantiate_zeros(ad.Zero(jax.typeof(output).to_tangent_aval()))
+
+
+def summed_to(cotangent: Array, shape: tuple[int, ...]) -> Array:
+    """Over the channels that share an operand of this shape."""
+    shared = tuple(axis for axis, n in enumerate(shape) if n != cotangent.shape[axis])
+    return cotangent.sum(shared, keepdims=True)

@@ -23,7 +23,7 @@ _call_p.multiple_results = True
 
 
 def call(
-    target: str, buffers: Sequence[Array], results: Sequence[Any], **attributes: int
+    target: str, buffers: Sequence[Array], results: Sequence[Any], **attributes: int | str
 ) -> list[Array]:
     """Buffers and results are `[*channels, count]`. A buffer's channel axes may be 1."""
     return _call_p.bind(
@@ -42,7 +42,7 @@ def typed_like(operand: Any, shapes: Sequence[Any]) -> list[Any]:
 
 def _lower(context: Any, *operands: Any, target: str, results: tuple, attributes: tuple) -> Any:
     channels, marks = results[0].shape[:-1], {}
-    if channels and _devices(context.module_context.axis_context) > 1:
+    if channels and devices(context.module_context.axis_context) > 1:
         if any(aval.shape[:-1] != channels for aval in context.avals_in):
 
             def widened(*buffers: Array) -> list[Array]:
@@ -56,11 +56,11 @@ def _lower(context: Any, *operands: Any, target: str, results: tuple, attributes
             ),
             "sdy.sharding_rule": _sharding_rule(channels, context.avals_in, results),
         }
-    numbers = {name: np.int64(value) for name, value in attributes}
-    return jax.ffi.ffi_lowering(target, extra_attributes=marks)(context, *operands, **numbers)
+    typed = {name: a if isinstance(a, str) else np.int64(a) for name, a in attributes}
+    return jax.ffi.ffi_lowering(target, extra_attributes=marks)(context, *operands, **typed)
 
 
-def _devices(context: Any) -> int:
+def devices(context: Any) -> int:
     """Those over which XLA may yet split the call. Over its own axes, `shard_map` has done so."""
     if hasattr(context, "manual_axes"):
         return math.prod(

@@ -12,7 +12,7 @@ import jaxlib
 
 from ... import _machine
 
-SOLVE, FIT_WINDOWS = TARGETS = "rls_jax_solve", "rls_jax_fit_windows"
+SOLVE, FIT_WINDOWS, FUSED = TARGETS = "rls_jax_solve", "rls_jax_fit_windows", "rls_jax_fused"
 _REINSTALL = "Install rls-jax again on a machine with GCC or Clang."
 _TOO_WIDE = (
     "the CPU kernels were built for wider instructions than this processor has, or than "
@@ -35,6 +35,7 @@ class Library(NamedTuple):
     instruction_set: str | None
     failure: str = ""
     layouts: Mapping[str, Layout] = {}
+    functions: Any = None
 
 
 def native_instruction_set() -> str | None:
@@ -67,7 +68,18 @@ def load() -> Library:
         layouts = _parse(library.rls_jax_layouts().decode())
     except (OSError, AttributeError, RuntimeError) as error:
         return Library(None, f"the CPU kernels do not load ({error}). {_REINSTALL}")
-    return Library(name.decode(), layouts=layouts)
+    return Library(name.decode(), layouts=layouts, functions=library)
+
+
+def add_kernel(key: int, address: int) -> None:
+    """Tell the runtime where a fused kernel is."""
+    load().functions.rls_jax_add_kernel(ctypes.c_int64(key), ctypes.c_void_p(address))
+
+
+def use_linker(linker: Any) -> None:
+    """Tell it what to call for a fused kernel that it has not been told of."""
+    if not load().failure:
+        load().functions.rls_jax_use_linker(linker)
 
 
 def _parse(description: str) -> dict[str, Layout]:

@@ -16,7 +16,7 @@ from jaxtyping import Array
 
 from ..problem import Problem, Solution, channels_of, of_leaves, vary_with, widen
 from . import calls, operands
-from .definition import define
+from .definition import define, spread, summed_to, zero_cotangent
 
 # Solves a problem in plain JAX, for a CPU or not.
 Plainly = Callable[[Problem, bool], Solution]
@@ -36,7 +36,7 @@ class Job:
 
     def split(self, arrays: Sequence[Any], flags: Sequence[bool] = ()) -> tuple[Problem, list]:
         count = self.structure.num_leaves
-        return jax.tree.unflatten(self.structure, arrays[:count]), _spread(arrays[count:], flags)
+        return jax.tree.unflatten(self.structure, arrays[:count]), spread(arrays[count:], flags)
 
     def solve(self, problem: Problem, on_cpu: bool) -> Solution:
         """In plain JAX."""
@@ -45,11 +45,6 @@ class Job:
         first = self.plainly(problem.during(0, -self.ahead), on_cpu)
         rest = self.plainly(problem.during(-self.ahead, None)._replace(state=first.state), on_cpu)
         return first._replace(signals=first.then(rest).signals)
-
-
-def _spread(values: Sequence[Any], flags: Sequence[bool]) -> list[Any]:
-    rest = iter(values)
-    return [next(rest) if on else None for on in flags]
 
 
 def _leaves(solution: Solution) -> list[Array]:
@@ -116,14 +111,10 @@ def _vjp(*arrays: Array, job: Job, on_cpu: bool) -> list[Array]:
     function, values = _as_function(job, problem, channels, on_cpu)
     forward = jax.vjp(function, *values)
     given = [
-        _zero_cotangent(output) if cotangent is None else widen(cotangent, channels)
+        zero_cotangent(output) if cotangent is None else widen(cotangent, channels)
         for output, cotangent in itertools.zip_longest(forward[0], cotangents)
     ]
     return _needing_all(forward, list(forward[1](given)))
-
-
-def _zero_cotangent(output: Array) -> Any:
-    return ad.instantiate_zeros(ad.Zero(jax.typeof(output).to_tangent_aval()))
 
 
 # The same on a CPU.
@@ -189,15 +180,15 @@ def _differentiate_run(
     return results, [
         ad.Zero(jax.typeof(result).to_tangent_aval()) if tangent is None else tangent
         for result, tangent in zip(
-            results, _spread(tangents_out, (*outputs, False, False)), strict=True
+            results, spread(tangents_out, (*outputs, False, False)), strict=True
         )
     ]
 
 
 def _jvp_transpose(cotangents: Sequence[Any], *arrays: Any, job: Job) -> list:
     count = job.structure.num_leaves
-    tangents = _spread(arrays[count:], job.inputs)
-    given = _spread([None if isinstance(c, ad.Zero) else c for c in cotangents], job.outputs)
+    tangents = spread(arrays[count:], job.inputs)
+    given = spread([None if isinstance(c, ad.Zero) else c for c in cotangents], job.outputs)
     inputs, outputs = (
         tuple(map(ad.is_undefined_primal, tangents)),
         tuple(c is not None for c in given),
@@ -205,16 +196,12 @@ def _jvp_transpose(cotangents: Sequence[Any], *arrays: Any, job: Job) -> list:
     if not any(outputs):
         return [None] * len(arrays)
     transposed = dataclasses.replace(job, inputs=inputs, outputs=outputs)
-    cotangents_in = _spread(
+    cotangents_in = spread(
         _vjp_p.bind(*arrays[:count], *jax.tree.leaves(given), job=transposed), inputs
     )
 
-    def summed(cotangent: Array, shape: tuple[int, ...]) -> Array:
-        shared = tuple(axis for axis, n in enumerate(shape) if n != cotangent.shape[axis])
-        return cotangent.sum(shared, keepdims=True)
-
     return [None] * count + [
-        None if cotangent is None else summed(cotangent, tangent.aval.shape)
+        None if cotangent is None else summed_to(cotangent, tangent.aval.shape)
         for cotangent, tangent in itertools.compress(
             zip(cotangents_in, tangents, strict=True), job.inputs
         )

@@ -4,6 +4,7 @@
 #include <cstring>
 #include <string>
 
+#include "runtime/fused.h"
 #include "runtime/processor.h"
 #include "runtime/reader.h"
 #include "runtime/tasks.h"
@@ -95,7 +96,26 @@ void launch(const Call& call, const Reader& reader, const Schedule& schedule,
   }
   const Solvers& solvers = *(reader.wide ? instruction_set().twice : instruction_set().single);
   Solve* solve = call.cuts.window ? solvers.window : solvers.of_kind[call.kind];
-  if (!run_tasks(call, schedule, solve, pool, threads_of(pool))) throw std::bad_alloc();
+  const auto task = [&](Index number) {
+    const Index begin = number * schedule.each;
+    return solve(call, schedule.layout, begin, std::min(begin + schedule.each, schedule.channels));
+  };
+  if (!run_tasks(task, schedule.tasks, schedule.cycles, pool, threads_of(pool))) throw std::bad_alloc();
+}
+
+fused::Kernels fused_kernels;
+
+void run_fused(ffi::ThreadPool pool, Index key, std::string_view code, Index lanes, Index memory,
+               Index operations, ffi::RemainingArgs args, ffi::RemainingRets rets) {
+  require(lanes > 0 && memory >= 0 && rets.size() > 0, "a fused kernel is called wrongly");
+  std::vector<ffi::AnyBuffer> buffers = buffers_of(args);
+  for (const ffi::AnyBuffer& result : buffers_of(rets)) {
+    prefer_huge_pages(result.untyped_data(), result.size_bytes());
+    buffers.push_back(result);
+  }
+  if (buffers.back().element_count() == 0) return;
+  fused::run(fused_kernels.find(key, code), buffers, lanes, memory, double(operations), pool,
+             threads_of(pool));
 }
 
 void solve(ffi::ThreadPool pool, Index kind, Index mode, Index taps, Index inputs, Index outputs,
@@ -220,6 +240,17 @@ XLA_FFI_DEFINE_HANDLER(kFitWindows, Caught<fit_windows>::call,
                            .RemainingArgs()
                            .RemainingRets());
 
+XLA_FFI_DEFINE_HANDLER(kRunFused, Caught<run_fused>::call,
+                       ffi::Ffi::Bind()
+                           .Ctx<ffi::ThreadPool>()
+                           .Attr<Index>("key")
+                           .Attr<std::string_view>("code")
+                           .Attr<Index>("lanes")
+                           .Attr<Index>("memory")
+                           .Attr<Index>("operations")
+                           .RemainingArgs()
+                           .RemainingRets());
+
 XLA_FFI_DEFINE_HANDLER(kSolve, Caught<solve>::call,
                        ffi::Ffi::Bind()
                            .Ctx<ffi::ThreadPool>()
@@ -244,6 +275,11 @@ RLS_EXPORT XLA_FFI_Error* rls_jax_solve(XLA_FFI_CallFrame* frame) { return rls::
 RLS_EXPORT XLA_FFI_Error* rls_jax_fit_windows(XLA_FFI_CallFrame* frame) {
   return rls::kFitWindows(frame);
 }
+RLS_EXPORT XLA_FFI_Error* rls_jax_fused(XLA_FFI_CallFrame* frame) { return rls::kRunFused(frame); }
+RLS_EXPORT void rls_jax_add_kernel(rls::Index key, rls::fused::Kernel* kernel) {
+  rls::fused_kernels.add(key, kernel);
+}
+RLS_EXPORT void rls_jax_use_linker(rls::fused::Linker* linker) { rls::fused_kernels.linker = linker; }
 RLS_EXPORT const char* rls_jax_instruction_set() { return rls::instruction_set().name; }
 RLS_EXPORT const char* rls_jax_layouts() {
   static const std::string text = rls::describe();

@@ -15,6 +15,26 @@ inline void require(bool condition, const char* what) {
   if (!condition) throw std::invalid_argument(what);
 }
 
+inline std::vector<ffi::AnyBuffer> buffers_of(ffi::RemainingArgs args) {
+  std::vector<ffi::AnyBuffer> buffers;
+  for (size_t i = 0; i < args.size(); ++i) {
+    auto buffer = args.get<ffi::AnyBuffer>(i);
+    require(buffer.has_value(), "an operand is no array");
+    buffers.push_back(*buffer);
+  }
+  return buffers;
+}
+
+inline std::vector<ffi::AnyBuffer> buffers_of(ffi::RemainingRets rets) {
+  std::vector<ffi::AnyBuffer> buffers;
+  for (size_t i = 0; i < rets.size(); ++i) {
+    auto buffer = rets.get<ffi::AnyBuffer>(i);
+    require(buffer.has_value(), "a result is no array");
+    buffers.push_back(**buffer);
+  }
+  return buffers;
+}
+
 // XLA's operands, or its results, handed out in order.
 struct Queue {
   std::vector<ffi::AnyBuffer> buffers;
@@ -25,16 +45,8 @@ struct Queue {
 class Reader {
  public:
   Reader(Call& call, ffi::RemainingArgs args, ffi::RemainingRets rets) : call_(call) {
-    for (size_t i = 0; i < args.size(); ++i) {
-      auto buffer = args.get<ffi::AnyBuffer>(i);
-      require(buffer.has_value(), "an operand is no array");
-      operands.buffers.push_back(*buffer);
-    }
-    for (size_t i = 0; i < rets.size(); ++i) {
-      auto buffer = rets.get<ffi::AnyBuffer>(i);
-      require(buffer.has_value(), "a result is no array");
-      results.buffers.push_back(**buffer);
-    }
+    operands.buffers = buffers_of(args);
+    results.buffers = buffers_of(rets);
     require(args.size() > kD && rets.size() > 0, "too few buffers");
     read_types(operands.buffers[kD].element_type());
     read_shape(results.buffers[0]);

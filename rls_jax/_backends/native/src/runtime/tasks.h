@@ -1,4 +1,4 @@
-// Running a schedule on XLA's threads.
+// Running tasks on XLA's threads.
 #pragma once
 
 #include <algorithm>
@@ -56,8 +56,9 @@ class FlushSubnormals {
 };
 
 // The caller works too, and waits only for tasks that have begun, so a busy pool cannot block it.
-inline bool run_tasks(const Call& call, const Schedule& schedule, Solve* solve,
-                      xla::ffi::ThreadPool& pool, Index threads) {
+template <class Task>
+bool run_tasks(const Task& run, Index tasks, double cycles, xla::ffi::ThreadPool& pool,
+               Index threads) {
   struct Progress {
     std::atomic<Index> next{0};
     Index done = 0;
@@ -66,25 +67,22 @@ inline bool run_tasks(const Call& call, const Schedule& schedule, Solve* solve,
     std::condition_variable finished;
   };
   const auto progress = std::make_shared<Progress>();
-  const auto work = [progress, schedule, solve, call = &call] {
+  const auto work = [progress, tasks, run = &run] {
     [[maybe_unused]] const FlushSubnormals flush;
-    for (Index task = progress->next++; task < schedule.tasks; task = progress->next++) {
-      const Index begin = task * schedule.each;
-      const Index end = std::min(begin + schedule.each, schedule.channels);
-      const bool ok = solve(*call, schedule.layout, begin, end);
+    for (Index task = progress->next++; task < tasks; task = progress->next++) {
+      const bool ok = (*run)(task);
       const std::lock_guard<std::mutex> lock(progress->mutex);
       progress->ok &= ok;
-      if (++progress->done == schedule.tasks) progress->finished.notify_all();
+      if (++progress->done == tasks) progress->finished.notify_all();
     }
   };
   // Waking a thread takes some 30 µs.
   constexpr double kCyclesWorthAThread = 1e5;
-  const double worth =
-      std::min(double(std::min(threads, schedule.tasks)), schedule.cycles / kCyclesWorthAThread);
+  const double worth = std::min(double(std::min(threads, tasks)), cycles / kCyclesWorthAThread);
   for (Index helper = 2; helper <= worth; ++helper) pool.Schedule([work] { work(); });
   work();
   std::unique_lock<std::mutex> lock(progress->mutex);
-  progress->finished.wait(lock, [&] { return progress->done == schedule.tasks; });
+  progress->finished.wait(lock, [&] { return progress->done == tasks; });
   return progress->ok;
 }
 
