@@ -90,27 +90,3 @@ def shift(a: Array, first: ArrayLike = 0, by: int = 1) -> Array:
     """Move the last axis `by` places up, filling with the scalar `first`."""
     padding = [(0, 0, 0)] * (a.ndim - 1) + [(by, -by, 0)]
     return jax.lax.pad(a, jnp.asarray(first, a.dtype), padding)
-
-
-def running_sum(a: Array) -> Array:
-    """Cumulative sum of the last axis, without a loop."""
-    count = a.shape[-1]
-    if count > 64:
-        return jnp.cumsum(a, -1)
-    if count > 4 and jnp.issubdtype(a.dtype, jnp.inexact):
-        return matmul(a, jnp.triu(jnp.ones((count, count), a.dtype)))
-    # XLA computes the terms anew in each of these shifted additions, so they suit only a few.
-    for level in range((count - 1).bit_length()):
-        a = a + shift(a, by=2**level)
-    return a
-
-
-def running_row_sums(a: Inexact[Array, "m n"]) -> Inexact[Array, "m n"]:
-    """`running_sum` for a matrix. Wide ones go faster as products with triangles of ones."""
-    (rows, columns), width = a.shape, 16
-    if columns <= 2 * width:
-        return running_sum(a)
-    blocks = jnp.pad(a, ((0, 0), (0, -columns % width))).reshape(rows, -1, width)
-    within = matmul(blocks, jnp.triu(jnp.ones((width, width), a.dtype)))
-    before = matmul(within[..., -1], jnp.triu(jnp.ones((blocks.shape[1],) * 2, a.dtype), 1))
-    return (within + before[..., None]).reshape(rows, -1)[:, :columns]

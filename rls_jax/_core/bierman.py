@@ -12,18 +12,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
 from .._linalg import invert_upper, qr
-from .._math import (
-    abs2,
-    adjoint,
-    identity_like,
-    matmul,
-    reciprocal,
-    running_row_sums,
-    running_sum,
-    scale,
-    shift,
-)
+from .._math import abs2, adjoint, identity_like, matmul, reciprocal, scale, shift
 from .givens import Energies, Triangle
+from .prefix import running_row_sums, running_sum
 
 
 class Measured(NamedTuple):

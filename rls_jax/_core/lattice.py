@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
-from .._math import DType, abs2, running_sum, scale, shift
+from .._math import DType, abs2, scale, shift
 from . import guard
+from .prefix import running_sum
 from .stages import LatticeCore, PerStage, Stages
 
 # The floor is this much lower in the first 2·taps rows, whose exact fit leaves tiny energies.

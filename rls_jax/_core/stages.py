@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
-from .._math import abs2, running_sum, shift
+from .._math import abs2, shift
+from .prefix import running_sum
 
 PerStage = Inexact[Array, "*channels taps"]
 

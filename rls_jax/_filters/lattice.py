@@ -6,8 +6,9 @@ import jax.numpy as jnp
 
 from .._core import guard, lattice, limiter
 from .._core.lattice import FeedbackCore
+from .._core.prefix import running_sum
 from .._hyperparameters import Domain, Hyperparameter, hyperparameter
-from .._math import DType, abs2, real_dtype, reciprocal, running_sum, scale, shift
+from .._math import DType, abs2, real_dtype, reciprocal, scale, shift
 from .lattice_base import Lattice
 from .protocol import Output, Scalar
 from .row import Row

@@ -8,9 +8,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._core import givens, guard, rls
+from .._core.prefix import running_sum
 from .._core.rls_state import RLSCore
 from .._hyperparameters import WEIGHTS, Domain, Hyperparameter, hyperparameter
-from .._math import DType, matmul, real_dtype, reciprocal, running_sum, shift, unweighted
+from .._math import DType, matmul, real_dtype, reciprocal, shift, unweighted
 from .gaps import Gaps, elapses, gaps_field
 from .outputs import MultipleOutputs
 from .protocol import Output, Real, Scalar, require_square_fits

@@ -140,7 +140,8 @@ def _compile(body: str, declarations: str, features: str) -> tuple[int, str]:
     module = _llvm().parse_assembly(
         f"define void @kernel{key}(ptr %starts, ptr %move, ptr noalias %memory) #0 {{\nentry:\n"
         f"{body}\nret void\n}}\n{declarations}\n"
-        'attributes #0 = { nounwind "min-legal-vector-width"="512" }',
+        # Without that alignment, each spilled register would straddle two cache lines.
+        'attributes #0 = { nounwind alignstack=64 "min-legal-vector-width"="512" }',
         _llvm().create_context(),
     )
     module.triple = _llvm().get_process_triple()

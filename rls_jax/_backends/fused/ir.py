@@ -28,6 +28,8 @@ _INSTRUCTIONS = {
 }
 # An input that was last used more operations ago is loaded again, and not kept in a register.
 _RELOAD_AFTER = 24
+# LLVM's time for a basic block grows faster than its length. One has this many operations.
+_BLOCK = 256
 
 
 class Place(NamedTuple):
@@ -81,6 +83,11 @@ class Builder(abc.ABC):
 
     def prefetch(self, places: Sequence[Place]) -> None:  # noqa: B027
         """These will be read soon."""
+
+    def cut(self) -> None:
+        """Begin a basic block, by a jump that LLVM cannot remove and that costs nothing."""
+        self._block = f"part{next(self._names)}"
+        self.lines += [f'callbr void asm "", ""() to label %{self._block} []', f"{self._block}:"]
 
     def value(self, instruction: str) -> str:
         name = f"%v{next(self._names)}"
@@ -158,6 +165,8 @@ class Builder(abc.ABC):
                 values[node] = self.operation(node, *map(use, node.operands))
             if node in stores:
                 store(node)
+            if self.operations % _BLOCK == 0:
+                self.cut()
         # A delay line moves from its far end, so that no entry has to wait in a register.
         for node in [node for node in stores if not node.operands][::-1]:
             store(node)

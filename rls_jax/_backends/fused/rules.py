@@ -106,19 +106,6 @@ def _best(is_better: Callable) -> Callable:
     return rule
 
 
-def _is_zero(a: Any) -> bool:
-    return a.value == 0 if type(a) is Node else a.real.value == 0 and a.imag.value == 0
-
-
-def _inner(left: np.ndarray, right: np.ndarray) -> Scalar:
-    # A term with a constant zero only passes NaN on. Summed apart, and from the far end, those
-    # terms are shared by the columns of a triangle of ones, as the others are.
-    pairs = list(zip(left, right, strict=True))
-    zeros = [a * b for a, b in pairs[::-1] if _is_zero(a) or _is_zero(b)]
-    parts = [a * b for a, b in pairs if not (_is_zero(a) or _is_zero(b))], zeros
-    return functools.reduce(operator.add, [functools.reduce(operator.add, p) for p in parts if p])
-
-
 def _dot_general(
     a: np.ndarray, b: np.ndarray, dimension_numbers: Any, dtype: np.dtype, **_: Any
 ) -> list[Scalar]:
@@ -130,7 +117,8 @@ def _dot_general(
         return np.frompyfunc(lambda entry: convert(entry, dtype), 1, 1)(x)
 
     left, right = map(batches, (a, b), *dimension_numbers)
-    return [_inner(u, v) for us, vs in zip(left, right, strict=True) for u in us for v in vs]
+    pairs = (p for rows in zip(left, right, strict=True) for p in itertools.product(*rows))
+    return [functools.reduce(operator.add, u * v) for u, v in pairs]
 
 
 def _shift_right(a: Node, by: Node) -> Node:
@@ -194,6 +182,7 @@ _REAL_OR_COMPLEX: dict[str, Callable] = {
     "reduce_sum": _reduction(operator.add),
     "reduce_prod": _reduction(operator.mul),
     "cumsum": _cumulative(operator.add),
+    "rls_running_sum": functools.partial(_cumulative(operator.add), axis=-1),
     "cumprod": _cumulative(operator.mul),
     "scatter-add": functools.partial(indexing.scatter, operator.add),
     "scatter-sub": functools.partial(indexing.scatter, operator.sub),

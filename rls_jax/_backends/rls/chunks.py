@@ -7,8 +7,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from ..._core import guard
+from ..._core.prefix import running_sum
 from ..._filters.gaps import elapses
-from ..._math import abs2, at_least, running_sum, shift
+from ..._math import abs2, at_least, shift
 from ..problem import Problem
 
 
