@@ -17,8 +17,9 @@ import numpy as np
 import padasip
 import polars as pl
 import polars_ols  # noqa: F401  (It registers the `least_squares` namespace.)
-from baselines import conjugate_gradient_ridge, numba_lattice, numba_rls, textbook_scan
+from baselines import conjugate_gradient_ridge, numba_lattice, numba_rls
 from common import print_table
+from textbook import textbook_scan
 from timing import race
 
 import rls_jax as rls

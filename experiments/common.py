@@ -4,7 +4,6 @@ import importlib.resources
 from pathlib import Path
 
 import numpy as np
-import soundfile
 
 
 def decibels(error):
@@ -31,4 +30,6 @@ def save_figure(figure, name):
 
 def speech():
     """The clip that ships with the library, scaled to ±1."""
+    import soundfile  # Scripts that read no sound run without it.
+
     return soundfile.read(importlib.resources.files("rls_jax") / "data/arctic_a0007.wav")[0]

@@ -19,6 +19,8 @@ Tall = Inexact[Array, "m n"]
 Square = Inexact[Array, "n n"]
 
 _MOST_LOOPED = 64  # Columns.
+# For a taller matrix, JAX calls cuSOLVER once for each of a batch.
+_MOST_BATCHED_ROWS = 128
 
 
 def one_at_a_time(function: Callable) -> Callable:
@@ -51,6 +53,8 @@ def _by_size(matrix: Array, by_loop: Callable, by_library: Callable) -> Any:
 @jax.custom_jvp
 def qr(a: Tall) -> tuple[Tall, Square]:
     """The thin QR decomposition, with a derivative whose products are in full precision."""
+    if len(a) > _MOST_BATCHED_ROWS and a.shape[1] <= _MOST_LOOPED:
+        return _householder(a)
     return _by_size(a, _householder, lambda a: tuple(jnp.linalg.qr(a)))
 
 

@@ -8,6 +8,7 @@ import re
 import sys
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import jax
 
@@ -18,6 +19,24 @@ def computes_on_cpu() -> bool:
     """Whether JAX puts a computation there, unless its data are elsewhere."""
     device = jax.config.jax_default_device or jax.default_backend()  # type: ignore[attr-defined]
     return getattr(device, "platform", device) == "cpu"
+
+
+def computes_on_cuda() -> bool:
+    return not computes_on_cpu() and "cuda" in _default_device().client.platform_version.lower()
+
+
+def is_on_cpu(array: jax.Array) -> bool:
+    return all(device.platform == "cpu" for device in array.devices())
+
+
+def _default_device() -> Any:
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
+
+
+def device_memory() -> float | None:
+    """The bytes that JAX may take on its default device, if that says so. A CPU does not."""
+    return (_default_device().memory_stats() or {}).get("bytes_limit")
 
 
 def preferring_cpu() -> contextlib.AbstractContextManager:

@@ -2,6 +2,8 @@ import gc
 import os
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # Idle ones spin on the other workers' cores.
+# Each worker would otherwise take three quarters of a GPU's memory.
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 
 import jax
 import pytest
@@ -27,6 +29,7 @@ settings.load_profile("seeded")
 def pytest_configure(config):
     # Users have one device, and JAX takes other paths with several.
     if config.getoption("markexpr") == "sharding":
+        jax.config.update("jax_platforms", "cpu")
         jax.config.update("jax_num_cpu_devices", 4)
 
 

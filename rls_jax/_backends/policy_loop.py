@@ -27,13 +27,14 @@ from .._hyperparameters import PerWeight
 from .._math import choose
 from . import delay_lines, reference
 from .native import primitives
+from .native.definition import Target
 from .problem import Problem, Signals, Solution, map_channels, vary_with, widen
 
 Inner = Callable[..., Solution]  # Takes a problem, and how many of its samples lie `ahead`.
 
 
-def solve(problem: Problem, exported: bool) -> Solution:
-    inner = functools.partial(primitives.solve, plainly=_by_steps, exported=exported)
+def solve(problem: Problem, backend: str) -> Solution:
+    inner = functools.partial(primitives.solve, plainly=_by_steps, backend=backend)
     fresh, problem = problem.state is None, problem.started()
     problem = problem._replace(state=packed(problem.state))
     if problem.forgetting is None:
@@ -45,7 +46,7 @@ def solve(problem: Problem, exported: bool) -> Solution:
     return solution._replace(state=unpacked(solution.state))
 
 
-def _by_steps(problem: Problem, on_cpu: bool) -> Solution:
+def _by_steps(problem: Problem, target: Target) -> Solution:
     solution = reference.solve(problem._replace(state=unpacked(problem.state)))
     return solution._replace(state=packed(solution.state))
 

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from .. import _machine
+from .._filters import steering
 from .._filters.lattice import LatticeRLS
 from .._filters.policy import policy_of
 from .._filters.protocol import Filter
@@ -16,18 +17,21 @@ from . import fusing, history, horizon, policy_loop, reference, ridge
 from .fused.graph import UnsupportedError
 from .fused.primitives import refusal
 from .native import library, operands, primitives, windows
+from .native.definition import Target
 from .problem import Problem, Solution, Solver
 from .rls import chunked, handover, shared_input, systolic
 from .window import fits, two_stacks
 
 NAMES = ("auto", "native", "scan", "parallel", "fused", "reference")
 
-# A gradient plans about 4 kB for each entry of a chunk's triangle, so this is about 2 GB.
-_MOST_ENTRIES = 2**19
+# A gradient plans about this many numbers for each entry of a chunk's triangle. Chunks may take
+# this share of the device's memory, which is taken to be the last if it is not known.
+_NUMBERS_PER_ENTRY, _MEMORY_SHARE, _USUAL_MEMORY = 2**10, 1 / 32, 2**36
 # With fewer, chunks would hardly repay their two passes. That is reasoned, not measured.
 _LEAST_CHUNKS, _LEAST_SAMPLES = 8, 4096
 # The chunks that fill the widest register, and the cores beyond which combining them dominates.
 _CHUNKS_PER_CORE, _MOST_CORES = 16, 16
+_MOST_WEIGHTS_BESIDE_A_KERNEL = 16
 
 
 class Options(NamedTuple):
@@ -61,16 +65,10 @@ def solve_on(problem: Problem, backend: str, lacks_prior: bool) -> Solution:
     """The entry, which checks the user's choice."""
     _check(problem.filter, backend)
     fast, kernel = backend not in ("fused", "reference"), backend in ("auto", "native", "parallel")
+    on_cpu = backend == "native" or _machine.computes_on_cpu()  # The compiler checks the former.
+    fuses = backend == "fused" or (backend in ("auto", "parallel") and fusing.repays(problem))
     # The handover triples a gradient's compile time in plain JAX, and a prior makes it needless.
-    options = Options(
-        backend,
-        _machine.computes_on_cpu(),
-        kernel,
-        fast,
-        fast,
-        lacks_prior,
-        backend in ("auto", "fused"),
-    )
+    options = Options(backend, on_cpu, kernel, fast, fast, lacks_prior, fuses)
     return solve(problem, options)
 
 
@@ -83,8 +81,11 @@ def chunk_count(problem: Problem, options: Options) -> int:
     whole = problem.length is None and problem.every is None
     if not (options.chunks and whole) or chunked.obstacle(problem.filter):
         return 1
-    entries = max(count_of(problem.channels), 1) * problem.filter.size**2
-    affordable = min(math.isqrt(problem.samples), _MOST_ENTRIES // entries)
+    # In chunks, each output is a channel.
+    channels = max(count_of(problem.channels + problem.filter._target_shape), 1)
+    each = channels * problem.filter.size**2 * _NUMBERS_PER_ENTRY * problem.d.dtype.itemsize
+    memory = _MEMORY_SHARE * (_machine.device_memory() or _USUAL_MEMORY)
+    affordable = min(math.isqrt(problem.samples), int(memory // each))
     if options.backend == "parallel":
         on_cpu = _CHUNKS_PER_CORE * min(_machine.cores(), _MOST_CORES)
         return on_cpu if options.on_cpu else max(affordable, _LEAST_CHUNKS)
@@ -128,12 +129,12 @@ def _suits_primitive(problem: Problem, options: Options) -> bool:
 
 
 def _by_primitive(problem: Problem, options: Options) -> Solution:
-    def plainly(problem: Problem, on_cpu: bool) -> Solution:
-        _check_device(options.backend, on_cpu)
-        return solve(problem, options._replace(on_cpu=on_cpu, kernel=False))
+    def plainly(problem: Problem, target: Target) -> Solution:
+        fuses = target.fuses and options.backend != "native" and not fusing.is_short(problem)
+        return solve(problem, options._replace(on_cpu=target.on_cpu, kernel=False, fuses=fuses))
 
-    exported, hands_over = options.backend == "native", _suits_handover(problem, options)
-    return primitives.solve(problem, plainly, exported, hands_over=hands_over)
+    hands_over = _suits_handover(problem, options)
+    return primitives.solve(problem, plainly, options.backend, hands_over=hands_over)
 
 
 def _in_chunks(problem: Problem, options: Options) -> Solution:
@@ -146,7 +147,8 @@ def _suits_handover(problem: Problem, options: Options) -> bool:
 
 def _with_handover(problem: Problem, options: Options) -> Solution:
     options = options._replace(handover=False)
-    by_steps = _solver(options, backend="reference", kernel=False, chunks=False)
+    backend = "fused" if options.backend == "fused" else "reference"
+    by_steps = _solver(options, backend=backend, kernel=False, chunks=False)
     return handover.solve(problem, _solver(options), by_steps)
 
 
@@ -164,7 +166,7 @@ def _is_fast(applies: Callable[[Problem], bool]) -> Callable[[Problem, Options],
 def _window_fitter(options: Options) -> two_stacks.Fitter:
     if not options.kernel:
         return fits.fit
-    return functools.partial(windows.fit, exported=options.backend == "native")
+    return functools.partial(windows.fit, backend=options.backend)
 
 
 def _suits_unrolling(problem: Problem, options: Options) -> bool:
@@ -174,15 +176,18 @@ def _suits_unrolling(problem: Problem, options: Options) -> bool:
 
 
 def _suits_fusing(problem: Problem, options: Options) -> bool:
-    return options.fuses and fusing.applies(problem)
+    if not (options.fuses and fusing.applies(problem)):
+        return False
+    # Between the answers of a policy that seldom acts, the hand-written kernel is faster.
+    seldom = _suits_policy_loop(problem, options) and steering.every(problem.filter) > 1
+    return not (seldom and problem.filter.size > _MOST_WEIGHTS_BESIDE_A_KERNEL)
 
 
 def _fused(problem: Problem, options: Options) -> Solution:
-    required = options.backend == "fused"
     try:
-        return fusing.solve(problem, 100000, required)
+        return fusing.solve(problem, options.backend, options.on_cpu)
     except UnsupportedError as error:
-        if required:
+        if options.backend == "fused":
             raise refusal(str(error)) from None
     return solve(problem, options._replace(fuses=False))
 
@@ -216,7 +221,7 @@ _TABLE = (
     Method(
         "policy around a kernel",
         _suits_policy_loop,
-        lambda problem, options: policy_loop.solve(problem, options.backend == "native"),
+        lambda problem, options: policy_loop.solve(problem, options.backend),
     ),
     Method(
         "systolic array",
@@ -241,16 +246,12 @@ def _check(filter: Filter, backend: str) -> None:
     failure, on_cpu = library.load().failure, _machine.computes_on_cpu()
     if backend == "native" and (reason := obstacle or failure):
         raise ValueError(f'backend="native" cannot be used: {reason.rstrip(".")}. Use "auto".')
-    _check_device(backend, on_cpu)
+    if backend == "fused" and failure and on_cpu:
+        raise refusal(failure.rstrip("."))
     if backend == "parallel" and (cause := chunked.obstacle(filter)):
         raise ValueError(f'backend="parallel" cannot be used: {cause}. Use "auto".')
     if backend in ("auto", "parallel") and failure and on_cpu and not obstacle:
         _tell_once(failure)
-
-
-def _check_device(backend: str, on_cpu: bool) -> None:
-    if backend == "native" and not on_cpu:
-        raise ValueError('backend="native" runs only on a CPU. Use "auto" on this device.')
 
 
 @functools.cache

@@ -125,10 +125,29 @@ def factor(matrix: Inexact[Array, "size size"], ridge: Energies) -> tuple[Triang
     )
 
 
+@jax.custom_jvp
 def _factor_at_once(matrix: Array, ridge: Array) -> tuple[Array, Array]:
     upper = adjoint(jnp.linalg.cholesky(matrix + scale(identity_like(matrix), ridge[None])))
     roots = jnp.diagonal(upper).real
-    return jnp.triu(scale(upper, reciprocal(roots)[:, None]), 1), roots * roots
+    factors = jnp.triu(scale(upper, reciprocal(roots)[:, None]), 1), roots * roots
+    # The library's call has no guard. Unlike a `cond`, this loop of one turn at most is skipped
+    # under `vmap` too, unless some channel needs it. It is why the derivative is written out.
+    unsound = ~(factors[1] > ridge / 2).all()
+    return jax.lax.while_loop(
+        lambda carry: carry[0],
+        lambda carry: (~carry[0], _factor_row_by_row(matrix, ridge)),
+        (unsound, factors),
+    )[1]
+
+
+@_factor_at_once.defjvp
+def _factor_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[tuple, tuple]:
+    triangle, energies = _factor_at_once(*primals)
+    inverse, identity = givens.inverse(triangle), identity_like(triangle)
+    change = tangents[0] + scale(identity, tangents[1][None])
+    whitened = matmul(matmul(adjoint(inverse), change), inverse)
+    rows = scale(jnp.triu(whitened, 1), reciprocal(energies)[:, None])
+    return (triangle, energies), (matmul(rows, triangle + identity), jnp.diagonal(whitened).real)
 
 
 def _factor_row_by_row(matrix: Array, ridge: Array) -> tuple[Array, Array]:

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .. import _machine
 from .._math import DType
 
 Data = jax.Array | np.ndarray
@@ -28,6 +29,12 @@ def as_array(name: str, value: Any) -> Data:
     if isinstance(value, list | tuple) and any(map(np.ma.isMaskedArray, [*value[:1], *value[-1:]])):
         return np.stack([as_array(name, row) for row in value])
     return _numbers(name, value)
+
+
+def readable(array: Data) -> Any:
+    """For a check: as NumPy's if that copies nothing, and otherwise left on its device."""
+    on_device = isinstance(array, jax.Array) and not _machine.is_on_cpu(array)
+    return array if on_device else np.asarray(array)
 
 
 def _holds_tracers(value: Any) -> bool:

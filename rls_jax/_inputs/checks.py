@@ -16,7 +16,7 @@ from .._filters.row import is_factor
 from .._hyperparameters import Domain, PerWeight, declarations, is_known, per_weight_fields
 from .._math import DType, count_of, real_dtype
 from .._warnings import USE_FLOAT64, warn
-from .arrays import Data
+from .arrays import Data, readable
 from .layout import Layout, like_weights, per_weight_remedy
 
 # With fewer, a sweep of as many values as samples is likely to be one.
@@ -43,15 +43,19 @@ def check_factors(forgetting: Any, dtype: DType) -> list[str]:
     forgetting = forgetting.values if isinstance(forgetting, PerWeight) else forgetting
     if not (isinstance(forgetting, Data) and is_known(forgetting)):
         return []
-    values = np.asarray(forgetting)
+    values = readable(forgetting)
     if not (good := is_factor(values)).all():
-        index = tuple(np.argwhere(~good)[0].tolist())
+        index = _first(~good)
         raise ValueError(f"`forgetting` must be in (0, 1], but it is {values[index]} at {index}.")
-    lost = values[(values < 1) & (values.astype(real_dtype(dtype)) == 1)]
-    return [
-        f"forgetting={factor} rounds to 1 in float32: nothing is forgotten. {USE_FLOAT64}"
-        for factor in lost[:1]
-    ]
+    if not (lost := (values < 1) & (values.astype(real_dtype(dtype)) == 1)).any():
+        return []
+    factor = values[_first(lost)]
+    return [f"forgetting={factor} rounds to 1 in float32: nothing is forgotten. {USE_FLOAT64}"]
+
+
+def _first(flags: Data) -> tuple[int, ...]:
+    """The index of the first that is set."""
+    return tuple(map(int, np.unravel_index(int(flags.argmax()), flags.shape)))
 
 
 def check_sample_weight(filter: Filter, weight: Data, dtype: DType) -> None:
@@ -60,9 +64,9 @@ def check_sample_weight(filter: Filter, weight: Data, dtype: DType) -> None:
         raise TypeError("`sample_weight` must be real.")
     if not is_known(weight):
         return
-    values, info = np.asarray(weight), jnp.finfo(dtype)
+    values, info = readable(weight), jnp.finfo(dtype)
     if not (good := Domain.NONNEGATIVE.contains(values)).all():
-        index = tuple(np.argwhere(~good)[0].tolist())
+        index = _first(~good)
         raise ValueError(
             f"`sample_weight` must be {Domain.NONNEGATIVE.value}, but it is {values[index]} at "
             f"{index}. To leave a row out, give it the weight 0."
@@ -181,10 +185,10 @@ def refuse_infinities(
     for name in "x", "d":
         if not is_known(arrays[name]):
             continue
-        values = layout.time_last(name, np.asarray(arrays[name]), filter)
-        if not (infinite := np.isinf(values)).any():
+        values = layout.time_last(name, readable(arrays[name]), filter)
+        if not (infinite := values.__array_namespace__().isinf(values)).any():
             continue
-        index = np.argwhere(infinite)[0].tolist()
+        index = list(_first(infinite))
         column = index.pop() if name == "x" or layout.has_columns(name, filter) else 0
         where = f"sample {index.pop() + offset}"
         if index:

@@ -90,7 +90,8 @@ class RecurrentForgetting(ForgettingPolicy):
             features = jnp.concatenate([features, total / at_least(count, 1)])
         if self.context:
             features = jnp.concatenate([features, self._read_context(seen, features.dtype)])
-        hidden = self.cell(features, state.hidden)
+        with jax.default_matmul_precision("highest"):
+            hidden = self.cell(features, state.hidden)
         keep, trust = 8 * matmul(self.output_weights, hidden) + self.output_bias
         # It learns a correction to a simple rule: forget when several errors in a row stand out.
         kept = jax.nn.sigmoid(keep - 1.5 * jnp.log(state.recent[1] + 1))

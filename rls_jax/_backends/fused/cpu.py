@@ -95,7 +95,7 @@ def call(
     samples: int,
 ) -> list[Array]:
     """Each array is `[*channels, count]`. An operand's channel axes may be 1."""
-    arrays = {**operands, **results}
+    arrays: dict[Buffer, Any] = {**operands, **results}
     channels = math.prod(next(iter(results.values())).shape[:-1])
     width, features = _INSTRUCTION_SETS[str(library.load().instruction_set)]
     floats = [scalar_type(a.dtype).itemsize for a in arrays.values() if a.dtype.kind in "fc"]

@@ -130,7 +130,7 @@ def power(x: Node, y: Node) -> Node:
 def _erfcx_series(degree: int) -> list[float]:
     """(1 + 2x) exp(x²) erfc(x), for x ≥ 0, is smooth in t = (x − 4)/(x + 4)."""
 
-    def scaled(t: np.ndarray) -> np.ndarray:
+    def scaled(t: Any) -> Any:
         x = 4 * (1 + t) / (1 - t)
         return (1 + 2 * x) * scipy.special.erfcx(x)
 

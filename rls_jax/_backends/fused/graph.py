@@ -54,7 +54,9 @@ class Node:
 
     __slots__ = "depth", "dtype", "graph", "number", "op", "operands", "value"
 
-    def __init__(self, graph: "Graph", op: str, dtype: np.dtype, operands: tuple, value: Any):
+    def __init__(
+        self, graph: "Graph", op: str, dtype: np.dtype, operands: tuple, value: Any
+    ) -> None:
         self.graph, self.op, self.dtype, self.operands = graph, op, dtype, operands
         self.value = value  # That of a constant, and otherwise None.
         self.number = len(graph.nodes)

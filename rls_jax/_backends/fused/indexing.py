@@ -39,7 +39,8 @@ def _windows(
     """Where a window may start, each under its condition. None is always."""
     found: list[tuple[Node | None, Index]] = [(None, ())]
     for start, length, size in zip(starts, shape, sizes, strict=True):
-        last, options = length - size, []
+        last = length - size
+        options: list[tuple[Node | None, int]]
         if isinstance(start, int):
             options = [(None, start)]
         elif start.value is not None:
@@ -116,7 +117,7 @@ def gather(
     kept = [n for axis, n in enumerate(slice_sizes) if axis not in (*collapsed, *axes[1])]
     fills = mode == jax.lax.GatherScatterMode.FILL_OR_DROP
     filler = a.flat[0].like(fill_value) if fills else None
-    found = np.empty((*indices.shape[:-1], *kept), object)
+    found: Any = np.empty((*indices.shape[:-1], *kept), object)
     for place, starts in _starts(indices, a.ndim, *axes):
         found[*place, ...] = _read(a, starts, slice_sizes, filler).reshape(kept)
     return np.moveaxis(found, range(indices.ndim - 1, found.ndim), offsets)
@@ -126,7 +127,7 @@ def scatter(
     combine: Callable,
     a: np.ndarray,
     indices: np.ndarray,
-    updates: np.ndarray,
+    updates: Any,
     dimension_numbers: Any,
     mode: Any,
     **_: Any,

@@ -61,13 +61,13 @@ class Step:
     most_operations: int
 
     def __post_init__(self) -> None:
+        graph = Graph(self.most_operations)
+        self._inputs = [inputs(graph, like) for like in self.operands]
         jaxpr = _traced(self.function, *self.operands)[0]
         self.results = [jax.ShapeDtypeStruct(a.shape, a.dtype) for a in jaxpr.out_avals]
         for a, b in zip(self.operands[self.fixed :], self.results[: self.carried], strict=False):
             if (a.shape, a.dtype) != (b.shape, b.dtype):
                 raise UnsupportedError(f"its step turns {a} of its state into {b}")
-        graph = Graph(self.most_operations)
-        self._inputs = [inputs(graph, like) for like in self.operands]
         self._outputs = unroll(graph, jaxpr, self._inputs)
 
     def loop(
@@ -142,7 +142,7 @@ def jvp(step: Step, given: Flags, wanted: Flags) -> Loop:
     after = [np.empty(0, object)] * len(step.results)
     for i in at.sources:
         before[i] = inputs(at.graph, step.operands[i])
-    shapes, tangents = ([a[i] for i in at.sources] for a in (step.operands, before))
+    shapes, tangents = [step.operands[i] for i in at.sources], [before[i] for i in at.sources]
     found = at.apply(lambda linear, tangents: linear(*tangents), shapes, tangents)
     for k, tangent in zip(at.targets, found, strict=True):
         after[k] = tangent

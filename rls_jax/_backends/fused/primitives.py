@@ -1,4 +1,4 @@
-"""A scan over channels as JAX primitives: `run`, its forward derivative `jvp`, and that's transpose.
+"""A scan over channels as JAX primitives: `run`, its derivative `jvp`, and the transpose `vjp`.
 
 Each is one kernel. Each also has a definition in plain JAX, which serves on other devices, in an
 exported program and for all higher derivatives. The two derivatives take the operands of `run`,
@@ -18,7 +18,7 @@ import jax.numpy as jnp
 from jax.interpreters import ad, partial_eval
 from jaxtyping import Array
 
-from ..native.definition import define, spread, summed_to, zero_cotangent
+from ..native.definition import Target, define, spread, summed_to, zero_cotangent
 from ..native.operands import flat
 from ..problem import channels_of, map_channels, of_leaves, vary_with, widen
 from ..reference import checkpointed_scan
@@ -31,10 +31,9 @@ from .loops import Flags, Step, is_inexact
 class Job:
     step: Step
     samples: int
-    required: bool  # Whether plain JAX may not stand in for a derivative that has no kernel.
+    backend: str  # With "auto", plain JAX stands in for a derivative that has no kernel.
     wanted: Flags  # Which of its results the primitive has,
     given: Flags = ()  # and which derivatives among its operands.
-    exported = False
 
     def rank(self, arrays: Sequence[Any]) -> int:
         """The number of channel axes."""
@@ -53,7 +52,7 @@ def scan(
     series: Any,
     rank: int,
     most_operations: int,
-    required: bool,
+    backend: str,
 ) -> tuple[Any, Any]:
     """`lax.scan` of `step(fixed, carry, sample)`, where all arrays start with `rank` channel axes.
 
@@ -67,7 +66,7 @@ def scan(
     def flat_step(*arrays: Array) -> list[Array]:
         fixed, carry, sample = jax.tree.unflatten(structure, arrays)
         after, outputs = step(eqx.combine(fixed, static), carry, sample)
-        if jax.tree.structure(after) != jax.tree.structure(carry):
+        if jax.tree.structure(after) != jax.tree.structure(carry):  # type: ignore[operator]
             raise UnsupportedError("its step returns a state of another structure than it takes")
         results, results_structure = jax.tree.flatten((after, outputs))
         structures.append(results_structure)
@@ -77,13 +76,19 @@ def scan(
             for a, b in itertools.zip_longest(results, jax.tree.leaves(carry))
         ]
 
-    shapes = [
-        jax.ShapeDtypeStruct(a.shape[rank + (i >= sum(counts)) :], a.dtype)
-        for i, a in enumerate(arrays)
-    ]
+    def one_sample(i: int, a: Array) -> jax.ShapeDtypeStruct:
+        shape = a.shape[rank + (i >= sum(counts)) :]
+        return jax.ShapeDtypeStruct(shape, a.dtype, weak_type=jax.typeof(a).weak_type)
+
+    shapes = list(itertools.starmap(one_sample, enumerate(arrays)))
+    if any(like.weak_type for like in shapes[counts[0] : sum(counts)]):
+        for i, like in enumerate(jax.eval_shape(flat_step, *shapes)[: counts[1]], counts[0]):
+            if shapes[i].weak_type:
+                arrays[i] = arrays[i].astype(jnp.result_type(arrays[i], like.dtype))
+                shapes[i] = one_sample(i, arrays[i])
     unrolled = Step(flat_step, shapes, counts[0], counts[1], most_operations)
     wanted = (True,) * len(unrolled.results) + (False,) * unrolled.carried
-    job = Job(unrolled, arrays[-1].shape[rank], required, wanted)
+    job = Job(unrolled, arrays[-1].shape[rank], backend, wanted)
     return jax.tree.unflatten(structures[0], _run_p.bind(*vary_with(arrays, arrays), job=job))
 
 
@@ -129,7 +134,7 @@ def _scanned(job: Job, arrays: list[Array], checkpoints: bool = False) -> list[A
     return widen(map_channels(of_channel, arrays, rank), channels_of(arrays, rank))
 
 
-def _run(*arrays: Array, job: Job, on_cpu: bool) -> list[Array]:
+def _run(*arrays: Array, job: Job, target: Target) -> list[Array]:
     checkpoints = any(job.wanted[len(job.step.results) :])
     return list(itertools.compress(_scanned(job, list(arrays), checkpoints), job.wanted))
 
@@ -143,13 +148,13 @@ def _as_function(job: Job, arrays: Sequence[Array], active: Flags) -> tuple[Call
     return function, widen(values, channels), channels
 
 
-def _jvp(*arrays: Array, job: Job, on_cpu: bool) -> list[Array]:
+def _jvp(*arrays: Array, job: Job, target: Target) -> list[Array]:
     function, values, channels = _as_function(job, arrays, job.given)
     tangents = widen(jax.tree.leaves(job.split(arrays)[2]), channels)
     return list(itertools.compress(jax.jvp(function, values, tangents)[1], job.wanted))
 
 
-def _vjp(*arrays: Array, job: Job, on_cpu: bool) -> list[Array]:
+def _vjp(*arrays: Array, job: Job, target: Target) -> list[Array]:
     function, values, channels = _as_function(job, arrays, job.wanted)
     results, pullback = jax.vjp(function, *values)
     cotangents = [
@@ -180,9 +185,9 @@ def _define(name: str, shapes: Callable, definition: Callable, writer: Callable)
         try:
             write = functools.partial(writer(job), samples=job.samples)
         except UnsupportedError as error:
-            if job.required:
+            if job.backend == "fused":
                 raise refusal(f"for a derivative, {error}") from None
-            return definition(*arrays, job=job, on_cpu=device is cpu)
+            return definition(*arrays, job=job, target=Target(on_cpu=device is cpu))
         rank, likes = job.rank(arrays), shapes(arrays, job)
         operands = {
             (kind, i): flat(a, rank)
@@ -204,9 +209,9 @@ def _define(name: str, shapes: Callable, definition: Callable, writer: Callable)
             next(found).reshape(a.shape) if a.size else jnp.zeros(a.shape, a.dtype) for a in likes
         ]
 
-    natively, on_gpu = (functools.partial(by_kernel, device) for device in (cpu, gpu))
-    primitive = define(f"fused_{name}", shapes, definition, natively, on_gpu)
-    partial_eval.dce_rules[primitive] = _without_unused  # type: ignore[attr-defined]
+    on_cpu, on_gpu = (functools.partial(by_kernel, device) for device in (cpu, gpu))
+    primitive = define(f"fused_{name}", shapes, definition, cpu=on_cpu, cuda=on_gpu)
+    partial_eval.dce_rules[primitive] = _without_unused
     return primitive
 
 

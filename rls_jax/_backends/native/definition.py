@@ -1,13 +1,14 @@
-"""Making a primitive that is a kernel on a CPU, and plain JAX elsewhere and for derivatives.
+"""Making a primitive that is a kernel on some devices, and plain JAX elsewhere and for derivatives.
 
 Its operands and results start with the same channel axes, so `vmap` only adds one more. Its one
-parameter is a `job`, whose `exported` says whether `jax.export` gets the kernel.
+parameter is a `job`, whose `backend` is the user's choice. Only with "native" does `jax.export` get
+the kernel, which the importer must then have too.
 """
 
 import functools
 import itertools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,13 +22,15 @@ from ..problem import of_leaves
 from . import ffi, library
 
 
-def define(
-    name: str,
-    shapes: Callable,
-    definition: Callable,
-    natively: Callable,
-    on_gpu: Callable | None = None,
-) -> Primitive:
+class Target(NamedTuple):
+    """What a definition is compiled for."""
+
+    on_cpu: bool
+    fuses: bool = False  # Whether it may hold fused kernels.
+
+
+def define(name: str, shapes: Callable, definition: Callable, **kernels: Callable) -> Primitive:
+    """The kernels are named by platform, "cpu" or "cuda"."""
     primitive = Primitive(f"rls_{name}")
     primitive.multiple_results = True
 
@@ -49,7 +52,7 @@ def define(
         return results, [0] * len(results)
 
     def evaluate(*arrays: Array, job: Any) -> list[Array]:
-        return definition(*arrays, job=job, on_cpu=_machine.computes_on_cpu())
+        return definition(*arrays, job=job, target=Target(_machine.computes_on_cpu()))
 
     def differentiate(
         arrays: Sequence[Array], tangents: Sequence[Any], job: Any
@@ -58,35 +61,27 @@ def define(
         function, values = of_leaves(list(arrays), active, lambda a: evaluate(*a, job=job))
         return jax.jvp(function, values, list(itertools.compress(tangents, active)))
 
-    def lower(context: Any, *operands: Any, job: Any, on_cpu: bool = False) -> Any:
-        function = functools.partial(definition, job=job, on_cpu=on_cpu)
+    def lower(context: Any, *operands: Any, job: Any, platform: str | None = None) -> Any:
+        module, on_cpu = context.module_context, platform == "cpu"
+        if job.backend == "native" and not on_cpu:
+            raise ValueError('backend="native" runs only on a CPU. Use "auto" on this device.')
+        usable = platform is not None and not (on_cpu and library.load().failure)
+        usable &= job.backend == "native" or not module.lowering_parameters.for_export
+        # XLA cannot split a launch over several GPUs. Each would run all the channels.
+        usable &= on_cpu or job.backend == "fused" or ffi.devices(module.axis_context) == 1
+        if usable and platform in kernels:
+            function = functools.partial(kernels[platform], job=job)
+        else:
+            function = functools.partial(definition, job=job, target=Target(on_cpu, usable))
         return mlir.lower_fun(function, True)(context, *operands)
-
-    def lower_for_cpu(context: Any, *operands: Any, job: Any) -> Any:
-        exporting = context.module_context.lowering_parameters.for_export
-        if library.load().failure or (exporting and not job.exported):
-            return lower(context, *operands, job=job, on_cpu=True)
-        return mlir.lower_fun(functools.partial(natively, job=job), True)(context, *operands)
-
-    def lower_for_gpu(context: Any, *operands: Any, job: Any) -> Any:
-        module = context.module_context
-        # XLA cannot split a launch over devices, and would gather all channels on each.
-        gathers = ffi.devices(module.axis_context) > 1
-        if (
-            on_gpu is None
-            or module.lowering_parameters.for_export
-            or (gathers and not job.required)
-        ):
-            return lower(context, *operands, job=job)
-        return mlir.lower_fun(functools.partial(on_gpu, job=job), True)(context, *operands)
 
     primitive.def_impl(evaluate)
     primitive.def_abstract_eval(abstract)
     batching.fancy_primitive_batchers[primitive] = batch
     ad.primitive_jvps[primitive] = differentiate
     mlir.register_lowering(primitive, lower)
-    mlir.register_lowering(primitive, lower_for_cpu, platform="cpu")
-    mlir.register_lowering(primitive, lower_for_gpu, platform="cuda")
+    for platform in "cpu", "cuda":
+        mlir.register_lowering(primitive, functools.partial(lower, platform=platform), platform)
     return primitive
 
 

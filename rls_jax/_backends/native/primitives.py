@@ -16,10 +16,10 @@ from jaxtyping import Array
 
 from ..problem import Problem, Solution, channels_of, of_leaves, vary_with, widen
 from . import calls, operands
-from .definition import define, spread, summed_to, zero_cotangent
+from .definition import Target, define, spread, summed_to, zero_cotangent
 
-# Solves a problem in plain JAX, for a CPU or not.
-Plainly = Callable[[Problem, bool], Solution]
+# Solves a problem without these kernels.
+Plainly = Callable[[Problem, Target], Solution]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -28,7 +28,7 @@ class Job:
 
     structure: Any
     plainly: Plainly
-    exported: bool  # Whether `jax.export` gets the kernel, which the importer must then have too.
+    backend: str
     ahead: int  # The last samples, which give signals but leave the state as it was.
     hands_over: bool  # Whether a tangent for x needs the handover, which dual numbers lack.
     inputs: tuple[bool, ...] = ()  # Which leaves of the problem have derivatives,
@@ -38,12 +38,12 @@ class Job:
         count = self.structure.num_leaves
         return jax.tree.unflatten(self.structure, arrays[:count]), spread(arrays[count:], flags)
 
-    def solve(self, problem: Problem, on_cpu: bool) -> Solution:
+    def solve(self, problem: Problem, target: Target) -> Solution:
         """In plain JAX."""
         if not self.ahead:
-            return self.plainly(problem, on_cpu)
-        first = self.plainly(problem.during(0, -self.ahead), on_cpu)
-        rest = self.plainly(problem.during(-self.ahead, None)._replace(state=first.state), on_cpu)
+            return self.plainly(problem, target)
+        first = self.plainly(problem.during(0, -self.ahead), target)
+        rest = self.plainly(problem.during(-self.ahead, None)._replace(state=first.state), target)
         return first._replace(signals=first.then(rest).signals)
 
 
@@ -52,11 +52,11 @@ def _leaves(solution: Solution) -> list[Array]:
 
 
 def solve(
-    problem: Problem, plainly: Plainly, exported: bool, ahead: int = 0, hands_over: bool = False
+    problem: Problem, plainly: Plainly, backend: str, ahead: int = 0, hands_over: bool = False
 ) -> Solution:
     """The kernel on a CPU. The choice is made when the program is compiled for a device."""
     leaves, structure = jax.tree.flatten(vary_with(problem, problem))
-    job = Job(structure, plainly, exported, ahead, hands_over)
+    job = Job(structure, plainly, backend, ahead, hands_over)
     *outputs, guarded, infinite = _run_p.bind(*leaves, job=job)
     shapes = jax.tree.structure(operands.output_shapes(problem, problem.channels))
     signals, state = jax.tree.unflatten(shapes, outputs)
@@ -66,21 +66,21 @@ def solve(
 # The definitions.
 
 
-def _run(*arrays: Array, job: Job, on_cpu: bool) -> list[Array]:
+def _run(*arrays: Array, job: Job, target: Target) -> list[Array]:
     problem = job.split(arrays)[0]
     if not any(job.inputs):
-        return _leaves(job.solve(problem, on_cpu))
-    function, values = _as_function(job, problem, problem.channels, on_cpu)
+        return _leaves(job.solve(problem, target))
+    function, values = _as_function(job, problem, problem.channels, target)
     forward = jax.vjp(function, *values)
     return _needing_all(forward, forward[0])
 
 
 def _as_function(
-    job: Job, problem: Problem, channels: tuple[int, ...], on_cpu: bool
+    job: Job, problem: Problem, channels: tuple[int, ...], target: Target
 ) -> tuple[Callable, list]:
     """The outputs, as a function of the inputs that have derivatives, each channel apart."""
     function, values = of_leaves(
-        problem, job.inputs, lambda problem: widen(_leaves(job.solve(problem, on_cpu)), channels)
+        problem, job.inputs, lambda problem: widen(_leaves(job.solve(problem, target)), channels)
     )
     return function, widen(values, channels)
 
@@ -97,18 +97,18 @@ def _needing_all(forward: Any, results: list[Array]) -> list[Array]:
     return [jnp.where(never, jnp.zeros_like(a), a) for a in results]
 
 
-def _jvp(*arrays: Array, job: Job, on_cpu: bool) -> list[Array]:
+def _jvp(*arrays: Array, job: Job, target: Target) -> list[Array]:
     problem, tangents = job.split(arrays, job.inputs)
     channels = channels_of(arrays, problem.rank)
-    function, values = _as_function(job, problem, channels, on_cpu)
+    function, values = _as_function(job, problem, channels, target)
     tangents_out = jax.jvp(function, values, widen(jax.tree.leaves(tangents), channels))[1]
     return list(itertools.compress(tangents_out, job.outputs))
 
 
-def _vjp(*arrays: Array, job: Job, on_cpu: bool) -> list[Array]:
+def _vjp(*arrays: Array, job: Job, target: Target) -> list[Array]:
     problem, cotangents = job.split(arrays, job.outputs)
     channels = channels_of(arrays, problem.rank)
-    function, values = _as_function(job, problem, channels, on_cpu)
+    function, values = _as_function(job, problem, channels, target)
     forward = jax.vjp(function, *values)
     given = [
         zero_cotangent(output) if cotangent is None else widen(cotangent, channels)
@@ -126,14 +126,14 @@ def _run_natively(*arrays: Array, job: Job) -> list[Array]:
 
 def _jvp_natively(*arrays: Array, job: Job) -> list[Array]:
     if job.hands_over and jax.tree.unflatten(job.structure, job.inputs).x:
-        return _jvp(*arrays, job=job, on_cpu=True)
+        return _jvp(*arrays, job=job, target=Target(on_cpu=True, fuses=True))
     return calls.jvp(*job.split(arrays, job.inputs), job.outputs, job.ahead)
 
 
 def _vjp_natively(*arrays: Array, job: Job) -> list[Array]:
     problem, cotangents = job.split(arrays, job.outputs)
     if not calls.has_vjp(problem, job.inputs):
-        return _vjp(*arrays, job=job, on_cpu=True)
+        return _vjp(*arrays, job=job, target=Target(on_cpu=True, fuses=True))
     return calls.vjp(problem, cotangents, job.inputs, job.ahead)
 
 
@@ -159,9 +159,9 @@ def _vjp_shapes(arrays: list, job: Job) -> list:
     ]
 
 
-_run_p = define("run", _run_shapes, _run, _run_natively)
-_jvp_p = define("jvp", _jvp_shapes, _jvp, _jvp_natively)
-_vjp_p = define("vjp", _vjp_shapes, _vjp, _vjp_natively)
+_run_p = define("run", _run_shapes, _run, cpu=_run_natively)
+_jvp_p = define("jvp", _jvp_shapes, _jvp, cpu=_jvp_natively)
+_vjp_p = define("vjp", _vjp_shapes, _vjp, cpu=_vjp_natively)
 
 
 def _differentiate_run(

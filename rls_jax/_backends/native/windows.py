@@ -14,14 +14,14 @@ from ..problem import channels_of, map_channels, vary_with
 from ..window import fits
 from ..window.fits import Fit, Rows
 from . import ffi, library, operands
-from .definition import define
+from .definition import Target, define
 
 
 @dataclasses.dataclass(frozen=True)
 class Job:
     structure: Any  # Of the filter, the rows and the span, whose leaves are the operands.
     shape: tuple[int, int]  # The batches, and the groups in each.
-    exported: bool
+    backend: str
 
 
 def fit(
@@ -29,11 +29,11 @@ def fit(
     rows: Rows,
     span: Int[Array, "2"],
     shape: tuple[int, int],
-    exported: bool,
+    backend: str,
 ) -> Fit:
     given = filter, rows, span
     leaves, structure = jax.tree.flatten(vary_with(given, given))
-    return Fit(*_fit_p.bind(*leaves, job=Job(structure, shape, exported)))
+    return Fit(*_fit_p.bind(*leaves, job=Job(structure, shape, backend)))
 
 
 def _shapes(arrays: list, job: Job) -> list:
@@ -44,7 +44,7 @@ def _shapes(arrays: list, job: Job) -> list:
     return [weights, real, jax.ShapeDtypeStruct(windows, bool), jax.ShapeDtypeStruct(windows, bool)]
 
 
-def _fit(*arrays: Array, job: Job, on_cpu: bool) -> list[Array]:
+def _fit(*arrays: Array, job: Job, target: Target) -> list[Array]:
     given = jax.tree.unflatten(job.structure, arrays)
     fit = functools.partial(fits.fit, shape=job.shape)
     return list(map_channels(lambda channel: fit(*channel), given, given[-1].ndim - 1))
@@ -63,4 +63,4 @@ def _fit_natively(*arrays: Array, job: Job) -> list[Array]:
     return [flat.reshape(weights.shape), variance, *(flag > 0 for flag in flags)]
 
 
-_fit_p = define("fit_windows", _shapes, _fit, _fit_natively)
+_fit_p = define("fit_windows", _shapes, _fit, cpu=_fit_natively)
