@@ -151,9 +151,9 @@ def check(pool, small):
 
 
 def compile_seconds(program):
-    start = time.perf_counter()
-    program.compile()
-    return time.perf_counter() - start
+    """With a first call, in which the driver translates a kernel's PTX."""
+    arguments = jax.device_put(program.arguments())
+    return once(lambda: program.compile()(*arguments))[0]
 
 
 def race(pool, rows, small):
@@ -192,7 +192,7 @@ def compare(pool, small, cases, backends):
     ]
     columns = [f"{backend}, ms" for backend in backends]
     ratio = f"{backends[0]} vs {backends[-1]}"
-    print_table(["", "channels × samples", "", *columns, ratio, "compile, s"], table)
+    print_table(["", "channels × samples", "", *columns, ratio, "first call, s"], table)
 
 
 def batches(pool, small):

@@ -107,13 +107,13 @@ def gaussian_process(f, x, d):
 class Case(NamedTuple):
     filter: rls.Filter
     oracle: Callable[..., Expected]
-    backends: tuple[str, ...] = ("scan",)
+    backends: tuple[str, ...] = ("scan", "fused")
     swept: str = "forgetting"  # A hyperparameter to vary over channels.
     real_only: bool = False
     deletes_rows: bool = True  # Whether a missing row is as if deleted.
 
 
-FAST = ("scan", "native")
+FAST = ("scan", "native", "fused")
 FORGETTING = {"forgetting": 0.95, "regularization": 0.1}
 NOISES = {"process_noise": 1e-3, "observation_noise": 0.05, "initial_variance": 2.0}
 
@@ -136,12 +136,20 @@ CASES = [
     Case(
         rls.KernelRLS(taps=3, budget=40, forgetting=0.95, lengthscale=1.5, noise=0.05),
         gaussian_process,
+        ("scan",),
         real_only=True,
     ),
 ]
 
 
-def _parameters(pairs):
+def marks_of(filter, backend, seldom=True):
+    """A fused kernel knows no filter, so beyond its values most are tried on it only as `slow`."""
+    large = isinstance(filter, rls.SlidingWindowRLS)
+    is_slow = backend == "fused" and (large or (seldom and type(filter) is not rls.RLS))
+    return [needs_native] * (backend == "native") + [pytest.mark.slow] * is_slow
+
+
+def _parameters(pairs, seldom):
     return pytest.mark.parametrize(
         ("case", "backend"),
         [
@@ -149,7 +157,7 @@ def _parameters(pairs):
                 case,
                 backend,
                 id=f"{type(case.filter).__name__}-{backend}",
-                marks=[needs_native] if backend == "native" else [],
+                marks=marks_of(case.filter, backend, seldom),
             )
             for case, backend in pairs
         ],
@@ -164,4 +172,4 @@ DRIVERS = [
     if SCALE > 1
     or not (HAS_NATIVE and isinstance(case.filter, rls.SlidingWindowRLS) and backend == "scan")
 ]
-every_case, every_driver = _parameters(PAIRS), _parameters(DRIVERS)
+every_case, every_driver = _parameters(PAIRS, False), _parameters(DRIVERS, True)

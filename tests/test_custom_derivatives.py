@@ -1,6 +1,7 @@
 """Each rule for a derivative on its own. tests/test_transformations.py has them in use."""
 
 import functools
+import inspect
 import itertools
 import re
 from pathlib import Path
@@ -13,7 +14,7 @@ import pytest
 import rls_jax as rls
 from rls_jax import _estimators, _linalg, _math, _minimum_norm
 from rls_jax._backends import derivatives
-from rls_jax._core import bierman, moments
+from rls_jax._core import bierman, moments, ridge
 from rls_jax._smoothing import kalman
 
 from .oracles import assert_close, draw
@@ -33,6 +34,7 @@ RULES = {
     "_eigh": lambda a: _estimators._eigh(gram(a))[0],
     "_compress": lambda a: gram(kalman._compress(jnp.vstack([a, a * a]))[1]),
     "refactor": lambda a, b: bierman.refactor(a, *abs(b[:2])),
+    "_factor_at_once": lambda a, b: ridge._factor_at_once(gram(a), abs(b[0])),
     "solve_minimum_norm": lambda a, b: _minimum_norm.solve_minimum_norm(a, b[0], abs(b[1, 0]))[:2],
 }
 # These swap whole methods, or need a filter's state.
@@ -46,7 +48,7 @@ def test_no_rule_is_left_out():
 
 @pytest.mark.parametrize("name", RULES)
 def test_two_derivatives_of_a_compiled_vmap_equal_central_differences(name):
-    rng, count = np.random.default_rng(0), 2 if name in ("refactor", "solve_minimum_norm") else 1
+    rng, count = np.random.default_rng(0), len(inspect.signature(RULES[name]).parameters)
     for mapped in range(count):  # Along the last axis, beside an argument that is shared.
         axes = [2 if i == mapped else None for i in range(count)]
         point, direction = (

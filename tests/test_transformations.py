@@ -16,7 +16,7 @@ import pytest
 
 import rls_jax as rls
 
-from .cases import DRIVERS, SCALE, needs_native
+from .cases import DRIVERS, SCALE, marks_of
 from .oracles import assert_close, draw, each_leaf_alone, inner, system
 
 pytestmark = pytest.mark.usefixtures("any_shared_input")
@@ -112,7 +112,7 @@ def of_case(case, backend):
     f = case.filter
     # Complex data find the misplaced conjugates in derivatives that were written by hand.
     dtype = complex if backend == "native" or (SCALE > 1 and not case.real_only) else float
-    if case.backends == ("scan",) and SCALE == 1:  # These read their weights as the others do.
+    if "native" not in case.backends and SCALE == 1:  # These read their weights as the others do.
         return running(f, backend, dtype)
     # A query takes the window off its two stacks, and `KernelRLS` has no linear weights for one.
     query = not isinstance(f, rls.SlidingWindowRLS | rls.KernelRLS)
@@ -126,6 +126,9 @@ SUBJECTS = [
     ("RLS", "parallel", running, rls.RLS(taps=2, **PRIOR)),
     ("no δ", "native", functools.partial(running, dtype=float, first=7), PLAIN),
     ("no δ", "scan", functools.partial(running, dtype=float, first=7), PLAIN),
+    ("no δ", "fused", functools.partial(running, dtype=float, first=7), PLAIN),
+    ("a state", "fused", resumed, rls.RLS(inputs=2, **PRIOR)),
+    ("outputs", "fused", running, rls.RLS(inputs=2, outputs=3, horizon=2, **PRIOR)),
     ("shared x", "native", functools.partial(running, targets=4), rls.RLS(taps=2, **PRIOR)),
     ("shared x and a state", "native", resumed, rls.RLS(inputs=2, **PRIOR)),
     ("outputs", "native", running, rls.RLS(inputs=2, outputs=3, horizon=2, **PRIOR)),
@@ -228,7 +231,11 @@ EVERY_MODE = [[forward, reverse]] * 3
     ("number", "backend", "make", "argument"),
     [
         pytest.param(
-            i, backend, *rest, id=f"{name}-{backend}", marks=[needs_native] * (backend == "native")
+            i,
+            backend,
+            *rest,
+            id=f"{name}-{backend}",
+            marks=marks_of(getattr(rest[1], "filter", rest[1]), backend),
         )
         for i, (name, backend, *rest) in enumerate(SUBJECTS)
     ],
@@ -236,7 +243,7 @@ EVERY_MODE = [[forward, reverse]] * 3
 def test_run_smooth_and_the_evidence(number, backend, make, argument):
     # The subjects take turns in which mode goes with which mapping; RLS_JAX_TEST_SCALE=2 tries all.
     # Without a kernel, the reverse mode transposes the forward one, and channels are a `vmap`.
-    if backend == "native":
+    if backend in ("native", "fused"):
         modes = [[reverse if number % 3 == mapping else forward] for mapping in range(3)]
     else:
         modes = [[], [reverse], []]

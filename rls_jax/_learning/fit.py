@@ -13,7 +13,7 @@ from jaxtyping import Bool, Float
 
 from .._filters.kalman import Kalman
 from .._filters.protocol import Filter
-from .._hyperparameters import check_count, check_ranges, declarations
+from .._hyperparameters import check_count, check_ranges
 from .._inputs import checks
 from .._inputs.arrays import as_array, narrowed, working_dtype
 from .._inputs.gaps import GapWatch
@@ -25,7 +25,7 @@ from .._warnings import warn
 from . import bounds, descent, diagnostics, search, short_memory
 from .batches import Dataset
 from .objective import Loss, Objective, differentiate
-from .parameters import coordinates_of
+from .parameters import coordinates_of, learnable
 from .progress import reporter
 from .starts import with_noise_from_residuals, with_starting_values
 
@@ -102,6 +102,7 @@ def fit(
             With a `horizon` it is the weighted mean squared error instead, without the rows whose
             weights were hardly determined.
         learn: The names of the hyperparameters. For a policy, `"forgetting"` means all its arrays.
+            A name that the filter lacks is looked for in the filters that it holds.
             Left out, it is the two noises of `Kalman`, a `step_size`, or else `"forgetting"`.
         optimizer: One from optax. It is given the value and the objective if it asks for them as
             line searches do, but no Hessian. It works on logarithms of positive values and of the
@@ -154,7 +155,7 @@ def fit(
     objective = Objective(start, loss, coordinates, data.layout.channels, axis, backend, groups)
     free = coordinates.free(start)
 
-    learned = [value for name, value, _, _ in declarations(start) if name in learn]
+    learned = [value for name, value, _, _ in learnable(start) if name in learn]
     has_module = not all(isinstance(value, np.ndarray | jax.Array) for value in learned)
     with reporter(progress, steps) as report:
         if optimizer is None and data.is_whole and held_out is None and not has_module:
@@ -245,7 +246,7 @@ def _groups(filter: Filter, learn: Sequence[str]) -> tuple[int, ...]:
         value.shape[: value.ndim - rank]
         if eqx.is_array(value) and not jnp.iscomplexobj(value)
         else ()
-        for name, value, _, rank in declarations(filter)
+        for name, value, _, rank in learnable(filter)
         if name in learn
     }
     return shapes.pop() if len(shapes) == 1 else ()

@@ -1,5 +1,6 @@
 """Hyperparameters as free coordinates, in which a step of 1 is large but not wild."""
 
+import itertools
 import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -11,7 +12,7 @@ import numpy as np
 from jaxtyping import Array
 
 from .._filters.protocol import Filter
-from .._hyperparameters import Domain, PerWeight, declarations
+from .._hyperparameters import Declaration, Domain, PerWeight, declarations
 from .._math import DType, at_least, real_dtype
 
 LEAST_FORGETTING = 1e-4
@@ -80,24 +81,36 @@ class Coordinates(NamedTuple):
         return [a.clip(*self.bounds(slot.domain)) for slot, a in zip(self.slots, free, strict=True)]
 
 
+def learnable(filter: Filter) -> list[Declaration]:
+    """Its own hyperparameters, and under any other name those of the filters that it holds."""
+    own = list(declarations(filter))
+    parts = [part for entry in own for part in _parts(entry.value) if isinstance(part, Filter)]
+    names = {entry.name for entry in own}
+    return own + [entry for part in parts for entry in learnable(part) if entry.name not in names]
+
+
+def _parts(value: Any) -> list[Any]:
+    return jax.tree.leaves(value, is_leaf=lambda part: isinstance(part, eqx.Module))
+
+
 def coordinates_of(filter: Filter, learn: Sequence[str], samples: int, dtype: DType) -> Coordinates:
     slots: list[Slot] = []
-    index = 0
+    places = itertools.count()
 
-    def visit(module: eqx.Module, learned: bool) -> None:
-        nonlocal index
-        for name, value, domain, _ in declarations(module):
-            chosen = learned or (module is filter and name in learn)
-            if isinstance(value, eqx.Module):
-                visit(value, chosen)
-                continue
-            for leaf in jax.tree.leaves(value):
-                if chosen and eqx.is_inexact_array(leaf):
-                    per_weight = isinstance(getattr(module, name), PerWeight)
-                    slots.append(Slot(index, domain, jnp.iscomplexobj(leaf), name, per_weight))
-                index += 1
+    def visit(module: eqx.Module, learned: bool, names: set[str]) -> None:
+        entries = list(declarations(module))
+        for name, value, domain, _ in entries:
+            chosen = learned or name in names
+            for part in _parts(value):
+                if isinstance(part, eqx.Module):
+                    others = names - {entry.name for entry in entries}
+                    visit(part, chosen, others if isinstance(part, Filter) else set())
+                    continue
+                place, per_weight = next(places), isinstance(getattr(module, name), PerWeight)
+                if chosen and eqx.is_inexact_array(part):
+                    slots.append(Slot(place, domain, jnp.iscomplexobj(part), name, per_weight))
 
-    visit(filter, False)
+    visit(filter, False, set(learn))
     if not slots:
         raise ValueError(f"`learn={tuple(learn)}` names nothing that holds a number to fit.")
     # Rates of forgetting below 1/samples can hardly be told apart.

@@ -17,7 +17,7 @@ from .._math import DType
 from .._run import Backend, run
 from . import diffuse
 from .objective import Batch
-from .parameters import to_host
+from .parameters import learnable, to_host
 
 
 def with_starting_values(
@@ -25,12 +25,16 @@ def with_starting_values(
 ) -> Filter:
     """Check the names, and give what was left out a value to start from."""
     values = {name: value for name, value, _, _ in declarations(filter)}
+    names = tuple(dict.fromkeys(entry.name for entry in learnable(filter)))
     for name in learn:
-        if name not in values:
+        if name not in names:
             raise ValueError(
-                f"{filter.name} has no hyperparameter {name!r}. `learn` may name any of "
-                f"{tuple(values)}."
+                f"{filter.name} has no hyperparameter {name!r}. `learn` may name any of {names}."
             )
+        if name not in values:
+            if any(entry.name == name and entry.value is None for entry in learnable(filter)):
+                raise ValueError(f"Give the inner filter a `{name}` to start from.")
+            continue
         if name == "initial_weights":  # With complex data, their imaginary parts are learned too.
             given = (
                 np.zeros(filter.weights_shape) if values[name] is None else to_host(values[name])

@@ -129,13 +129,12 @@ def power(x: Node, y: Node) -> Node:
 @functools.cache
 def _erfcx_series(degree: int) -> list[float]:
     """(1 + 2x) exp(x²) erfc(x), for x ≥ 0, is smooth in t = (x − 4)/(x + 4)."""
-
-    def scaled(t: Any) -> Any:
-        x = 4 * (1 + t) / (1 - t)
-        return (1 + 2 * x) * scipy.special.erfcx(x)
-
     chebyshev = np.polynomial.chebyshev
-    return list(chebyshev.cheb2poly(chebyshev.chebinterpolate(scaled, degree)))
+    t = chebyshev.chebpts1(200)
+    x = 4 * (1 + t) / (1 - t)
+    return list(
+        chebyshev.cheb2poly(chebyshev.chebfit(t, (1 + 2 * x) * scipy.special.erfcx(x), degree))
+    )
 
 
 def erfc(x: Node) -> Node:
