@@ -152,7 +152,8 @@ def _compile(body: str, declarations: str, features: str) -> tuple[int, str]:
 
 @functools.cache
 def _engine() -> Any:
-    return _llvm().create_mcjit_compiler(_llvm().parse_assembly(""), _target(""))
+    # Only llvmlite's own memory manager keeps a kernel's constants within reach of its code.
+    return _llvm().create_mcjit_compiler(_llvm().parse_assembly(""), _target(""), use_lmm=True)
 
 
 def _link(key: int, machine_code: bytes) -> None:
