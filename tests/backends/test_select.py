@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 
 import rls_jax as rls
+from rls_jax import _machine
 from rls_jax._backends import select
 from rls_jax._backends.problem import Problem
 
@@ -32,6 +33,7 @@ def plan(filter, channels, samples, backend, on_cpu):
         (rls.RLS(taps=16), 64, 10**6, "auto", False, ("chunks", 32)),
         (rls.RLS(taps=64), 64, 480_000, "auto", False, ("systolic array", 1)),
         (rls.RLS(taps=64), 64, 480_000, "parallel", False, ("chunks", 8)),
+        (rls.RLS(inputs=16, outputs=256), 8, 8192, "auto", False, ("systolic array", 1)),
         (rls.LatticeRLS(taps=16), 1, 10**6, "auto", False, ("unrolled steps", 1)),
         (rls.RLS(taps=16), 1, 10**6, "reference", True, ("reference", 1)),
         (POLICY, 1, 10**6, "auto", True, ("policy around a kernel", 1)),
@@ -40,6 +42,12 @@ def plan(filter, channels, samples, backend, on_cpu):
 def test_the_table(filter, channels, samples, backend, on_cpu, expected):
     filter = jax.tree.map(lambda a: a[None], filter)
     assert plan(filter, channels, samples, backend, on_cpu) == expected
+
+
+def test_chunks_take_a_share_of_the_devices_memory(monkeypatch):
+    filter = jax.tree.map(lambda a: a[None], rls.RLS(taps=16))
+    monkeypatch.setattr(_machine, "device_memory", lambda: 2**33)
+    assert plan(filter, 4, 10**6, "auto", False) == ("chunks", 64)
 
 
 @needs_native

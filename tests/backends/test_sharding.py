@@ -10,8 +10,10 @@ from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
 
 import rls_jax as rls
+from rls_jax._backends.fused import cpu, gpu
 
 from ..cases import NATIVE
+from ..fused.kernels import launch_on_cpu
 from ..learning.test_steering import Pooled
 from ..oracles import assert_close, system
 
@@ -22,7 +24,11 @@ COLLECTIVES = "all-gather|all-reduce|all-to-all|collective-permute|reduce-scatte
 # On explicit axes each device runs alone, whatever the back end.
 KINDS_AND_BACKENDS = pytest.mark.parametrize(
     ("kind", "backend"),
-    [(AxisType.Auto, "auto"), (AxisType.Auto, "scan"), (AxisType.Explicit, "auto")],
+    [
+        *((AxisType.Auto, b) for b in ("auto", "scan", "fused")),
+        (AxisType.Explicit, "auto"),
+        (AxisType.Explicit, "fused"),
+    ],
 )
 
 
@@ -96,7 +102,7 @@ def test_a_sweep_and_its_targets_on_two_mesh_axes(kind):
     assert collectives(errors, *sharded) == []
 
 
-@pytest.mark.parametrize("backend", [NATIVE, "scan", "parallel"])
+@pytest.mark.parametrize("backend", [NATIVE, "scan", "parallel", "fused"])
 def test_run_and_its_gradient_inside_shard_map(backend):
     x, d = system(FILTER, 50, channels=(8,))
     mesh = mesh_of(AxisType.Auto)
@@ -151,6 +157,27 @@ def test_a_gradient_under_vmap_over_an_explicit_mesh():
     with jax.set_mesh(mesh):
         assert collectives(slopes, FILTER, *sharded) == []
         assert_close(jax.jit(slopes)(FILTER, *sharded), expected)
+
+
+def test_a_policys_fused_gradient_under_vmap_over_an_explicit_mesh():
+    f = rls.RLS(taps=2, forgetting=rls.NeuralForgetting(jax.random.key(0), 2), regularization=1.0)
+    x, d = system(f, 20, channels=(8,))
+    mesh = mesh_of(AxisType.Explicit)
+    slope = jax.grad(lambda x, d: rls.log_evidence(f, x, d, backend="fused"))
+    sharded = jax.device_put((x, d), NamedSharding(mesh, P("channels")))
+    expected = jax.jit(jax.vmap(slope))(x, d)
+    with jax.set_mesh(mesh):
+        assert collectives(jax.vmap(slope), *sharded) == []
+        assert_close(jax.jit(jax.vmap(slope))(*sharded), expected)
+
+
+def test_the_code_for_a_gpu_inside_shard_map(monkeypatch):
+    monkeypatch.setattr(cpu, "call", gpu.call)
+    monkeypatch.setattr(gpu, "launch", launch_on_cpu)
+    x, d = system(FILTER, 20, channels=(12,))
+    sharded = jax.device_put((x, d), NamedSharding(mesh_of(AxisType.Explicit), P("channels")))
+    errors = jax.jit(lambda x, d: rls.run(FILTER, x, d, backend="fused").error)
+    assert_close(errors(*sharded), rls.run(FILTER, x, d).error)
 
 
 def test_shard_map_over_one_of_two_axes_gathers_nothing():

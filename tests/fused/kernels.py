@@ -1,6 +1,7 @@
 """Plain functions as kernels, and the kernels of a GPU on the CPU."""
 
 import ctypes
+import threading
 
 import jax
 import jax.numpy as jnp
@@ -51,6 +52,7 @@ define internal void @prefetch(ptr %p) {
   ret void
 }
 """
+_one_at_a_time = threading.Lock()  # Several devices may share a kernel, and its position.
 GUARD = 2**16  # So many bytes around each array read as NaN, and must stay so.
 
 
@@ -64,6 +66,10 @@ def launch_on_cpu(function, operands, results, warps):
     engine.finalize_object()
 
     def launch(*arrays):
+        with _one_at_a_time:
+            return threads(*arrays)
+
+    def threads(*arrays):
         likes = [*arrays, *results]
         memory = [np.full(a.size * a.dtype.itemsize + 2 * GUARD, 255, np.uint8) for a in likes]
         views = [

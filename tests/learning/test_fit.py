@@ -1,6 +1,7 @@
 import dataclasses
 import importlib.resources
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -204,3 +205,29 @@ def test_refusals():
     d[17] = np.inf
     with pytest.raises(ValueError, match="sample 17"):
         rls.fit(FILTER, x, d)
+
+
+class Holder(rls.Filter):
+    """It passes everything on to the first of its filters."""
+
+    inner: tuple = eqx.field(kw_only=True)
+
+    def init(self, dtype=float):
+        return self.inner[0].init(dtype)
+
+    def predict(self, state, x):
+        return self.inner[0].predict(state, x)
+
+    def step(self, state, x, d):
+        return self.inner[0].step(state, x, d)
+
+
+def test_fit_reaches_the_factor_of_a_nested_filter():
+    inner = rls.RLS(taps=2, regularization=1.0)
+    x, d = system(inner, 300)
+    d[150:] *= -1
+    fit = rls.fit(Holder(taps=2, inner=(inner,)), x, d)
+    assert fit.converged
+    assert_close(fit.filter.inner[0], rls.fit(inner, x, d).filter, 1e-4)
+    with pytest.raises(ValueError, match="inner filter a `regularization_floor`"):
+        rls.fit(Holder(taps=2, inner=(inner,)), x, d, learn="regularization_floor")
