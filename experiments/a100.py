@@ -8,8 +8,13 @@ run, so nothing here is a time.
 
 import concurrent.futures
 import functools
+import importlib.resources
+import itertools
 import os
 import re
+import subprocess
+import tempfile
+from pathlib import Path
 from typing import NamedTuple
 
 os.environ["JAX_PLATFORMS"] = "cpu"
@@ -42,52 +47,64 @@ DEVICE = {
     "block_dim_limit_y": 2**16 - 1,
     "block_dim_limit_z": 2**16 - 1,
 }
+ARCHITECTURES = "sm_80", "sm_90"
 LAUNCHING = {"fusion", "copy", "custom-call", "triangular-solve", "sort"}
 
 
-def error(kind, taps, forgetting, x, d):
-    return rls.run(kind(taps=taps, forgetting=forgetting), x, d).error
+def error(f, x, d, backend):
+    return rls.run(f, x, d, backend=backend).error
 
 
-def gradient(*arguments):
-    return jax.grad(lambda *a: (error(*arguments[:2], *a) ** 2).mean())(*arguments[2:])
+def gradient(f, x, d, backend):
+    return jax.grad(lambda f: (error(f, x, d, backend) ** 2).mean())(f)
 
 
-def evidence_gradient(kind, taps, forgetting, x, d):
-    def evidence(forgetting):
-        return rls.log_evidence(kind(taps=taps, forgetting=forgetting), x, d).sum()
-
-    return jax.grad(evidence)(forgetting)
+def gradient_with_data(f, x, d, backend):
+    return jax.grad(lambda *a: (error(*a, backend) ** 2).mean(), (0, 1, 2))(f, x, d)
 
 
-def layer_gradient(kind, taps, forgetting, x, d):
-    def loss(forgetting, x, d):
-        keys, values = (a[..., None] * np.arange(taps, dtype=np.float32) for a in (x, d))
-        f = kind(inputs=taps, outputs=taps, forgetting=forgetting)
-        return (rls.run(f, keys, values, query=keys + 1).query_prediction ** 2).mean()
+def evidence_gradient(f, x, d, backend):
+    return jax.grad(lambda f: rls.log_evidence(f, x, d, backend=backend).sum())(f)
 
-    return jax.grad(loss, (0, 1, 2))(forgetting, x, d)
+
+def layer_gradient(f, x, d, backend):
+    def loss(f, x, d):
+        return (rls.run(f, x, d, query=x + 1, backend=backend).query_prediction ** 2).mean()
+
+    return jax.grad(loss, (0, 1, 2))(f, x, d)
 
 
 class Case(NamedTuple):
     function: object
-    kind: type
-    taps: int
+    filter: rls.Filter
     shape: tuple
+    backend: str
     most_launches: float  # A sample.
     most_gigabytes: float
     most_loops: int  # A gradient that ran the forward pass once more would have more.
 
 
+def fused_cases():
+    key, prior = jax.random.key(0), {"regularization": 1.0}
+    policies = rls.FortescueForgetting(information=1.0), rls.GradientForgetting()
+    policies += rls.NeuralForgetting(key), rls.RecurrentForgetting(key)
+    filters = [rls.RLS(taps=8, forgetting=policy) for policy in policies]
+    filters += rls.RLS(taps=16, **prior), rls.LatticeRLS(taps=32)
+    for f, function in itertools.product(filters, (error, gradient_with_data)):
+        yield Case(function, f, (4096, 4096), "fused", 0.05, 2, 0)
+
+
 CASES = [
-    Case(gradient, rls.RLS, 16, (4096, 4096), 20, 8, 11),
-    Case(evidence_gradient, rls.RLS, 64, (64, 480_000), 20, 8, 11),
-    Case(gradient, rls.LatticeRLS, 64, (4096, 4096), 30, 8, 5),
-    Case(error, rls.RLS, 16, (4096, 4096), 3.5, 1, 4),
-    Case(error, rls.LatticeRLS, 64, (4096, 4096), 6, 1, 2),
-    Case(error, rls.RLS, 16, (1, 480_000), 0.1, 1, 9),
-    Case(evidence_gradient, rls.RLS, 16, (1, 480_000), 0.5, 8, 27),
-    Case(layer_gradient, rls.RidgeRLS, 64, (256, 2048), 8, 8, 3),
+    *fused_cases(),
+    Case(gradient, rls.RLS(taps=16), (4096, 4096), "auto", 0.05, 2, 0),
+    Case(error, rls.RLS(taps=16), (4096, 4096), "scan", 3.5, 1, 4),
+    Case(error, rls.LatticeRLS(taps=64), (4096, 4096), "scan", 6, 1, 2),
+    Case(gradient, rls.LatticeRLS(taps=64), (4096, 4096), "auto", 0.05, 8, 0),
+    Case(evidence_gradient, rls.RLS(taps=64), (64, 480_000), "auto", 20, 8, 11),
+    Case(error, rls.RLS(taps=16), (1, 480_000), "auto", 0.1, 1, 9),
+    Case(evidence_gradient, rls.RLS(taps=16), (1, 480_000), "auto", 0.5, 8, 27),
+    Case(gradient, rls.RLS(inputs=16, outputs=256), (8, 8192), "auto", 20, 8, 11),
+    Case(layer_gradient, rls.RidgeRLS(inputs=64, outputs=64), (256, 2048), "auto", 8, 8, 6),
 ]
 
 
@@ -96,9 +113,13 @@ def compile_for_a100(case):
     target = f'gpu_device_info {{ {fields} }} platform_name: "CUDA" device_description_str: "A100"'
     topology = topologies.get_topology_desc(platform="cuda", target_config=target, topology="1x1x1")
     sharding = jax.NamedSharding(jax.sharding.Mesh(np.array(topology.devices), "device"), jax.P())
-    shapes = (), case.shape, case.shape
-    arguments = [jax.ShapeDtypeStruct(shape, np.float32, sharding=sharding) for shape in shapes]
-    function = functools.partial(case.function, case.kind, case.taps)
+    f = case.filter
+    columns = [[n] if n else [] for n in (f.inputs, getattr(f, "outputs", None))]
+    like = f, *(jax.ShapeDtypeStruct((*case.shape, *n), np.float32) for n in columns)
+    arguments = jax.tree.map(
+        lambda a: jax.ShapeDtypeStruct(a.shape, np.float32, sharding=sharding), like
+    )
+    function = functools.partial(case.function, backend=case.backend)
     return jax.jit(function).lower(*arguments).compile()
 
 
@@ -114,7 +135,8 @@ def count_launches(text):
 
     def of_instruction(operation, rest):
         if operation == "while":
-            trips = int(re.search(r'"known_trip_count":\{"n":"(\d+)"', rest)[1])
+            # The one loop without a count is the guard of `RidgeRLS`, which seldom turns.
+            trips = int(n[1]) if (n := re.search(r'"known_trip_count":\{"n":"(\d+)"', rest)) else 0
             return trips * of_computation(re.search(r"body=%([\w.-]+)", rest)[1])
         if operation in ("call", "conditional"):
             called = set(re.findall(r"%([\w.-]+)", rest)) & set(computations)
@@ -127,28 +149,49 @@ def count_launches(text):
     return of_computation(entry)
 
 
+def assemble(ptx, architecture):
+    """A thread's registers, and the bytes that it spills from them."""
+    ptxas = importlib.resources.files("nvidia.cuda_nvcc") / "bin/ptxas"
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder, "kernel.ptx").write_text(ptx)
+        command = [ptxas, "-v", f"-arch={architecture}", "kernel.ptx"]
+        said = subprocess.run(
+            command, cwd=folder, capture_output=True, text=True, check=True
+        ).stderr
+    return "; ".join(re.search(rf"(\d+) {word}", said)[1] for word in ("registers", "bytes spill"))
+
+
 def measure(case):
+    """Its row of the table, which ends in whether it is within its limits."""
     program = compile_for_a100(case)
-    text = program.as_text()
-    launches = count_launches(text) / case.shape[1]
-    return launches, program.memory_analysis().temp_size_in_bytes / 1e9, text.count(" while(")
+    text, f = program.as_text(), case.filter
+    launches, loops = count_launches(text) / case.shape[1], text.count(" while(")
+    gigabytes = program.memory_analysis().temp_size_in_bytes / 1e9
+    within = 0 < launches <= case.most_launches and gigabytes <= case.most_gigabytes
+    # Of a gradient's two kernels, the reverse pass is the larger.
+    kernel = max(re.findall(r'kernel_data = "(.*?)"', text), key=len, default="")
+    ptx = re.sub(r"\\([0-9A-F]{2})", lambda escape: chr(int(escape[1], 16)), kernel)
+    threads = [assemble(ptx, name) if case.backend == "fused" else "" for name in ARCHITECTURES]
+    policy = f", {type(f.forgetting).__name__}" * isinstance(f.forgetting, rls.ForgettingPolicy)
+    work = f.name + policy, case.function.__name__.replace("_", " "), case.backend
+    figures = " × ".join(map(str, case.shape)), f"{launches:.2g}", f"{gigabytes:.2f}", loops
+    return [*work, *figures, *threads, within and loops <= case.most_loops]
 
 
 if __name__ == "__main__":
     with concurrent.futures.ThreadPoolExecutor(2) as pool:
-        figures = list(pool.map(measure, CASES))
-    rows, failures = [], 0
-    for case, (launches, gigabytes, loops) in zip(CASES, figures, strict=True):
-        within = 0 < launches <= case.most_launches and gigabytes <= case.most_gigabytes
-        within &= loops <= case.most_loops
-        failures += not within
-        work = (
-            f"{case.kind.__name__}, {case.taps} weights",
-            case.function.__name__.replace("_", " "),
-        )
-        size = " × ".join(map(str, case.shape))
-        rows.append([*work, size, f"{launches:.3g}", f"{gigabytes:.2f}", loops, within])
+        rows = list(pool.map(measure, CASES))
     print(f"Compiled with JAX {jax.__version__}, float32.\n")
-    header = "filter", "program", "channels × samples", "launches a sample", "GB", "loops", "within"
-    print_table(header, rows)
+    header = (
+        "filter",
+        "program",
+        "backend",
+        "channels × samples",
+        "launches a sample",
+        "GB",
+        "loops",
+    )
+    threads = [f"{name}: registers; spilled bytes" for name in ARCHITECTURES]
+    print_table([*header, *threads, "within"], rows)
+    failures = sum(not row[-1] for row in rows)
     raise SystemExit(failures and f"{failures} of these are above their limits.")

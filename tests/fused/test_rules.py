@@ -249,6 +249,19 @@ def test_what_depends_on_an_index(function):
     compare(function, *matrices())
 
 
+# The primitives that only newer versions of JAX have.
+NEWER = {
+    "one_minus_square": lambda a: jax.grad(jnp.tanh)(a),
+    "polynomial": lambda a: jnp.polyval(jnp.stack([a, 2 * a, 3 - a]), a),
+    "fmuladd": lambda a: getattr(lax, "fmuladd", lambda a, b, c: a * b + c)(a, a, 1 + a),
+    "log2": jnp.log2,
+}
+
+
+def test_newer_primitives():
+    compare(lambda a: {name: f(a) for name, f in NEWER.items()}, np.arange(5) / 4, ulps=4)
+
+
 def test_no_rule_is_left_out(monkeypatch):
     seen, apply = set(), unroll._apply
 
@@ -266,8 +279,8 @@ def test_no_rule_is_left_out(monkeypatch):
         (lambda a, i: (moves(a), reductions(a), indexed(a, i), control(a, i)), a, index),
     ]:
         jax.eval_shape(as_kernel(function), *arguments)
-    # These leave their operand as it is, on a mesh. Older JAX has no use for the last.
-    assert set(rules.RULES) - seen <= {"pvary", "reshard", "sharding_constraint", "unstack"}
+    # The first three leave their operand as it is, on a mesh. Older JAX slices to unstack.
+    assert set(rules.RULES) - seen <= {"pvary", "reshard", "sharding_constraint", "unstack", *NEWER}
 
 
 ACTIVATIONS = """relu relu6 sigmoid softplus sparse_plus soft_sign silu log_sigmoid leaky_relu elu

@@ -13,7 +13,7 @@ from scipy.optimize import minimize, minimize_scalar
 import rls_jax as rls
 from experiments.tasks import drifting
 
-from ..oracles import decibels
+from ..oracles import assert_close, decibels, system
 
 FILTER = rls.RLS(inputs=4)
 

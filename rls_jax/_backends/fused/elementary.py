@@ -22,7 +22,7 @@ def _bits(x: Node) -> Node:
     return x.view(f"i{x.dtype.itemsize}")
 
 
-def _polynomial(x: Node, coefficients: Sequence[float]) -> Node:
+def polynomial(x: Node, coefficients: Sequence[Node | float]) -> Node:
     """The constant term comes first."""
     *rest, highest = coefficients
     return functools.reduce(lambda total, c: total * x + c, rest[::-1], x.like(highest))
@@ -60,7 +60,7 @@ def _reduced(x: Node) -> tuple[Node, Node]:
     high, low = _LN2[x.dtype.itemsize]
     rest = x - (shifted - shifter) * high - (shifted - shifter) * low
     series = [1 / math.factorial(n) for n in range(2, _by_precision(x, 8, 14))]
-    return _bits(shifted) - _bits(shifter), rest + rest * rest * _polynomial(rest, series)
+    return _bits(shifted) - _bits(shifter), rest + rest * rest * polynomial(rest, series)
 
 
 def _two_to(n: Node, dtype: np.dtype) -> Node:
@@ -102,7 +102,7 @@ def log(x: Node) -> Node:
     n = (bits - _bits(x.like(0.5**0.5))) >> info.nmant
     m = (bits - (n << info.nmant)).view(x.dtype)
     s = (m - 1) / (m + 1)
-    series = _polynomial(s * s, [2 / k for k in range(1, _by_precision(x, 10, 22), 2)])
+    series = polynomial(s * s, [2 / k for k in range(1, _by_precision(x, 10, 22), 2)])
     n = where(subnormal, n - info.nmant, n).astype(np.int32).astype(x.dtype)
     special = where(x < 0, np.nan, where(x.equals(0), -np.inf, x))
     return where((x > 0) & (x < np.inf), n * math.log(2) + s * series, special)
@@ -139,7 +139,7 @@ def _erfcx_series(degree: int) -> list[float]:
 
 def erfc(x: Node) -> Node:
     size = minimum(abs(x), 30)
-    series = _polynomial((size - 4) / (size + 4), _erfcx_series(_by_precision(x, 11, 22)))
+    series = polynomial((size - 4) / (size + 4), _erfcx_series(_by_precision(x, 11, 22)))
     tail = exp(-size * size) * (series / (1 + 2 * size))
     return where(x < 0, 2 - tail, tail)
 
@@ -147,4 +147,4 @@ def erfc(x: Node) -> Node:
 def erf(x: Node) -> Node:
     terms = range(_by_precision(x, 10, 18))
     series = [2 / math.sqrt(math.pi) * (-1) ** n / math.factorial(n) / (2 * n + 1) for n in terms]
-    return where(abs(x) < 1, x * _polynomial(x * x, series), 1 - erfc(x))
+    return where(abs(x) < 1, x * polynomial(x * x, series), 1 - erfc(x))

@@ -219,8 +219,9 @@ def refusal(reason: str) -> ValueError:
     return ValueError(f'backend="fused" cannot be used: {reason}. Use "auto".')
 
 
-def _without_unused(used: list[bool], equation: Any) -> tuple[list[bool], Any]:
+def _without_unused(used: list[bool], *others: Any) -> tuple[list[bool], Any]:
     """XLA cannot see into a kernel, so it is written only for the results that are read."""
+    equation = others[-1]  # Since JAX 0.12 another argument comes before it.
     if not any(used):
         return [False] * len(equation.invars), None
     job = equation.params["job"]

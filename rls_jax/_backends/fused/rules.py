@@ -170,6 +170,7 @@ _REAL_OR_COMPLEX: dict[str, Callable] = {
     "abs": _each(abs),
     "sign": _each(lambda a: a.sign() if isinstance(a, Complex) else elementary.sign(a)),
     "square": _each(lambda a: a * a),
+    "one_minus_square": _each(lambda a: (a.like(1) + a) * (a.like(1) - a)),
     "integer_pow": _each(_integer_power, "y"),
     "eq": _each(lambda a, b: a.equals(b)),
     "ne": _each(lambda a, b: a.differs(b)),
@@ -205,6 +206,9 @@ _REAL: dict[str, Callable] = {
     "round": _each(_round, "rounding_method"),
     "sqrt": _each(lambda a: a.apply("sqrt")),
     "rsqrt": _each(lambda a: 1 / a.apply("sqrt")),
+    "polynomial": _each(lambda a, *coefficients: elementary.polynomial(a, coefficients)),
+    "fmuladd": _each(lambda a, b, c: a * b + c),
+    "log2": _each(lambda a: elementary.log(a) / math.log(2)),
     "pow": _each(elementary.power),
     "exp2": _each(lambda a: elementary.power(a.like(2), a)),
     **{
