@@ -19,8 +19,10 @@ import polars as pl
 import polars_ols  # noqa: F401  (It registers the `least_squares` namespace.)
 from baselines import conjugate_gradient_ridge, numba_lattice, numba_rls
 from common import print_table
+from jax.flatten_util import ravel_pytree
+from own_filters import DecisionFeedback, HuberRLS
 from textbook import textbook_scan
-from timing import race
+from timing import best_of_seven, race
 
 import rls_jax as rls
 
@@ -178,8 +180,18 @@ def gradients():
     print_table([*work, *COST, "vs textbook scan", "its peak, MB"], rows)
 
 
+def run_and_gradient(errors, *arguments):
+    """A plain call, and a compiled gradient for the first argument."""
+    gradient = jax.jit(jax.grad(lambda *a: jnp.mean(abs(errors(*a)) ** 2)))
+    return lambda: errors(*arguments), lambda: gradient(*arguments)
+
+
+def on_backend(f, x, d, backend):
+    return run_and_gradient(lambda *a: rls.run(*a, backend=backend).error, f, x, d)
+
+
 def policies():
-    """The gradient for all that a policy or a `PerWeight` holds, against that for a fixed λ."""
+    """With the gradient for all that a policy or a `PerWeight` holds, against a fixed λ."""
     x, d = jax.device_put(signals(256, 1024))
     key = jax.random.key(0)
     rules = {
@@ -188,25 +200,48 @@ def policies():
         "RecurrentForgetting": rls.RecurrentForgetting(key),
         "PerWeight": rls.PerWeight(np.linspace(0.99, 0.999, 16)),
     }
+    theirs = run_and_gradient(lambda a, x, d: textbook(x, d, 16, a, SINGLE[1]), SINGLE[0], x, d)
+    other, rows = "native" if jax.default_backend() == "cpu" else "scan", []
+    for name, rule in rules.items():
+        f = rls.RLS(taps=16, forgetting=rule, regularization=1.0)
+        for work, *calls in zip(
+            ("run", "gradient"),
+            on_backend(f, x, d, "auto"),
+            theirs,
+            on_backend(f, x, d, other),
+            strict=True,
+        ):
+            ours, scan, unfused = best_of_seven(*calls)
+            ratios = speedup(ours, scan), speedup(ours, unfused), f"{unfused.compile_seconds:.1f}"
+            rows.append([name, work, *cost(ours, x.size)[:2], *ratios])
+    versus = "vs textbook scan", f'vs "{other}"', "its compile, s"
+    print_table(["RLS, 256 × 16 taps, with", "", *COST[:2], *versus], rows)
 
-    def by_library(rule, x, d):
-        return rls.run(rls.RLS(taps=16, forgetting=rule, regularization=1.0), x, d).error
 
-    def gradient(errors, rule):
-        function = jax.jit(jax.grad(lambda *a: jnp.mean(errors(*a) ** 2)))
-        return lambda: function(rule, x, d)
-
-    theirs, *all_ours = race(
-        gradient(lambda factor, x, d: textbook_scan(x, d, 16, factor, 1.0), SINGLE[0]),
-        *(gradient(by_library, rule) for rule in rules.values()),
-    )
-    runs = race(*(functools.partial(by_library, rule, x, d) for rule in rules.values()))
-    rows = [
-        [name, cost(run, x.size)[0], *cost(ours, x.size), speedup(ours, theirs)]
-        for name, run, ours in zip(rules, runs, all_ours, strict=True)
-    ]
-    header = "RLS, 256 × 16 taps, with", "run, ns", "gradient, ns", *COST[1:], "vs textbook scan"
-    print_table(header, rows)
+def fused():
+    """Filters that have no kernel written by hand, and one that has."""
+    equalizer = DecisionFeedback(taps=7, inner=rls.RLS(inputs=11, **SETTING))
+    rows = []
+    for name, f, dtype, backends in [
+        ("Huber RLS, a user's `Recursion`", HuberRLS(taps=16), np.float32, ("auto", "reference")),
+        (
+            "NormalizedLatticeRLS",
+            rls.NormalizedLatticeRLS(taps=16, **SETTING),
+            np.float32,
+            ("auto", "reference"),
+        ),
+        ("decision feedback, 11 complex weights", equalizer, np.complex64, ("auto", "reference")),
+        ('RLS on "fused"', rls.RLS(taps=16, **SETTING), np.float32, ("fused", "auto")),
+    ]:
+        x, d = jax.device_put(signals(256, 1024, dtype=dtype))
+        for work, *calls in zip(
+            ("run", "gradient"), *(on_backend(f, x, d, b) for b in backends), strict=True
+        ):
+            ours, theirs = best_of_seven(*calls)
+            require_same(*(ravel_pytree(a.result)[0] for a in (ours, theirs)))
+            versus = f'{speedup(ours, theirs)} "{backends[1]}"', f"{theirs.compile_seconds:.1f}"
+            rows.append([name, work, *cost(ours, x.size)[:2], *versus])
+    print_table(["256 × 16 taps", "", *COST[:2], "against", "its compile, s"], rows)
 
 
 def long_gradient():
@@ -492,6 +527,7 @@ SECTIONS = (
     lattices,
     gradients,
     policies,
+    fused,
     long_gradient,
     peers,
     windows,

@@ -40,6 +40,16 @@ def race(*contenders, rounds=5):
     ]
 
 
+def best_of_seven(*contenders):
+    """For each, the least time in seven turns, and what its first call took beyond that."""
+    first = [once(function) for function in contenders]
+    times = zip(*([turn(function) for function in contenders] for _ in range(7)), strict=True)
+    return [
+        Timing(best, max(seconds - best, 0), float("nan"), result)
+        for best, (seconds, result) in zip(map(min, times), first, strict=True)
+    ]
+
+
 def turn(function):
     """The last call of a quarter second's worth, by when its threads have spread over the cores."""
     end = time.perf_counter() + 0.25

@@ -17,12 +17,11 @@ from .problem import Problem, Signals, Solution, widen
 
 # Up to here a history is read at every sample, and thinned. Beyond, a kernel runs for each entry.
 _MOST_EVERY = 8
-# The scalar operations that a step may have: when it is asked for; on a GPU or in a long run of
-# several channels; and otherwise. Compiling takes about a second for every 20,000.
-_MOST_OPERATIONS, _IN_A_LONG_RUN, _IN_ANY_RUN = 2**18, 2**16, 2**14
-# Runs below both are short: their samples, which count since `vmap` may add channels; and those of
-# all channels. From the last on they are long.
-_LEAST_SAMPLES, _LEAST_WORK, _LONG_WORK = 256, 2**12, 2**18
+# The scalar operations that a step may have: if it is asked for, and else at least and at most.
+# A run compiles in about a second for every 10,000, and a gradient in three.
+_MOST_OPERATIONS, _IN_ANY_RUN, _IN_A_LONG_RUN = 2**18, 2**14, 2**16
+# A run is short below both: its own samples, since `vmap` may add channels, and those of all.
+_LEAST_SAMPLES, _LEAST_WORK = 256, 2**12
 
 
 def _channels(problem: Problem) -> int:
@@ -42,9 +41,11 @@ def repays(problem: Problem) -> bool:
 def _most_operations(problem: Problem, backend: str, on_cpu: bool) -> int:
     if backend == "fused":
         return _MOST_OPERATIONS
-    # With few channels most lanes are idle, where XLA would fill them with a large step's arrays.
-    is_long = _channels(problem) >= 8 and _channels(problem) * problem.samples >= _LONG_WORK
-    return _IN_A_LONG_RUN if is_long or not on_cpu else _IN_ANY_RUN
+    if not on_cpu:
+        return _IN_A_LONG_RUN
+    # With few channels the lanes are idle, where XLA would fill them with a large step's arrays.
+    work = _channels(problem) * problem.samples if _channels(problem) >= 4 else 0
+    return min(max(work // 2, _IN_ANY_RUN), _IN_A_LONG_RUN)
 
 
 def applies(problem: Problem) -> bool:

@@ -31,7 +31,8 @@ _NUMBERS_PER_ENTRY, _MEMORY_SHARE, _USUAL_MEMORY = 2**10, 1 / 32, 2**36
 _LEAST_CHUNKS, _LEAST_SAMPLES = 8, 4096
 # The chunks that fill the widest register, and the cores beyond which combining them dominates.
 _CHUNKS_PER_CORE, _MOST_CORES = 16, 16
-_MOST_WEIGHTS_BESIDE_A_KERNEL = 16
+# From this many weights times samples between a policy's answers, the C++ kernel beats a fused one.
+_LEAST_WORK_PER_ANSWER = 256
 
 
 class Options(NamedTuple):
@@ -176,11 +177,9 @@ def _suits_unrolling(problem: Problem, options: Options) -> bool:
 
 
 def _suits_fusing(problem: Problem, options: Options) -> bool:
-    if not (options.fuses and fusing.applies(problem)):
-        return False
-    # Between the answers of a policy that seldom acts, the hand-written kernel is faster.
-    seldom = _suits_policy_loop(problem, options) and steering.every(problem.filter) > 1
-    return not (seldom and problem.filter.size > _MOST_WEIGHTS_BESIDE_A_KERNEL)
+    seldom = steering.every(problem.filter) * problem.filter.size >= _LEAST_WORK_PER_ANSWER
+    has_faster = seldom and _suits_policy_loop(problem, options)
+    return options.fuses and fusing.applies(problem) and not has_faster
 
 
 def _fused(problem: Problem, options: Options) -> Solution:

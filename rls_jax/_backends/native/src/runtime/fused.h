@@ -10,28 +10,29 @@
 
 namespace rls::fused {
 
-// Four scalars of each of four lanes, between the lanes' own arrays and four rows.
-template <class Four>
-void transpose(char* const* to, char* const* from) {
-  Four in[4];
-  for (int i = 0; i < 4; ++i) std::memcpy(&in[i], from[i], sizeof(Four));
-  for (int i = 0; i < 4; ++i) {
-    const Four out = {in[0][i], in[1][i], in[2][i], in[3][i]};
-    std::memcpy(to[i], &out, sizeof(Four));
-  }
+// Four scalars from each of four places, of which the first go to `to(0)`, and so on.
+template <class Word, class To, class From>
+void transpose(To to, From from) {
+  typedef Word Four __attribute__((vector_size(4 * sizeof(Word)), aligned(1), may_alias));
+  const Four a = *(Four*)from(0), b = *(Four*)from(1), c = *(Four*)from(2), d = *(Four*)from(3);
+  const Four ab01 = {a[0], b[0], a[1], b[1]}, ab23 = {a[2], b[2], a[3], b[3]};
+  const Four cd01 = {c[0], d[0], c[1], d[1]}, cd23 = {c[2], d[2], c[3], d[3]};
+  *(Four*)to(0) = Four{ab01[0], ab01[1], cd01[0], cd01[1]};
+  *(Four*)to(1) = Four{ab01[2], ab01[3], cd01[2], cd01[3]};
+  *(Four*)to(2) = Four{ab23[0], ab23[1], cd23[0], cd23[1]};
+  *(Four*)to(3) = Four{ab23[2], ab23[3], cd23[2], cd23[3]};
 }
 
 template <class Word, bool Outward>
 void move_words(char* const* starts, char* rows, Index lanes, Index start, Index count) {
-  typedef Word Four __attribute__((vector_size(4 * sizeof(Word))));
   const Index tiled = lanes % 4 ? 0 : count / 4 * 4;
   const auto own = [=](Index lane, Index i) { return starts[lane] + (start + i) * sizeof(Word); };
   const auto row = [=](Index lane, Index i) { return rows + (i * lanes + lane) * sizeof(Word); };
   for (Index lane = 0; lane < lanes; lane += 4) {
     for (Index i = 0; i < tiled; i += 4) {
-      char* const a[] = {own(lane, i), own(lane + 1, i), own(lane + 2, i), own(lane + 3, i)};
-      char* const b[] = {row(lane, i), row(lane, i + 1), row(lane, i + 2), row(lane, i + 3)};
-      transpose<Four>(Outward ? a : b, Outward ? b : a);
+      const auto by_lane = [=](int k) { return own(lane + k, i); };
+      const auto by_row = [=](int k) { return row(lane, i + k); };
+      Outward ? transpose<Word>(by_lane, by_row) : transpose<Word>(by_row, by_lane);
     }
   }
   for (Index lane = 0; lane < lanes; ++lane) {

@@ -100,7 +100,8 @@ void launch(const Call& call, const Reader& reader, const Schedule& schedule,
     const Index begin = number * schedule.each;
     return solve(call, schedule.layout, begin, std::min(begin + schedule.each, schedule.channels));
   };
-  if (!run_tasks(task, schedule.tasks, schedule.cycles, pool, threads_of(pool))) throw std::bad_alloc();
+  if (!run_tasks(task, schedule.tasks, schedule.cycles, pool, threads_of(pool)))
+    throw std::bad_alloc();
 }
 
 fused::Kernels fused_kernels;
@@ -279,7 +280,9 @@ RLS_EXPORT XLA_FFI_Error* rls_jax_fused(XLA_FFI_CallFrame* frame) { return rls::
 RLS_EXPORT void rls_jax_add_kernel(rls::Index key, rls::fused::Kernel* kernel) {
   rls::fused_kernels.add(key, kernel);
 }
-RLS_EXPORT void rls_jax_use_linker(rls::fused::Linker* linker) { rls::fused_kernels.linker = linker; }
+RLS_EXPORT void rls_jax_use_linker(rls::fused::Linker* linker) {
+  rls::fused_kernels.linker = linker;
+}
 RLS_EXPORT const char* rls_jax_instruction_set() { return rls::instruction_set().name; }
 RLS_EXPORT const char* rls_jax_layouts() {
   static const std::string text = rls::describe();
