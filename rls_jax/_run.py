@@ -76,7 +76,8 @@ def run(
         history: Also keep the weights after every `history`-th sample of this call.
         axis: Where time is in all these arrays, not counting a last axis of inputs or outputs. In
             the results it keeps its place, counted as it was given, among the axes a sweep adds.
-        backend: `"auto"` is the fastest that applies. `"native"` is the compiled CPU kernel, and
+        backend: `"auto"` is the fastest that applies. `"native"` is the C++ kernel for a CPU,
+            `"fused"` one that is compiled from the filter's `step` for a CPU or an NVIDIA GPU, and
             `"scan"` plain JAX on any device. `"parallel"` is `RLS` in parallel over time.
             `"reference"` is `step` under `lax.scan`: the definition, which all the others equal.
 

@@ -29,7 +29,9 @@ def _channels(problem: Problem) -> int:
 
 
 def is_short(problem: Problem) -> bool:
-    return problem.samples < _LEAST_SAMPLES and _channels(problem) * problem.samples < _LEAST_WORK
+    """A block of a stream, which has a `length`, is one of many."""
+    little = _channels(problem) * problem.samples < _LEAST_WORK
+    return little and problem.samples < _LEAST_SAMPLES and problem.length is None
 
 
 def repays(problem: Problem) -> bool:

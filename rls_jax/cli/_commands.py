@@ -79,7 +79,7 @@ def _pair_options(objective: str | None, needs_taps: bool) -> Callable[[Callable
 @click.option("-o", "--output", type=_FILE, default="demo.png", help="The figure to save.")
 @click.option(
     "--backend",
-    type=click.Choice(["auto", "native", "scan", "reference"]),
+    type=click.Choice(["auto", "native", "fused", "scan", "reference"]),
     default="auto",
     help="auto is native where the kernels were built.",
 )
