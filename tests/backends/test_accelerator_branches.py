@@ -91,3 +91,17 @@ def test_checks_leave_large_arrays_on_their_device(monkeypatch):
         with pytest.raises(ValueError, match="sample 7 of channel 2"):
             rls.run(rls.RLS(inputs=2), x, d.at[2, 7].set(np.inf), forgetting=ones)
     assert_close(out.error, rls.run(rls.RLS(inputs=2, forgetting=1), x, d).error)
+
+
+def test_audio_multiplies_in_full_precision(monkeypatch):
+    precisions, bind = set(), jax.lax.dot_general_p.bind
+
+    def spy(*operands, **params):
+        precisions.add(params["precision"])
+        return bind(*operands, **params)
+
+    monkeypatch.setattr(jax.lax.dot_general_p, "bind", spy)
+    far, noise = 0.1 * np.random.default_rng(0).standard_normal((2, 8000))
+    rls.audio.cancel_echo(far, far / 2 + noise / 10, 16000)
+    rls.audio.dereverberate(np.stack([far, noise], -1), 16000)
+    assert precisions == {(jax.lax.Precision.HIGHEST,) * 2}

@@ -73,9 +73,9 @@ def test_no_step_holds_a_loop(filter):
 def rounded_products(jaxpr):
     """Where those were written that a GPU would round to TF32, in any branch."""
     for equation in jaxpr.eqns:
-        if equation.primitive.name in ("dot_general", "conv_general_dilated"):
-            if equation.params["precision"] != (jax.lax.Precision.HIGHEST,) * 2:
-                yield str(equation)
+        multiplies = equation.primitive.name in ("dot_general", "conv_general_dilated")
+        if multiplies and equation.params["precision"] != (jax.lax.Precision.HIGHEST,) * 2:
+            yield str(equation)
         for inner in jaxprs_in_params(equation.params):
             yield from rounded_products(inner)
 

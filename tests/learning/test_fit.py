@@ -225,7 +225,7 @@ class Holder(rls.Filter):
 def test_fit_reaches_the_factor_of_a_nested_filter():
     inner = rls.RLS(taps=2, regularization=1.0)
     x, d = system(inner, 300)
-    d[150:] *= -1
+    d += np.sin(np.arange(300) / 100) * x
     fit = rls.fit(Holder(taps=2, inner=(inner,)), x, d)
     assert fit.converged
     assert_close(fit.filter.inner[0], rls.fit(inner, x, d).filter, 1e-4)
