@@ -103,5 +103,5 @@ def test_audio_multiplies_in_full_precision(monkeypatch):
     monkeypatch.setattr(jax.lax.dot_general_p, "bind", spy)
     far, noise = 0.1 * np.random.default_rng(0).standard_normal((2, 8000))
     rls.audio.cancel_echo(far, far / 2 + noise / 10, 16000)
-    rls.audio.dereverberate(np.stack([far, noise], -1), 16000)
+    rls.audio.dereverberate(np.stack([far, noise]), 16000)
     assert precisions == {(jax.lax.Precision.HIGHEST,) * 2}

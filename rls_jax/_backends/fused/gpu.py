@@ -7,7 +7,6 @@ threads of a warp read neighbouring addresses.
 import contextlib
 import functools
 import math
-import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
@@ -88,8 +87,6 @@ class _Threads(Builder):
         yield self.reading(buffer, start, count, most)
 
     def prefetch(self, places: Sequence[Place]) -> None:
-        if os.environ.get("NO_PREFETCH"):
-            return
         for place in places:
             self.lines.append(
                 f"call void @prefetch(ptr {self.address(place.pointer, place.offset)})"
