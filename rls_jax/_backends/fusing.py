@@ -20,6 +20,8 @@ _MOST_EVERY = 8
 # The scalar operations that a step may have: if it is asked for, and else at least and at most.
 # A run compiles in about a second for every 10,000, and a gradient in three.
 _MOST_OPERATIONS, _IN_ANY_RUN, _IN_A_LONG_RUN = 2**18, 2**14, 2**16
+# A larger step spills so much from a thread's registers that XLA's launches are as fast.
+_ON_A_GPU = 2**13
 # A run is short below both: its own samples, since `vmap` may add channels, and those of all.
 _LEAST_SAMPLES, _LEAST_WORK = 256, 2**12
 
@@ -44,7 +46,7 @@ def _most_operations(problem: Problem, backend: str, on_cpu: bool) -> int:
     if backend == "fused":
         return _MOST_OPERATIONS
     if not on_cpu:
-        return _IN_A_LONG_RUN
+        return _ON_A_GPU
     # With few channels the lanes are idle, where XLA would fill them with a large step's arrays.
     work = _channels(problem) * problem.samples if _channels(problem) >= 4 else 0
     return min(max(work // 2, _IN_ANY_RUN), _IN_A_LONG_RUN)

@@ -23,6 +23,8 @@ from .loops import Buffer
 WARP = 32
 # The driver translates this for any later GPU.
 _ARCHITECTURE = "sm_70", "+ptx70"
+# Subnormal numbers count as zero, as on a CPU. That spares each division three instructions.
+_FLUSHING = '"denormal-fp-math-f32"="preserve-sign,preserve-sign"'
 # What a kernel needs of the device. The division and the root are XLA's own, to 2 ulp: the exact
 # ones branch, which keeps the compiler from overlapping them.
 DEVICE_FUNCTIONS = """
@@ -37,11 +39,11 @@ define internal i32 @thread() alwaysinline {
   ret i32 %r
 }
 define internal float @div(float %a, float %b) alwaysinline {
-  %r = call float asm "div.full.f32 $0, $1, $2;", "=f,f,f"(float %a, float %b) memory(none)
+  %r = call float asm "div.full.ftz.f32 $0, $1, $2;", "=f,f,f"(float %a, float %b) memory(none)
   ret float %r
 }
 define internal float @sqrt(float %a) alwaysinline {
-  %r = call float asm "sqrt.approx.f32 $0, $1;", "=f,f"(float %a) memory(none)
+  %r = call float asm "sqrt.approx.ftz.f32 $0, $1;", "=f,f"(float %a) memory(none)
   ret float %r
 }
 define internal void @prefetch(ptr %p) alwaysinline {
@@ -52,9 +54,11 @@ define internal void @prefetch(ptr %p) alwaysinline {
 
 
 class _Threads(Builder):
-    def __init__(self, channels: int, arrays: Mapping[Buffer, Any]) -> None:
+    def __init__(
+        self, channels: int, operands: dict[Buffer, Any], results: dict[Buffer, Any]
+    ) -> None:
         super().__init__(1)
-        self.channels, self.arrays = channels, dict(arrays)
+        self.channels, self.operands, self.arrays = channels, operands, operands | results
         self.variables: list[str] = []
         self.warp, self.thread = (
             self.value(f"zext i32 {self.value(f'call i32 @{name}()')} to i64")
@@ -98,8 +102,11 @@ class _Threads(Builder):
         return super().operation(node, *values)
 
     def function(self) -> str:
-        arguments = ", ".join(f"ptr noalias align 16 {_name(buffer)}" for buffer in self.arrays)
-        head = f"define ptx_kernel void @kernel({arguments}) {{"
+        arguments = ", ".join(
+            f"ptr noalias {'readonly ' * (buffer in self.operands)}align 16 {_name(buffer)}"
+            for buffer in self.arrays
+        )
+        head = f"define ptx_kernel void @kernel({arguments}) {_FLUSHING} {{"
         return "\n".join(
             [head, "entry:", *self.variables, *self.lines, "ret void", "}", *self.declarations]
         )
@@ -129,7 +136,7 @@ def call(
 
     given = {buffer: channels_last(a) for buffer, a in operands.items()}
     shapes = {buffer: jax.eval_shape(channels_last, like) for buffer, like in results.items()}
-    code = _Threads(math.prod(channels), given | shapes)
+    code = _Threads(math.prod(channels), given, shapes)
     write(code)
     written = list(code.arrays.values())[len(given) :]
     found = launch(code.function(), list(given.values()), written, -(-code.channels // WARP))
