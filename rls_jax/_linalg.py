@@ -55,7 +55,15 @@ def qr(a: Tall) -> tuple[Tall, Square]:
     """The thin QR decomposition, with a derivative whose products are in full precision."""
     if len(a) > _MOST_BATCHED_ROWS and a.shape[1] <= _MOST_LOOPED:
         return _householder(a)
-    return _by_size(a, _householder, lambda a: tuple(jnp.linalg.qr(a)))
+    return _by_size(a, _householder, _qr_at_once)
+
+
+def _qr_at_once(a: Tall) -> tuple[Tall, Square]:
+    """NVIDIA's batched call squares the entries, so it gets columns whose largest is about 1."""
+    largest = jnp.maximum(abs(a.real), abs(a.imag)).max(0, keepdims=True)
+    largest = jnp.where(largest < jnp.finfo(largest.dtype).tiny, 1, largest)
+    basis, upper = jnp.linalg.qr(scale(a, 1 / largest))
+    return basis, scale(upper, largest)
 
 
 @qr.defjvp

@@ -69,8 +69,9 @@ def test_a_program_that_an_earlier_release_exported_runs(backend):
     # Release d2d4e24 wrote these files, as `exported_program` does.
     saved = (Path(__file__).parent / "fixtures" / f"exported_{backend}.bin").read_bytes()
     x, d = system(FILTER, 20)
-    out = jax.export.deserialize(bytearray(saved)).call(FILTER.init(), x, d)
-    assert_close(out, rls.run(FILTER, x, d), 1e-7)
+    with jax.default_device(jax.devices("cpu")[0]):  # They are for that platform.
+        out = jax.export.deserialize(bytearray(saved)).call(FILTER.init(), x, d)
+        assert_close(out, rls.run(FILTER, x, d), 1e-7)
 
 
 @pytest.mark.parametrize(

@@ -3,6 +3,7 @@
 import functools
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 
 from .. import _machine
@@ -20,8 +21,8 @@ _MOST_EVERY = 8
 # The scalar operations that a step may have: if it is asked for, and else at least and at most.
 # A run compiles in about a second for every 10,000, and a gradient in three.
 _MOST_OPERATIONS, _IN_ANY_RUN, _IN_A_LONG_RUN = 2**18, 2**14, 2**16
-# A larger step spills so much from a thread's registers that XLA's launches are as fast.
-_ON_A_GPU = 2**13
+# A larger state spills so much from a GPU's registers that a gradient is no faster than XLA's.
+_MOST_BYTES_IN_A_THREAD = 1280
 # A run is short below both: its own samples, since `vmap` may add channels, and those of all.
 _LEAST_SAMPLES, _LEAST_WORK = 256, 2**12
 
@@ -45,10 +46,8 @@ def repays(problem: Problem) -> bool:
 def _most_operations(problem: Problem, backend: str, on_cpu: bool) -> int:
     if backend == "fused":
         return _MOST_OPERATIONS
-    if not on_cpu:
-        return _ON_A_GPU
     # With few channels the lanes are idle, where XLA would fill them with a large step's arrays.
-    work = _channels(problem) * problem.samples if _channels(problem) >= 4 else 0
+    work = _channels(problem) * problem.samples if on_cpu and _channels(problem) >= 4 else 0
     return min(max(work // 2, _IN_ANY_RUN), _IN_A_LONG_RUN)
 
 
@@ -59,11 +58,14 @@ def applies(problem: Problem) -> bool:
 def solve(problem: Problem, backend: str, on_cpu: bool) -> Solution:
     if axis_names_of(problem.filter):
         raise UnsupportedError("its policy pools over channels, with `axis_names`")
-    guarded = jnp.zeros((1,) * problem.rank, jnp.int32)
+    state, guarded = packed(problem.started().state), jnp.zeros((1,) * problem.rank, jnp.int32)
+    size = sum(count_of(a.shape[problem.rank :]) * a.dtype.itemsize for a in jax.tree.leaves(state))
+    if not on_cpu and backend != "fused" and size > _MOST_BYTES_IN_A_THREAD:
+        raise UnsupportedError("its state is too large for a thread")
     (state, guarded), signals = primitives.scan(
         functools.partial(_step, keeps_history=problem.every is not None),
         (problem.filter, problem.length),
-        (packed(problem.started().state), guarded),
+        (state, guarded),
         reference.series_of(problem),
         problem.rank,
         _most_operations(problem, backend, on_cpu),

@@ -27,7 +27,7 @@ NAMES = ("auto", "native", "scan", "parallel", "fused", "reference")
 # A gradient plans about this many numbers for each entry of a chunk's triangle. Chunks may take
 # this share of the device's memory, which is taken to be the last if it is not known.
 _NUMBERS_PER_ENTRY, _MEMORY_SHARE, _USUAL_MEMORY = 2**10, 1 / 32, 2**36
-# With fewer, chunks would hardly repay their two passes. That is reasoned, not measured.
+# With fewer, chunks would hardly repay their two passes and their compilation.
 _LEAST_CHUNKS, _LEAST_SAMPLES = 8, 4096
 # The chunks that fill the widest register, and the cores beyond which combining them dominates.
 _CHUNKS_PER_CORE, _MOST_CORES = 16, 16

@@ -49,7 +49,8 @@ def test_two_stacks_equal_step(settings, dtype, backend):
     blocks = rls.stream(f, x, d, sample_weight=weights, block=333, backend=backend)
     streamed = np.hstack([out.error for out in blocks])
     assert_close(streamed, ours.error)
-    if dtype is np.float64:  # With its optimizer off, XLA fuses complex products unevenly.
+    # XLA fuses products unevenly on a GPU, and complex ones with its optimizer off.
+    if dtype is np.float64 and jax.default_backend() == "cpu":
         np.testing.assert_array_equal(streamed, ours.error)
 
 

@@ -207,7 +207,12 @@ def test_auto_fuses_what_has_no_kernel_unless_the_run_is_short():
     assert is_fused(f, 256, 64)
     assert not is_fused(f, 4, 100)
     assert not is_fused(rls.RLS(taps=2), 256, 1000)
-    assert is_fused(rls.RLS(taps=2), 256, 1000, platform="cuda")
+
+
+def test_on_a_gpu_auto_fuses_only_a_state_that_a_thread_can_hold():
+    assert is_fused(rls.RLS(taps=16), 256, 1000, platform="cuda")
+    assert not is_fused(rls.LatticeRLS(taps=64), 256, 1000, platform="cuda")
+    assert is_fused(rls.LatticeRLS(taps=64), 256, 1000, platform="cuda", backend="fused")
 
 
 @pytest.mark.parametrize("platform", ["cpu", "cuda"])

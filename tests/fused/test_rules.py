@@ -52,7 +52,9 @@ def assert_same(found, expected, ulps=0):
 
 
 def compare(function, *arrays, ulps=0):
-    assert_same(as_kernel(function)(*arrays), jax.jit(jax.vmap(function))(*arrays), ulps)
+    with jax.default_device(jax.devices("cpu")[0]):  # On a GPU, `argmax` may take any of two NaN.
+        expected = jax.jit(jax.vmap(function))(*arrays)
+    assert_same(as_kernel(function)(*arrays), expected, ulps)
 
 
 def named(names, *operands):
