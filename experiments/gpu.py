@@ -8,6 +8,7 @@ no GPU, or with --small, it does the same at small sizes. Name sections to run o
 
 import argparse
 import concurrent.futures
+import functools
 import itertools
 import multiprocessing
 import os
@@ -62,6 +63,22 @@ FILTERS = {kind.__name__: at_setting(kind) for kind in SHIPPED} | {
     "DecisionFeedback": lambda n: DecisionFeedback(taps=n - 1, inner=rls.RLS(inputs=n, **SETTING)),
 }
 TOO_LARGE_TO_FUSE = "SlidingWindowRLS", "KernelRLS"
+
+# A case is a filter, its taps, channels and samples, and the back ends.
+FEW, MANY = ("fused", "parallel", "scan", "textbook"), ("fused", "scan", "textbook")
+OTHERS = {"NeuralForgetting": 8, "RecurrentForgetting": 8, "FortescueForgetting": 8}
+OTHERS |= {"GradientForgetting": 8, "LatticeRLS": 32, "HuberRLS": 16, "Kalman": 4, "RidgeRLS": 8}
+TIMINGS = {
+    "rls": [
+        ("RLS", 16, 1, 16384, FEW),
+        ("RLS", 16, 256, 4096, FEW),
+        ("RLS", 16, 4096, 1024, MANY),
+        ("RLS", 16, 16384, 1024, MANY),
+        ("RLS", 16, 65536, 256, MANY),
+        ("RLS", 4, 4096, 1024, MANY),
+    ],
+    "others": [(name, taps, 4096, 1024, ("fused", "scan")) for name, taps in OTHERS.items()],
+}
 
 
 class Program(NamedTuple):
@@ -135,7 +152,7 @@ def deviations(name, backends):
     }
 
 
-def check(pool, small):
+def check(pool):
     backends = {
         name: ["scan"] if name in TOO_LARGE_TO_FUSE else ["fused", "scan"] for name in FILTERS
     }
@@ -150,84 +167,82 @@ def check(pool, small):
         raise SystemExit(f"A result is off by {worst:.1e}.")
 
 
-def compile_seconds(program):
-    """With a first call, in which the driver translates a kernel's PTX."""
-    arguments = jax.device_put(program.arguments())
-    return once(lambda: program.compile()(*arguments))[0]
-
-
-def race(pool, rows, small):
-    """For each row of programs, their best times in turns, and how long each took to compile."""
+def rows_of(cases, small):
+    """For each case and for its gradient, the programs that compete."""
     if small:
-        rows = [[p._replace(channels=min(p.channels, 8), samples=256) for p in row] for row in rows]
-    # The pool compiles them side by side into the cache, and is idle while they are timed.
-    programs = list(dict.fromkeys(itertools.chain(*rows)))
-    compiling = dict(zip(programs, pool.map(compile_seconds, programs), strict=True))
-    for row in rows:
-        arguments = jax.device_put(row[0].arguments())
-        calls, times = [program.compile() for program in row], [[] for _ in row]
-        for _, (call, seen) in itertools.product(range(8), zip(calls, times, strict=True)):
-            if len(seen) < 2 or sum(seen) < 0.5:
-                seen.append(once(lambda call=call, a=arguments: call(*a))[0])
-        yield row[0], [min(seen[1:]) for seen in times], [compiling[program] for program in row]
-
-
-def compare(pool, small, cases, backends):
-    """Each against the last of the back ends."""
-    rows = [
+        cases = [(*cases[0][:2], 8, 256, cases[0][-1])]
+    return [
         [Program(*case, backend, gradient) for backend in backends]
-        for case in cases
+        for *case, backends in cases
         for gradient in (False, True)
     ]
-    table = [
-        [
-            f"{p.name}, {p.taps} taps",
-            f"{p.channels} × {p.samples}",
-            "gradient" if p.gradient else "run",
-            *(f"{1e3 * seconds:.3g}" for seconds in times),
-            f"{times[-1] / times[0]:.3g}×",
-            "; ".join(f"{seconds:.0f}" for seconds in compiling),
-        ]
-        for p, times, compiling in race(pool, rows, small)
-    ]
-    columns = [f"{backend}, ms" for backend in backends]
-    ratio = f"{backends[0]} vs {backends[-1]}"
-    print_table(["", "channels × samples", "", *columns, ratio, "first call, s"], table)
 
 
-def batches(pool, small):
-    cases = [("RLS", 16, channels, 4096) for channels in (1, 256, 4096)]
-    cases += [("RLS", 16, 65536, 512), ("RLS", 4, 4096, 4096), ("RLS", 32, 4096, 1024)]
-    compare(pool, small, cases[:1] if small else cases, ["fused", "scan", "textbook"])
+def compile_seconds(program):
+    """A fused kernel is compiled only at its first call, by the driver."""
+    seconds, call = once(program.compile)
+    if program.backend in ("fused", "parallel"):
+        arguments = jax.device_put(program.arguments())
+        seconds += once(lambda: call(*arguments))[0]
+    return seconds
 
 
-def others(pool, small):
-    taps = {"NeuralForgetting": 8, "RecurrentForgetting": 8, "FortescueForgetting": 8}
-    taps |= {"GradientForgetting": 8, "LatticeRLS": 32, "HuberRLS": 16, "Kalman": 4, "RidgeRLS": 8}
-    cases = [(name, n, 4096, 1024) for name, n in taps.items()]
-    compare(pool, small, cases[:1] if small else cases, ["fused", "scan"])
+def best_times(row):
+    """In turns, for those programs that fit into the device's memory."""
+    room = (jax.devices()[0].memory_stats() or {}).get("bytes_limit", np.inf)
+    arguments, calls = jax.device_put(row[0].arguments()), {p.backend: p.compile() for p in row}
+    times = {b: [] for b in calls if calls[b].memory_analysis().temp_size_in_bytes < room / 2}
+    for _, (backend, seen) in itertools.product(range(8), times.items()):
+        if len(seen) < 2 or sum(seen) < 0.5:
+            seen.append(once(functools.partial(calls[backend], *arguments))[0])
+    return {backend: min(seen[1:]) for backend, seen in times.items()}
 
 
-def streams(pool, small):
-    cases = [("RLS", 16, 1, 2**18), ("RLS", 16, 16, 2**14)]
-    compare(pool, small, cases[:1] if small else cases, ["parallel", "fused"])
+def compare(rows, compiling):
+    """The ratio is that of the last back end's time to the best of the others."""
+    backends, table = [program.backend for program in rows[0]], []
+    for row in rows:
+        p, times = row[0], best_times(row)
+        baseline = times.get(backends[-1], np.nan)
+        table.append(
+            [
+                f"{p.name}, {p.taps} taps",
+                f"{p.channels:,} × {p.samples:,}",
+                "gradient" if p.gradient else "run",
+                *(f"{1e3 * times[b]:.3g}" if b in times else "" for b in backends),
+                f"{baseline / min(times.get(b, np.inf) for b in backends[:-1]):.1f}×",
+                "; ".join(f"{compiling[program]:.0f}" for program in row),
+            ]
+        )
+    columns = [*(f"{backend}, ms" for backend in backends), f"best vs {backends[-1]}"]
+    print_table(["", "channels × samples", "", *columns, "compiling, s"], table)
 
 
 if __name__ == "__main__":
-    sections = {section.__name__: section for section in (check, batches, others, streams)}
+    sections = ["check", *TIMINGS]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sections", nargs="*", help=", ".join(sections))
     parser.add_argument("--small", action="store_true", default=jax.default_backend() == "cpu")
     options, start = parser.parse_args(), time.perf_counter()
     if unknown := set(options.sections) - set(sections):
         parser.error(f"no such section: {', '.join(unknown)}")
+    sections = options.sections or sections
+    tables = [rows_of(TIMINGS[name], options.small) for name in sections if name in TIMINGS]
+    # Those that take longest to compile begin first.
+    programs = [program for rows in tables for row in rows for program in row]
+    programs.sort(key=lambda p: (not p.gradient, p.backend != "scan", -p.samples))
     print(f"Device: {jax.devices()[0].device_kind}. JAX {jax.__version__}, float32.\n")
     with tempfile.TemporaryDirectory() as cache:
         start_process(cache)
         workers, context = min(os.cpu_count(), 16), multiprocessing.get_context("spawn")
+        # The pool compiles into the cache, and has ended when the timing begins.
         with concurrent.futures.ProcessPoolExecutor(
             workers, context, start_process, [cache]
         ) as pool:
-            for name in options.sections or sections:
-                sections[name](pool, options.small)
-                print(f"That was `{name}`, after {time.perf_counter() - start:.0f} s.\n")
+            seconds = pool.map(compile_seconds, programs)
+            if "check" in sections:
+                check(pool)
+            compiling = dict(zip(programs, seconds, strict=True))
+        for rows in tables:
+            compare(rows, compiling)
+    print(f"That took {time.perf_counter() - start:.0f} s.")
