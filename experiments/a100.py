@@ -97,9 +97,9 @@ def fused_cases():
 CASES = [
     *fused_cases(),
     Case(gradient, rls.RLS(taps=16), (4096, 4096), "auto", 0.05, 2, 0),
-    Case(error, rls.RLS(taps=16), (4096, 4096), "scan", 3.5, 1, 4),
-    Case(error, rls.LatticeRLS(taps=64), (4096, 4096), "scan", 6, 1, 2),
-    Case(gradient, rls.LatticeRLS(taps=64), (4096, 4096), "auto", 0.05, 8, 0),
+    Case(error, rls.RLS(taps=32), (4096, 4096), "auto", 3.5, 1, 4),
+    Case(error, rls.LatticeRLS(taps=64), (4096, 4096), "auto", 6, 1, 2),
+    Case(gradient, rls.LatticeRLS(taps=64), (4096, 4096), "auto", 30, 8, 5),
     Case(evidence_gradient, rls.RLS(taps=64), (64, 480_000), "auto", 20, 8, 11),
     Case(error, rls.RLS(taps=16), (1, 480_000), "auto", 0.1, 1, 9),
     Case(evidence_gradient, rls.RLS(taps=16), (1, 480_000), "auto", 0.5, 8, 27),

@@ -106,6 +106,7 @@ def test_a_long_lattice_on_speech(taps, forgetting):
     np.testing.assert_array_less(np.median(abs(error[:, 30_000:]), -1), NOISE)
 
 
+@pytest.mark.usefixtures("optimized", "default_precision")
 @pytest.mark.parametrize("backend", [NATIVE, "scan"])
 @pytest.mark.parametrize("kind", [rls.RLS, rls.LatticeRLS])
 def test_a_slow_sweep_stays_at_the_noise_floor(kind, backend):
