@@ -25,10 +25,12 @@ from .ir import Builder, Place, Rows
 from .loops import Buffer
 from .unroll import scalar_type
 
-# The bytes of a register, and what LLVM calls the instructions beyond x86-64-v2.
+# The bytes of a register, and what LLVM calls the instructions beyond x86-64-v2. Its tuning for that
+# level would split each load and store of 32 bytes in two.
+_AVX = "+fma,-slow-unaligned-mem-32"
 _INSTRUCTION_SETS = {
-    "avx512": (64, "+avx512f,+avx512dq,+avx512bw,+avx512vl,+fma"),
-    "avx2": (32, "+avx2,+fma"),
+    "avx512": (64, f"+avx512f,+avx512dq,+avx512bw,+avx512vl,{_AVX}"),
+    "avx2": (32, f"+avx2,{_AVX}"),
     "baseline": (16, ""),
 }
 _ALIGNMENT = 64
@@ -40,6 +42,9 @@ class _Lanes(Builder):
         super().__init__(lanes)
         self.arrays, self.memory = arrays, 0
         self.numbers = {buffer: number for number, buffer in enumerate(arrays)}
+        if library.load().instruction_set == "avx2":
+            # LLVM would make a masked store of a selection, which takes AMD's processors very long.
+            self.store_instruction = "store volatile"
 
     def _allocate(self, size: int) -> int:
         alignment = min(size & -size, _ALIGNMENT)

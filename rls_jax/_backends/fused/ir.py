@@ -57,6 +57,8 @@ class Rows(NamedTuple):
 class Builder(abc.ABC):
     """One function. A device says how the function reaches its arrays."""
 
+    store_instruction = "store"
+
     def __init__(self, lanes: int) -> None:
         self.lanes, self.operations = lanes, 0
         self.lines: list[str] = []
@@ -206,7 +208,9 @@ class Builder(abc.ABC):
         if dtype == BOOL:
             value = self.value(f"zext {self._type(BOOL)} {value} to {whole}")
         address = self.address(place.pointer, place.offset)
-        self.lines.append(f"store {whole} {value}, ptr {address}, align {dtype.itemsize}")
+        self.lines.append(
+            f"{self.store_instruction} {whole} {value}, ptr {address}, align {dtype.itemsize}"
+        )
 
     def _intrinsic(self, name: str, dtype: np.dtype, *values: str) -> str:
         whole = self._type(dtype)
