@@ -25,8 +25,8 @@ from .ir import Builder, Place, Rows
 from .loops import Buffer
 from .unroll import scalar_type
 
-# The bytes of a register, and what LLVM calls the instructions beyond x86-64-v2. Its tuning for that
-# level would split each load and store of 32 bytes in two.
+# The bytes of a register, and what LLVM calls the instructions beyond x86-64-v2. Its tuning for
+# that level would split each load and store of 32 bytes in two.
 _AVX = "+fma,-slow-unaligned-mem-32"
 _INSTRUCTION_SETS = {
     "avx512": (64, f"+avx512f,+avx512dq,+avx512bw,+avx512vl,{_AVX}"),
