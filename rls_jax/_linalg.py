@@ -58,10 +58,16 @@ def qr(a: Tall) -> tuple[Tall, Square]:
     return _by_size(a, _householder, _qr_at_once)
 
 
+def _largest(a: Array) -> tuple[Array, Array]:
+    """Each column's largest real or imaginary part, or 1 if it is empty, and whether it is."""
+    largest = jnp.maximum(abs(a.real), abs(a.imag)).max(0)
+    empty = largest < jnp.finfo(largest.dtype).tiny
+    return jnp.where(empty, 1, largest), empty
+
+
 def _qr_at_once(a: Tall) -> tuple[Tall, Square]:
     """NVIDIA's batched call squares the entries, so it gets columns whose largest is about 1."""
-    largest = jnp.maximum(abs(a.real), abs(a.imag)).max(0, keepdims=True)
-    largest = jnp.where(largest < jnp.finfo(largest.dtype).tiny, 1, largest)
+    largest = _largest(a)[0][None]
     basis, upper = jnp.linalg.qr(scale(a, 1 / largest))
     return basis, scale(upper, largest)
 
@@ -89,9 +95,7 @@ def _householder(a: Tall) -> tuple[Tall, Square]:
         column = columns[index]
         rest, pivot = jnp.where(places >= index, column, 0), column[index]
         # Squares could leave the range, so the length is taken relative to the largest entry.
-        largest = jnp.maximum(abs(rest.real), abs(rest.imag)).max()
-        empty = largest < jnp.finfo(largest.dtype).tiny
-        largest = jnp.where(empty, 1, largest)
+        largest, empty = _largest(rest)
         rest, pivot = scale(rest, 1 / largest), scale(pivot, 1 / largest)
         length = jnp.where(empty, 1, jnp.sqrt(abs2(rest).sum()))
         diagonal = jnp.where(pivot.real < 0, length, -length).astype(a.dtype)
