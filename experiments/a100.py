@@ -103,7 +103,7 @@ CASES = [
     Case(evidence_gradient, rls.RLS(taps=64), (64, 480_000), "auto", 20, 8, 11),
     Case(error, rls.RLS(taps=16), (1, 480_000), "auto", 0.1, 1, 9),
     Case(evidence_gradient, rls.RLS(taps=16), (1, 480_000), "auto", 0.5, 8, 27),
-    Case(gradient, rls.RLS(inputs=16, outputs=256), (8, 8192), "auto", 25, 1, 11),
+    Case(gradient, rls.RLS(inputs=16, outputs=256), (8, 8192), "auto", 20, 1, 11),
     Case(layer_gradient, rls.RidgeRLS(inputs=64, outputs=64), (256, 2048), "auto", 8, 8, 6),
 ]
 
