@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
-from ._core import limiter
 from ._filters import precision
 from ._hyperparameters import is_known
 from ._math import scale
@@ -53,7 +52,7 @@ class Result(eqx.Module):
 
     Attributes:
         prediction: A priori: made before d(t) was seen. NaN where the regressor is not whole.
-            It is wᵀx, unless that is mostly noise and the filter has `taps` and no δ.
+            It is wᵀx, unless the filter has `taps` and no δ, and limits one beyond every earlier |d|.
         error: d − prediction. NaN at missing rows, as are the next two.
         posterior_error: The error after the update.
         variance: The predicted variance of `error`. For the RLS family it is in units of the noise
@@ -93,6 +92,7 @@ class Result(eqx.Module):
     query_variance: Float[Array, "*channels_and_time"] | None = None
     _lapsed: Bool[Array, "*channels"] | None = eqx.field(default=None, repr=False)
     _exact_error: Inexact[Array, "*channels_and_time"] | None = eqx.field(default=None, repr=False)
+    # Only a program that an earlier release exported sets this, in place of `_exact_error`.
     _limited: bool = eqx.field(default=False, static=True, repr=False)
 
     def __getattribute__(self, name: str) -> Any:
@@ -129,12 +129,11 @@ class Result(eqx.Module):
     @property
     def recursive_residuals(self) -> Inexact[Array, "*channels_and_time"]:
         """(d − wᵀx) / √`variance`: independent and of equal variance if the model holds."""
-        error = self._exact_error
-        if error is None:
-            error = limiter.exact_error(self) if self._limited else self.error
-        return _divided_by_root(
-            error, self.variance[..., None] if self._has_outputs else self.variance
-        )
+        variance = self.variance[..., None] if self._has_outputs else self.variance
+        if self._exact_error is not None:
+            return _divided_by_root(self._exact_error, variance)
+        error = scale(self.posterior_error, variance) if self._limited else self.error
+        return _divided_by_root(error, variance)
 
     @property
     def standardized_residuals(self) -> Inexact[Array, "*channels_and_time"]:

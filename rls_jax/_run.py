@@ -12,10 +12,9 @@ from jaxtyping import Array, Bool, Int
 
 from ._backends import explicit_axes, select
 from ._backends.problem import Every, Problem
-from ._core import limiter
 from ._filters.policy import policy_of
 from ._filters.precision import has_lapsed, without_restarts
-from ._filters.protocol import Filter, limits_prediction
+from ._filters.protocol import Filter
 from ._filters.rls import RLS
 from ._filters.row import fill_nan
 from ._hyperparameters import Domain, declarations, is_known, replaced
@@ -158,17 +157,13 @@ def _execute(traced: tuple, static: _Static) -> Result:
     signals, fields = explicit_axes.by_shards(functools.partial(_solve, static=static), problem)
     time_axis = min(axis, rank) - rank - 1 if axis >= 0 else max(axis, -rank - 1)
     signals = jax.tree.map(lambda a: jnp.moveaxis(a, rank, rank + 1 + time_axis), signals)
-    fields |= {"time_axis": time_axis, "_limited": limits_prediction(problem.filter)}
-    return Result(**as_fields(signals), **fields)
+    return Result(**as_fields(signals), **fields, time_axis=time_axis)
 
 
 def _solve(problem: Problem, static: _Static) -> tuple[dict, dict]:
     """The signals at every sample, and the other arrays of a `Result`, both by name."""
     solution = select.solve_on(problem, static.backend, static.lacks_prior)
     state, signals = solution.state, solution.signals
-    weighted = problem.sample_weight is not None
-    if limits_prediction(problem.filter) and weighted and signals.exact_error is None:
-        signals = signals._replace(exact_error=limiter.exact_error(signals, problem.sample_weight))
     # Past weights are NaN where a window had too few rows.
     carried = replaced(state, past=None) if problem.filter._horizon > 1 else state
     diverged = _any_bad(jax.tree.leaves(carried), Domain.FINITE, problem.rank)

@@ -71,7 +71,12 @@ def test_a_program_that_an_earlier_release_exported_runs(backend):
     x, d = system(FILTER, 20)
     with jax.default_device(jax.devices("cpu")[0]):  # They are for that platform.
         out = jax.export.deserialize(bytearray(saved)).call(FILTER.init(), x, d)
-        assert_close(out, rls.run(FILTER, x, d), 1e-7)
+        now = rls.run(FILTER, x, d)
+        for name in "weights", "posterior_error", "recursive_residuals", "covariance":
+            assert_close(getattr(out, name), getattr(now, name), 1e-7)
+        # Its limiter was another one.
+        assert_close(out.prediction[8:], now.prediction[8:], 1e-7)
+        assert_close(*(rls.run(FILTER, x, d, state=a.state).error for a in (out, now)), 1e-7)
 
 
 @pytest.mark.parametrize(

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.signal import lfilter
 
 import rls_jax as rls
 from rls_jax._backends import horizon as from_plain_run
@@ -122,7 +123,7 @@ def test_derivatives_equal_those_of_a_solve_at_each_sample(kind, backend, channe
 
 
 @needs_native
-def test_the_gradient_passes_through_withheld_predictions():
+def test_the_gradient_passes_through_limited_predictions():
     f = rls.RLS(taps=3, horizon=4, initial_weights=np.ones(3))
     x, d, _ = rough(f, 2, np.float64)
 
@@ -146,8 +147,20 @@ def test_an_onset_makes_no_burst(backend):
     x = levels * rng.standard_normal((400, 600))
     d = 0.8 * x + 0.01 * rng.standard_normal(x.shape)
     error = rls.run(rls.RLS(taps=8, horizon=16), x, d, backend=backend).error
-    assert (abs(error).max(1) < 1.2 * abs(d).max(1)).all()
+    assert (abs(error).max(1) < 1.5 * abs(d).max(1)).all()
     assert error[:, 400:].std() < 0.011
+
+
+@pytest.mark.usefixtures("default_precision")
+@pytest.mark.parametrize("backend", [NATIVE, "scan"])
+def test_good_weights_predict_through_a_rise_and_the_limiter_does_not_look_ahead(backend):
+    x, noise = np.random.default_rng(0).standard_normal((2, 50, 4000))
+    x *= np.repeat([0.01, 1], 2000)
+    f, d = rls.RLS(taps=4, horizon=50), lfilter([1, 0.5, -0.3], 1, x) + 0.02 * noise
+    out = rls.run(f, x, d, backend=backend)
+    assert np.median(out.error[:, 200:].std(1)) < 0.05  # Predicting 0 through the rise gives 0.13.
+    other = rls.run(f, x, np.where(np.arange(4000) > 2000, 100, d), backend=backend)
+    np.testing.assert_array_equal(other.prediction[:, :2051], out.prediction[:, :2051])
 
 
 def test_step_predict_files_and_a_history_agree_with_run(tmp_path):

@@ -17,11 +17,11 @@ from .._core import horizon, limiter
 from .._filters.horizon import without_horizon
 from .._filters.policy import policy_of
 from .._filters.protocol import limits_prediction
-from .._filters.recursion import is_shipped
+from .._filters.recursion import fallback, is_shipped
 from .._filters.ridge import RidgeRLS
 from .._filters.rls import RLS
 from .._filters.row import Row
-from .._math import abs2, count_of, matmul
+from .._math import count_of, matmul
 from . import blocks, delay_lines, history
 from .problem import Every, Problem, Signals, Solution, Solver, map_channels, vary_with, widen
 
@@ -64,8 +64,9 @@ def _solve_block(problem: Problem, inner: Solver, unroll: int) -> Solution:
         return _finish(given[0], given[1], given[2], unroll)
 
     given = problem, solution.signals, answers
-    signals, past = widen(map_channels(finish, given, problem.rank), problem.channels)
-    state = dataclasses.replace(solution.state, past=past, owner=problem.filter.name)
+    signals, past, fields = widen(map_channels(finish, given, problem.rank), problem.channels)
+    core = dataclasses.replace(solution.state.core, **fields) if fields else solution.state.core
+    state = dataclasses.replace(solution.state, core=core, past=past, owner=problem.filter.name)
     return history.thinned(solution._replace(state=state, signals=signals), problem.every)
 
 
@@ -102,8 +103,8 @@ def _by_queries(plain: Problem, rows: int, inner: Solver) -> tuple[Solution, Arr
 
 def _finish(
     problem: Problem, signals: Any, answers: Array | None, unroll: int
-) -> tuple[Signals, horizon.Past]:
-    """One channel's."""
+) -> tuple[Signals, horizon.Past, dict]:
+    """One channel's signals and past, and the fields of its core that only a horizon changes."""
     filter, past, end = problem.filter, problem.state.past, _end(problem)
     (row, whole), rows = delay_lines.rows(problem), filter.horizon
     kept = signals.history.reshape(-1, *past.past_weights.shape[1:])
@@ -113,43 +114,41 @@ def _finish(
     if answers is not None:
         prediction = jnp.concatenate([prediction, answers])
     latest = jax.lax.dynamic_slice_in_dim(weights, jnp.minimum(end, len(kept)), rows)
-    past, exact_error = dataclasses.replace(past, past_weights=latest), signals.error
-
+    past, exact_error, fields = dataclasses.replace(past, past_weights=latest), signals.error, {}
     if limits_prediction(filter):
-        exact_error = limiter.exact_error(signals, jnp.where(row.seen, row.weight, 1))
-        reach, energy = _reaches(problem, row, signals.variance, exact_error, unroll)
-        prediction = jax.vmap(horizon.within_reach, (0, 0, 0, None))(
-            prediction, row.regressor, reach[:-rows], filter._initial_weights(row.d.dtype)
-        )
-        past = horizon.Past(latest, jax.lax.dynamic_slice_in_dim(reach, end, rows), energy)
+        exact_error = signals.exact_error
+        fields["redundancy"], used, last = _reaches(problem, row, signals, unroll)
+        fallbacks = jax.vmap(functools.partial(fallback, filter))(row)
+        prediction = jax.vmap(limiter.limit)(prediction, fallbacks, -used, used <= 0)
+        past = dataclasses.replace(past, reach=last)
 
     def where(known: Array, signal: Array) -> Array:
         return jax.vmap(jnp.where, (0, 0, None))(known, signal, jnp.nan)
 
     error, prediction = where(row.seen, row.d - prediction), where(whole, prediction)
-    return signals._replace(prediction=prediction, error=error, exact_error=exact_error), past
+    return (
+        signals._replace(prediction=prediction, error=error, exact_error=exact_error),
+        past,
+        fields,
+    )
 
 
-def _reaches(
-    problem: Problem, row: Row, variance: Array, error: Array, unroll: int
-) -> tuple[Array, Array]:
-    """Those of the past weights and of the weights after each row, and the last input energy."""
+def _reaches(problem: Problem, row: Row, signals: Any, unroll: int) -> tuple[Array, Array, Array]:
+    """The energy that is removed in the end, the reach that each row meets, and those left."""
 
     def step(carry: tuple, sample: tuple) -> tuple[tuple, Array]:
-        (noise, reach), (power, d, forgetting, weight, variance, error) = carry, sample
-        counts = weight > 0
-        cost = jnp.where(counts, abs2(error) / variance, 0)
-        noise = limiter.Noise(
-            forgetting * noise.residual_energy + cost,
-            **limiter.track(noise, d, weight * variance, forgetting, counts),
-        )
-        reach = limiter.track_reach(reach, noise, power, forgetting, weight, variance)
-        return (noise, reach), reach.reach
+        (removed, peak), (row, error, variance) = carry, sample
+        peak = limiter.next_peak(peak, row.d, row.weight)
+        removed, reach = limiter.next_reach(removed, peak, row, error, variance)
+        return (removed, peak), reach
 
-    past = problem.state.past
-    carry = limiter.noise_of(problem.state.core), limiter.Reach(past.reach[-1], past.input_energy)
-    factors = row.forgetting.reshape(problem.samples, -1).mean(1)
-    samples = abs2(row.regressor).mean(1), row.d, factors, row.weight, variance, error
-    carry, samples = jax.lax.stop_gradient((vary_with(carry, problem), samples))
-    (_, last), reaches = jax.lax.scan(step, carry, samples, unroll=unroll)
-    return jnp.concatenate([past.reach, reaches]), last.input_energy
+    core, rows, end = problem.state.core, problem.filter.horizon, _end(problem)
+    carry = vary_with((core.redundancy, core.peak), problem)
+    samples = row._replace(regressor=None), signals.error, signals.variance  # type: ignore[arg-type]
+    (removed, _), reach = jax.lax.scan(step, carry, samples, unroll=unroll)
+    reach = jnp.concatenate([problem.state.past.reach, reach])
+    # The weights of entry i serve row i, and the h rows up to that one come after them.
+    unknown = jnp.pad(limiter.is_unknown(row.weight, signals.variance), (0, rows))
+    counts = jnp.pad(jnp.cumsum(unknown, dtype=jnp.int32), (rows, 0))
+    reach = jax.vmap(limiter.revoked)(reach, counts[rows:] > counts[:-rows])
+    return removed, reach[:-rows], jax.lax.dynamic_slice_in_dim(reach, end, rows)

@@ -14,12 +14,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from .._core import limiter
 from .._core.rls_state import packed, unpacked
 from .._filters import steering
 from .._filters.gaps import elapses
 from .._filters.policy import axis_names_of
-from .._filters.protocol import limits_prediction
 from .._filters.recursion import State
 from .._filters.row import fill_nan
 from .._filters.steering import PolicyState
@@ -153,7 +151,6 @@ class _Loop:
     def react(self, carry: tuple, block: Problem) -> tuple[tuple, Signals]:
         state, policy, pending, guarded = carry
         seen = self.observation(state, policy, block, 0, *pending)
-        exact_error = self.exact_error(pending[0], policy, _own_weights(block)[0])
         answer, policy = steering.react(self.filter, policy, seen)
         part, signals, slope, sensitivity = self.learn(state, answer, block, [answer, policy])
         chosen = pending[0]._replace(
@@ -162,9 +159,7 @@ class _Loop:
         policy = dataclasses.replace(policy, sensitivity=sensitivity)
         pending = jax.tree.map(lambda a: a[1], (signals, slope))
         pending = fill_nan(pending, jnp.isnan(answer.forgetting).any())
-        reported = jax.tree.map(
-            lambda a: a[None], Signals.of(chosen)._replace(exact_error=exact_error)
-        )
+        reported = jax.tree.map(lambda a: a[None], Signals.of(chosen))
         return (part.state, policy, pending, guarded + part.guarded), reported
 
     def digest(self, carry: tuple, block: Problem, present: Array) -> tuple[tuple, Signals]:
@@ -173,17 +168,11 @@ class _Loop:
         last = jax.tree.map(lambda a: a[-1], (signals, slope))
         seen = self.observation(state, policy, block, block.samples - 1, *last)
         held = jax.tree.map(lambda a: jnp.broadcast_to(a, (len(slope), *a.shape)), policy.decision)
-        exact_error = self.exact_error(signals, policy, _own_weights(block))
         rows = signals.error, signals.variance, slope, _own_weights(block)
         policy = steering.digest(self.filter, policy, rows, present.sum(dtype=jnp.int32), seen)
         policy = dataclasses.replace(policy, sensitivity=sensitivity)
-        reported = Signals.of(signals._replace(forgetting=held))._replace(exact_error=exact_error)
+        reported = Signals.of(signals._replace(forgetting=held))
         return (part.state, policy, None, guarded + part.guarded), reported
-
-    def exact_error(self, signals: Signals, policy: PolicyState, weight: Array) -> Array | None:
-        if not limits_prediction(self.filter):
-            return None
-        return limiter.exact_error(signals, steering.weighted(policy, weight))
 
     def learn(
         self, state: State, answer: PolicyState, block: Problem, weighing: list[Any]

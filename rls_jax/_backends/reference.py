@@ -1,6 +1,5 @@
 """The definition: a filter's `step` under `lax.scan`, and `vmap` over channels."""
 
-import dataclasses
 import functools
 import math
 from collections.abc import Callable
@@ -9,9 +8,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from .._filters.horizon import without_horizon
 from .._filters.policy import axis_names_of
-from .._filters.protocol import limits_prediction
+from .._filters.protocol import hides_error
+from .._filters.recursion import exact_error
 from .._filters.row import fill_nan
 from .._math import choose
 from .problem import Problem, Signals, Solution, map_channels, vary_with, widen
@@ -72,19 +71,11 @@ def step(fixed: tuple, carry: tuple, sample: tuple) -> tuple[tuple, Signals]:
     updated, output = filter.step(state, x, d, *given, **keywords)
     after = updated, guarded + jnp.asarray(output.guarded, jnp.int32)
     signals = Signals.of(output)
-    # A policy's answer changes `posterior_error`, which then does not tell this one.
-    if filter._horizon > 1 or (limits_prediction(filter) and signals.forgetting is not None):
-        signals = signals._replace(exact_error=_exact_error(filter, state, x, d, output))
+    if hides_error(filter):
+        signals = signals._replace(exact_error=exact_error(filter, state, x, d, forgetting, weight))
     if query is not None:
         signals = answered(signals, query, updated.core.query)
     return after if time is None else choose(time < length, after, carry), signals
-
-
-def _exact_error(filter: Any, state: Any, x: jax.Array, d: jax.Array, output: Any) -> jax.Array:
-    filter, state = without_horizon(filter, state)
-    if limits_prediction(filter):
-        filter = dataclasses.replace(filter, regularization=0.0)
-    return jnp.where(jnp.isnan(output.error), jnp.nan, d - filter.predict(state, x))
 
 
 def answered(signals: Signals, query: jax.Array, answer: Callable) -> Signals:

@@ -4,7 +4,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
-from .._math import abs2, matmul, real_dtype
+from .._math import real_dtype
 
 Weights = Inexact[Array, "*outputs size"]
 
@@ -13,9 +13,8 @@ class Past(eqx.Module):
     """What each of the last h rows has left, oldest first."""
 
     past_weights: Inexact[Array, "*channels_rows_and_outputs size"]
-    # These two are a `limiter.Reach`, and stay zero in a filter that withholds nothing.
-    reach: Float[Array, "*channels_rows_and_outputs"]
-    input_energy: Float[Array, "*channels"]
+    reach: Float[Array, "*channels_rows_and_outputs"]  # See limiter.py.
+    input_energy: Float[Array, "*channels"]  # Unused, but part of saved states and programs.
 
 
 def first(weights: Weights, rows: int) -> Past:
@@ -23,16 +22,5 @@ def first(weights: Weights, rows: int) -> Past:
     return Past(past, jnp.zeros(past.shape[:-1], real), jnp.zeros((), real))
 
 
-def push(past: Past, weights: Weights, reach: Array, input_energy: Array) -> Past:
-    return Past(
-        jnp.concatenate([past.past_weights[1:], weights[None]]),
-        jnp.concatenate([past.reach[1:], reach[None]]),
-        input_energy,
-    )
-
-
-def within_reach(
-    prediction: Array, x: Inexact[Array, " size"], reach: Array, initial: Weights
-) -> Inexact[Array, "*outputs"]:
-    """The prediction, or that of the initial weights if x is too large for those that made it."""
-    return jnp.where(abs2(x).sum() > reach, matmul(initial, x), prediction)
+def push(rows: Array, newest: Array) -> Array:
+    return jnp.concatenate([rows[1:], newest[None]])

@@ -33,8 +33,8 @@ class FeedbackCore(LatticeCore):
     residual_energy: Float[Array, "*channels"]
     reached: Int[Array, "*channels"]  # The samples since the start, counted up to twice the taps.
     sounding: Int[Array, "*channels"]  # The samples until the last nonzero one leaves the filter.
-    redundancy: Float[Array, "*channels"]  # These two belong to `limiter.Noise`.
-    peak: Float[Array, "*channels"]
+    redundancy: Float[Array, "*channels"]  # Unused, but part of saved states and programs.
+    peak: Float[Array, "*channels"]  # The largest |d|² so far, if predictions are limited.
 
     remedy: ClassVar[str] = guard.FLOOR_REMEDY
 
@@ -105,8 +105,8 @@ def forget(
     forgetting: Float[Array, ""],
     seen: Bool[Array, ""],
     settings: Settings,
-) -> tuple[FeedbackCore, Float[Array, ""], Bool[Array, ""]]:
-    """The core as the sample meets it, its factor, and whether rounding made the guard act."""
+) -> tuple[FeedbackCore, Bool[Array, ""]]:
+    """The core as the sample meets it, and whether rounding made the guard act."""
     size, power = len(core.ladder), abs2(x)
     audible = power >= guard.quietest(power.dtype)
     sounding = jnp.where(audible, size, jnp.maximum(core.sounding - 1, 0))
@@ -164,4 +164,4 @@ def forget(
         reached=jnp.minimum(reached + started.astype(jnp.int32), 2 * size),
         sounding=sounding,
     )
-    return core, factor, guarded
+    return core, guarded

@@ -1,29 +1,19 @@
 """What `RLS` does to its state before and after the rotations of a sample."""
 
 import dataclasses
-from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact
 
-from .._math import abs2, at_least, matmul, reciprocal, scale, unweighted
-from . import givens, guard, limiter
+from .._math import abs2, at_least, matmul, reciprocal, scale
+from . import givens, guard
 from .givens import Vector
 from .rls_state import RLSCore
 
 Numbers = Inexact[Array, "*channels"]
 Reals = Float[Array, "*channels"]
-
-
-class Forecast(NamedTuple):
-    """What the rotations tell of a sample."""
-
-    prediction: Numbers  # wᵀx.
-    fallback: Numbers  # The prediction of the initial weights.
-    variance: Reals  # 1 + g·xᵀPx*/λ, for the row's weight g.
-    spread: Any  # xᵀPx*/λ. Only the limiter reads it, and only where g is 0.
 
 
 def first_state(weights: Vector, energy: Float[Array, "..."], taps: int | None) -> RLSCore:
@@ -99,30 +89,17 @@ def _scaled_per_weight(core: RLSCore, limits: guard.Limits, floor: Array | None)
 
 
 def accumulate(
-    core: RLSCore,
-    forecast: Forecast,
-    d: Numbers,
-    forgetting: Reals,
-    weight: Reals,
-    size: int,
-    settings: guard.Settings,
-) -> tuple[RLSCore, Numbers, Numbers]:
-    """Add a sample to the cost and counts. Also gives the prediction and the a posteriori error."""
-    prediction, fallback, variance, spread = forecast
-    error = d - prediction
+    core: RLSCore, error: Numbers, variance: Reals, forgetting: Reals, weight: Reals, size: int
+) -> tuple[RLSCore, Numbers]:
+    """Add a sample to the cost and counts. Also gives the a posteriori error."""
     posterior_error = scale(error, reciprocal(variance))
     cost = (scale(error.conj(), weight) * posterior_error).real
     # No data could determine the weights in fewer rows than there are weights.
     counts, enough = weight > 0, core.rows >= size
-    if settings.limits_prediction:
-        noise = limiter.noise_of(core)
-        spread = forgetting * jnp.where(counts, unweighted(variance - 1, weight), spread)
-        prediction = limiter.limit(prediction, fallback, spread, weight, noise)
-        core = dataclasses.replace(core, **limiter.track(noise, d, variance, forgetting, counts))
     core = dataclasses.replace(
         core,
         residual_energy=forgetting * core.residual_energy + cost,
         degrees=forgetting * core.degrees + (counts & enough).astype(cost.dtype),
         rows=core.rows + (counts & ~enough).astype(jnp.int32),
     )
-    return core, prediction, posterior_error
+    return core, posterior_error

@@ -30,8 +30,8 @@ class RLSCore(eqx.Module):
     residual_energy: Float[Array, "*channels"]  # The minimum of the weighted cost.
     degrees: Float[Array, "*channels"]  # Its degrees of freedom.
     rows: Int[Array, "*channels"]  # Rows seen, counted up to the number of weights.
-    redundancy: Float[Array, "*channels"]  # These two belong to `limiter.Noise`.
-    peak: Float[Array, "*channels"]
+    redundancy: Float[Array, "*channels"]  # What `limiter.next_reach` calls `removed`.
+    peak: Float[Array, "*channels"]  # The largest |d|² so far, if predictions are limited.
 
     remedy: ClassVar[str] = guard.FLOOR_REMEDY
     per_output: ClassVar[tuple[str, ...]] = "rhs", "residual_energy", "redundancy", "peak"

@@ -4,7 +4,7 @@ import dataclasses
 
 import jax.numpy as jnp
 
-from .._core import guard, lattice, limiter
+from .._core import guard, lattice
 from .._core.lattice import FeedbackCore
 from .._core.prefix import running_sum
 from .._hyperparameters import Domain, Hyperparameter, hyperparameter
@@ -33,8 +33,8 @@ class LatticeRLS(Lattice):
 
     Attributes:
         forgetting: λ in (0, 1], or a `ForgettingPolicy`. Keep 1/(1 − λ) well above the taps.
-        regularization: δ. Left out, the weights are those of plain least squares, and a
-            prediction that would be mostly noise is replaced by zero.
+        regularization: δ. Left out, the weights are those of plain least squares, and an
+            uncertain prediction that exceeds every earlier |d| is limited.
         regularization_floor: Regularization that does not fade: no energy falls below it.
 
     Example:
@@ -59,8 +59,8 @@ class LatticeRLS(Lattice):
         return self.update(core, row)
 
     def update(self, core: FeedbackCore, row: Row) -> tuple[FeedbackCore, Output]:
-        x, noise = row.regressor[0], limiter.noise_of(core)
-        core, factor, guarded = lattice.forget(
+        x = row.regressor[0]
+        core, guarded = lattice.forget(
             core, x, row.forgetting, row.seen, settings_of(self, x.dtype)
         )
 
@@ -76,11 +76,6 @@ class LatticeRLS(Lattice):
         prediction, variance = predictions[-1], variances[-1]
         errors = jnp.where(row.seen, row.d, prediction) - predictions
         posterior_error = scale(errors[-1], next_conversion[-1])
-        if self._limits_prediction:
-            spread = factor * (variance - 1)
-            prediction = limiter.limit(prediction, 0, spread, row.weight, noise)
-            tracked = limiter.track(noise, row.d, variance, factor, row.seen)
-            core = dataclasses.replace(core, **tracked)
 
         return dataclasses.replace(
             core,

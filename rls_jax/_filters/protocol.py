@@ -40,7 +40,7 @@ class Output(NamedTuple):
     """What a filter reports for one sample.
 
     Attributes:
-        prediction: wᵀx, made before d was seen, unless it is withheld as mostly noise.
+        prediction: wᵀx, made before d was seen, unless the filter limits it.
         error: d − prediction.
         posterior_error: d − wᵀx with the updated weights.
         variance: The predicted variance of `error`.
@@ -167,8 +167,13 @@ class Filter(eqx.Module):
 
 
 def limits_prediction(filter: Any) -> bool:
-    """Whether it withholds a prediction that would be mostly noise."""
+    """See _core/limiter.py."""
     return getattr(filter, "_limits_prediction", False)
+
+
+def hides_error(filter: Filter) -> bool:
+    """Whether its `error` may be other than d − wᵀx with the newest weights."""
+    return filter._horizon > 1 or limits_prediction(filter)
 
 
 def target_shape(filter: Filter) -> tuple[int, ...]:

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, Inexact, Int
 from .._core import horizon, limiter
 from .._hyperparameters import Domain, Hyperparameter, PerWeight, in_precision, is_known
 from .._jit import jit_arrays
-from .._math import DType, abs2, choose, matmul, real_dtype, unweighted
+from .._math import DType, choose, matmul, real_dtype, unweighted
 from . import precision, samples, steering
 from .gaps import elapses
 from .policy import policy_of, require_policy
@@ -209,29 +209,28 @@ def _predict(arguments: tuple) -> Scalar:
     d = jnp.zeros(filter._target_shape, state.line.dtype)
     row, whole, _ = filter.read(state, x, d, None, None)
     if state.past is not None:
-        return jnp.where(whole, _forecast_from(state.past, filter, row), jnp.nan)
-    return jnp.where(whole, filter._for_outputs("forecast", state.core, row), jnp.nan)
+        prediction = _forecast_from(state.past, filter, row)
+    elif limits_prediction(filter):
+        prediction = _observe(filter, state.core, row)[1].prediction
+    else:
+        prediction = filter._for_outputs("forecast", state.core, row)
+    return jnp.where(whole, prediction, jnp.nan)
 
 
 def _step(arguments: tuple) -> tuple[State, Output]:
     filter, state, x, d, forgetting, sample_weight, context = arguments
-    filter, policy = in_precision(filter, state.line.dtype), state.policy
-    forgetting = jax.tree.map(lambda a: samples.usable_factor(a, state.line.dtype), forgetting)
+    filter, state, forgetting = _before_row(filter, state, forgetting)
     row, whole, gap = filter.read(state, x, d, forgetting, sample_weight)
+    policy, past, weight = state.policy, state.past, row.weight
     if policy_of(filter) is None or policy is None or forgetting is not None:
-        core, output = filter._for_outputs("observe", state.core, row)
+        core, output = _observe(filter, state.core, row)
         if sample_weight is not None:
-            output = output._replace(variance=unweighted(output.variance, row.weight))
+            output = output._replace(variance=unweighted(output.variance, weight))
     else:
+        weight = steering.weighted(policy, weight)
         core, policy, output = _observe_by_policy(filter, state.core, policy, row, context)
-    past = state.past
     if past is not None:
-        prediction = _forecast_from(past, filter, row)
-        output = output._replace(prediction=prediction, error=row.d - prediction)
-        weight = row.weight
-        if state.policy is not None and forgetting is None:
-            weight = steering.weighted(state.policy, weight)
-        past = _pushed(past, filter, core, row._replace(weight=weight), output.variance)
+        core, past, output = _with_horizon(filter, core, past, row._replace(weight=weight), output)
     if sample_weight is not None:
         refused = ~Domain.NONNEGATIVE.contains(row.weight)
         core, past, output = fill_nan((core, past, output), refused)
@@ -246,27 +245,63 @@ def _step(arguments: tuple) -> tuple[State, Output]:
     return State(line, gap, core, policy, state.owner, state.weights_shape, past), output
 
 
+def _before_row(filter: Recursion, state: State, forgetting: Any) -> tuple[Recursion, State, Any]:
+    filter = in_precision(filter, state.line.dtype)
+    forgetting = jax.tree.map(lambda a: samples.usable_factor(a, state.line.dtype), forgetting)
+    return filter, state, forgetting
+
+
+def exact_error(
+    filter: Recursion, state: State, x: Sample, d: Scalar, forgetting: Any, weight: Real | None
+) -> Scalar:
+    """d − wᵀx with the newest weights. The compiler shares this work with `step`."""
+    filter, state, forgetting = _before_row(filter, state, forgetting)
+    row, _, _ = filter.read(state, x, d, forgetting, weight)
+    return jnp.where(row.seen, row.d - filter._for_outputs("forecast", state.core, row), jnp.nan)
+
+
+def _observe(filter: Recursion, core: Any, row: Row) -> tuple[Any, Output]:
+    updated, output = filter._for_outputs("observe", core, row)
+    # A subclass may keep the core inside one of its own.
+    if not (limits_prediction(filter) and precision.has(core, "peak")):
+        return updated, output
+    uncertain = output.variance > limiter.UNCERTAIN
+    prediction = limiter.limit(output.prediction, fallback(filter, row), core.peak, uncertain)
+    updated = dataclasses.replace(updated, peak=limiter.next_peak(core.peak, row.d, row.weight))
+    return updated, output._replace(prediction=prediction, error=row.d - prediction)
+
+
+def fallback(filter: Recursion, row: Row) -> Any:
+    """The prediction of the initial weights."""
+    if getattr(filter, "initial_weights", None) is None:
+        return 0
+    return matmul(filter._initial_weights(row.d.dtype), row.regressor)
+
+
 def _forecast_from(past: horizon.Past, filter: Recursion, row: Row) -> Scalar:
-    prediction = matmul(filter._moved(past.past_weights[0]), row.regressor)
+    prediction, reach = matmul(filter._moved(past.past_weights[0]), row.regressor), past.reach[0]
     if not limits_prediction(filter):
         return prediction
-    initial = filter._initial_weights(row.d.dtype)
-    return horizon.within_reach(prediction, row.regressor, past.reach[0], initial)
+    return limiter.limit(prediction, fallback(filter, row), -reach, reach <= 0)
 
 
-def _pushed(
-    past: horizon.Past, filter: Recursion, core: Any, row: Row, variance: Real
-) -> horizon.Past:
-    """With the weights of the core, which has seen the row."""
-    reach = limiter.Reach(past.reach[-1], past.input_energy)
+def _with_horizon(
+    filter: Recursion, core: Any, past: horizon.Past, row: Row, output: Output
+) -> tuple[Any, horizon.Past, Output]:
+    """Predict from the oldest weights, and keep those of the core, which has seen the row."""
     if limits_prediction(filter):
-        sample = abs2(row.regressor).mean(), row.forgetting.mean(), row.weight, variance
-        reach = limiter.track_reach(reach, limiter.noise_of(core), *sample)
+        reach = limiter.revoked(past.reach, limiter.is_unknown(row.weight, output.variance))
+        past = dataclasses.replace(past, reach=reach)
+    prediction, reach = _forecast_from(past, filter, row), past.reach
+    if limits_prediction(filter):
+        removed, newest = limiter.next_reach(
+            core.redundancy, core.peak, row, output.error, output.variance
+        )
+        core, reach = dataclasses.replace(core, redundancy=removed), horizon.push(reach, newest)
     moved = filter._moved(past.past_weights.mT).mT
     earlier = jnp.where(row.seen | elapses(filter), moved, past.past_weights)
-    return horizon.push(
-        dataclasses.replace(past, past_weights=earlier), _known_weights(core), *reach
-    )
+    past = horizon.Past(horizon.push(earlier, _known_weights(core)), reach, past.input_energy)
+    return core, past, output._replace(prediction=prediction, error=row.d - prediction)
 
 
 # Outside `jit`, a step would be hundreds of calls to JAX.
@@ -287,7 +322,7 @@ def _observe_by_policy(
 
         def learn(core: Any, factor: Array) -> tuple[Any, Output]:
             flat = factor.ravel() if factor.ndim else factor
-            core, output = filter.observe(core, row._replace(forgetting=flat, weight=weight))
+            core, output = _observe(filter, core, row._replace(forgetting=flat, weight=weight))
             return core, output._replace(variance=unweighted(output.variance, weight))
 
         return steering.with_slope(learn, core, answer)

@@ -38,8 +38,8 @@ class RLS(MultipleOutputs):
         forgetting: λ in (0, 1], a `PerWeight` of them, or a `ForgettingPolicy`. The memory is
             about 1/(1 − λ) samples.
         regularization: δ, so that R(0) = δI and P(0) = I/δ, or a `PerWeight`. Left out, the
-            weights are those of plain least squares. With `taps`, a prediction that would be
-            mostly noise is then replaced by that of the initial weights.
+            weights are those of plain least squares. With `taps`, an uncertain prediction that
+            exceeds every earlier |d| is then limited.
         regularization_floor: Regularization that does not fade: no residual energy falls below
             it. Input weaker than this leaves the weights where they are.
         initial_weights: w₀, in the shape of the weights. Left out, they are zero.
@@ -89,12 +89,13 @@ class RLS(MultipleOutputs):
         rhs, _ = givens.rotate(core.rhs, targets, rotations)
         core = dataclasses.replace(core, triangle=jnp.triu(triangle, 1), rhs=rhs, energies=energies)
 
-        variance = variances[-1]
-        forecast = rls.Forecast(prediction, matmul(initial, x), variance, spread)
-        core, prediction, posterior_error = rls.accumulate(
-            core, forecast, row.d, row.forgetting.mean(), row.weight, self.size, settings
+        error, variance = row.d - prediction, variances[-1]
+        core, posterior_error = rls.accumulate(
+            core, error, variance, row.forgetting.mean(), row.weight, self.size
         )
-        return core, Output(prediction, row.d - prediction, posterior_error, variance, guarded)
+        if self._limits_prediction:  # It takes a row that teaches nothing for one of weight 1.
+            variance = jnp.where(row.weight > 0, variance, 1 + jax.lax.stop_gradient(spread))
+        return core, Output(prediction, error, posterior_error, variance, guarded)
 
     def forecast(self, core: RLSCore, row: Row) -> Scalar:
         # The compiler drops all of this step that the prediction does not need.

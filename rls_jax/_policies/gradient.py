@@ -46,6 +46,9 @@ class GradientForgetting(ForgettingPolicy):
         size, weight = state
         # Dividing by the variance mutes the start, when the errors say nothing about λ.
         gradient = (seen.error.conj() * seen.slope).real * reciprocal(seen.variance)
+        # A prediction that does not depend on λ has rounding noise as its slope.
+        noise = float(jnp.finfo(size.dtype).eps) ** 0.75 * abs(seen.error)
+        gradient = jnp.where(abs(seen.slope) > noise, gradient, 0)
         weight = 0.995 * weight + 1
         size += (abs(gradient) - size) / weight
         normalized = gradient * reciprocal(at_least(size, guard.quietest(size.dtype)))

@@ -310,7 +310,7 @@ def test_kernels_check_every_shape_themselves(damage, message):
     call = {
         "buffers": [*map(buffers.get, layout.inputs), jnp.full((1, 1), 10, jnp.int32)],
         "attributes": {"kind": 0, "mode": 0, "taps": 4, "inputs": 1, "outputs": 1}
-        | {"every": 0, "horizon": 1, "ahead": 0, "elapse": 0},
+        | {"every": 0, "horizon": 1, "ahead": 0, "elapse": 0, "exact_error": 1},
     }
     damage(call)
     attributes = {name: np.int64(value) for name, value in call["attributes"].items()}

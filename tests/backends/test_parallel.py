@@ -15,8 +15,10 @@ def both(filter, x, d, **options):
 
 def assert_same(parallel, reference):
     def readings(out):
-        # At a row that brings a new direction, only the guard keeps the variance finite.
-        signals = out.prediction, out.error, out.posterior_error, 1 / out.variance
+        # At a row that brings a new direction, only the guard keeps the variance finite, and it
+        # decides the prediction.
+        signals = np.where(reference.variance > 1e8, 0, [out.prediction, out.error])
+        signals = *signals, out.posterior_error, 1 / out.variance
         return *signals, out.weights, out.covariance, out.state.line, out.state.gap, out.guarded
 
     assert_close(readings(parallel), readings(reference))

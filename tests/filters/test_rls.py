@@ -59,8 +59,9 @@ def test_any_setting_solves_the_normal_equations(seed, forgetting, regularizatio
 def test_is_linear_and_causal_in_d(seed, a, kind):
     x, d, other = draw(np.random.default_rng(seed), (3, 50))
     changed = np.where(np.arange(50) < 30, d, other)
-    out = rls.run(kind(taps=4), np.stack([x] * 4), np.stack([d, other, d + a * other, changed]))
-    assert_close(out.prediction[2], out.prediction[0] + a * out.prediction[1])
+    signals = np.stack([x] * 4), np.stack([d, other, d + a * other, changed])
+    exact, out = (rls.run(kind(taps=4, regularization=delta), *signals) for delta in (0.0, None))
+    assert_close(exact.prediction[2], exact.prediction[0] + a * exact.prediction[1])
     np.testing.assert_array_equal(out.prediction[3, :31], out.prediction[0, :31])
 
 

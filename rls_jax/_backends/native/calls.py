@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..._filters.gaps import elapses
+from ..._filters.protocol import hides_error
 from ..._math import real_dtype
 from ..problem import Problem, Solution, channels_of, of_leaves, widen
 from . import ffi, library, operands
@@ -44,6 +45,7 @@ def _call(
         horizon=filter._horizon,
         ahead=ahead,
         elapse=elapses(filter),
+        exact_error=hides_error(filter),
     )
 
 

@@ -11,6 +11,7 @@ from jaxtyping import Array
 from ..._core import guard
 from ..._filters import lattice, lms, precision, rls
 from ..._filters.kalman import Kalman
+from ..._filters.protocol import hides_error
 from ..._filters.ridge import RidgeRLS, ridge_of
 from ..._hyperparameters import PerWeight
 from ..._math import DType, real_dtype
@@ -71,7 +72,8 @@ def keeps_history(filter: Any) -> bool:
 
 def layout_of(filter: Any) -> library.Layout:
     layout = library.load().layouts[KERNELS[type(filter)].name]
-    absent = layout.for_horizon if filter._horizon == 1 else ()
+    absent = [] if hides_error(filter) else ["exact_error"]
+    absent += layout.for_horizon if filter._horizon == 1 else []
     return layout._replace(
         inputs=[name for name in layout.inputs if name not in absent],
         outputs=[name for name in layout.outputs if name not in absent],
@@ -145,7 +147,7 @@ def output_shapes(problem: Problem, channels: tuple[int, ...]) -> tuple[Signals,
 
 def _outputs(problem: Problem) -> tuple[Signals, Any]:
     d, real, state = problem.d, problem.x[..., 0].real, problem.started().state
-    signals = Signals(d, d, d, real, exact_error=d if problem.filter._horizon > 1 else None)
+    signals = Signals(d, d, d, real, exact_error=d if hides_error(problem.filter) else None)
     if problem.query is not None:
         signals = signals._replace(query_prediction=d, query_variance=real)
     if problem.every:

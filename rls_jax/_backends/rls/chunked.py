@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Inexact
 
-from ..._core import guard, limiter, rls
+from ..._core import guard, rls
 from ..._core.givens import Energies, Triangle, Vector
 from ..._core.rls_state import RLSCore
 from ..._filters.gaps import elapses
@@ -109,7 +109,7 @@ def _solve(problem: Problem, inner: Solver, count: int) -> Solution:
         return signal.reshape(*channels, count * signal.shape[-1])[..., : problem.samples]
 
     return Solution(
-        widen(each_channel(_final_state, problem, starts, solution.state.core, survey), channels),
+        widen(each_channel(_final_state, problem, solution.state.core, survey), channels),
         jax.tree.map(joined, solution.signals),
         solution.guarded.sum(-1, dtype=jnp.int32),
         solution.infinite.max(-1),
@@ -160,9 +160,6 @@ def _starting_cores(problem: Problem, ends: RLSCore, survey: chunks.Survey) -> R
 
     parts = jax.lax.fori_loop(0, (len(decay) - 1).bit_length(), double, parts)
     parts = jax.vmap(functools.partial(_floored, problem.filter))(parts)
-    # The limiter needs an estimate of the noise, for which the chunks' own fits will do.
-    noise = jax.lax.stop_gradient(limiter.noise_of(ends))
-    fades = jax.lax.stop_gradient(jnp.exp(-survey.decay[:-1]))
     later = RLSCore(
         rhs=parts.rhs,
         triangle=parts.triangle,
@@ -171,22 +168,13 @@ def _starting_cores(problem: Problem, ends: RLSCore, survey: chunks.Survey) -> R
         signal_energy=parts.signal_energy,
         ceiling=(guard.HEADROOM * parts.signal_energy).at[0].set(ends.ceiling[0]),
         faded=survey.faded[1:],
-        residual_energy=_faded_sums(noise.residual_energy, fades),
+        residual_energy=jnp.zeros_like(ends.residual_energy),
         degrees=jnp.zeros_like(ends.degrees),
         rows=jnp.minimum(first.rows + chunks.before(survey.rows)[1:], first.rhs.size),
-        redundancy=_faded_sums(noise.redundancy, fades),
-        peak=jax.lax.cummax(noise.peak),
+        redundancy=ends.redundancy,
+        peak=jax.lax.cummax(ends.peak),
     )
     return _prepend(first, later)
-
-
-def _faded_sums(terms: Float[Array, " chunks"], fades: Float[Array, " chunks"]) -> Array:
-    """The sum at the end of each chunk, which fades what came before it."""
-
-    def join(old: tuple[Array, Array], new: tuple[Array, Array]) -> tuple[Array, Array]:
-        return new[1] * old[0] + new[0], new[1] * old[1]
-
-    return jax.lax.associative_scan(join, (terms, fades))[0]
 
 
 def _prepend(first: RLSCore, later: RLSCore) -> RLSCore:
@@ -242,16 +230,10 @@ def _triangulated(rows: Inexact[Array, "count size+1"]) -> tuple[Vector, Triangl
     )
 
 
-def _final_state(problem: Problem, starts: RLSCore, ends: RLSCore, survey: chunks.Survey) -> State:
-    kept, fades = jnp.exp(-chunks.before(survey.decay[::-1])[::-1]), jnp.exp(-survey.decay)
-
-    def total(name: str) -> Array:
-        # What a later chunk started from was an estimate, or zero.
-        estimates = getattr(starts, name).at[0].set(0)
-        return (kept * at_least(getattr(ends, name) - fades * estimates, 0)).sum()
-
-    sums = {name: total(name) for name in ("residual_energy", "degrees", "redundancy")}
-    sums["redundancy"] = jax.lax.stop_gradient(sums["redundancy"])
+def _final_state(problem: Problem, ends: RLSCore, survey: chunks.Survey) -> State:
+    kept = jnp.exp(-chunks.before(survey.decay[::-1])[::-1])
+    sums = {name: (kept * getattr(ends, name)).sum() for name in ("residual_energy", "degrees")}
+    sums["redundancy"] = problem.state.core.redundancy
     core = dataclasses.replace(jax.tree.map(lambda a: a[-1], ends), **sums)
     line, gap = delay_lines.at_end(problem)
     return dataclasses.replace(problem.state, core=core, line=line, gap=gap)

@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact
 
-from ..._core import guard, rls
+from ..._core import guard, limiter, rls
 from ..._core.guard import Level, Limits
 from ..._core.rls_state import RLSCore
 from ..._filters.gaps import elapses
@@ -52,6 +52,7 @@ class Samples(NamedTuple):
 
     limits: Limits
     forgetting: Float[Array, "time 1 *common"]
+    skipped: Float[Array, "time 1 *common"]  # The factor that a missing row does not forget by.
     weight: Float[Array, "time 1 *common"]
     underflowed: Bool[Array, "time 1 *common"]
     d: Inexact[Array, "time 1 *channels"]
@@ -177,17 +178,23 @@ def _advance(problem: Problem, tuning: Tuning, carry: Carry, block: tuple) -> tu
         return (rows, wave, asked), (left, answers)
 
     def add_up(totals: tuple, sample: tuple) -> tuple[tuple, Any]:
-        (sums, guarded), (forecast, (d, forgetting, weight), rounded, underflowed) = totals, sample
-        acted = (rounded & (sums.rows >= size)) | underflowed
-        sums, prediction, _ = rls.accumulate(sums, forecast, d, forgetting, weight, size, settings)
-        limited = prediction if settings.limits_prediction else None
+        (sums, guarded), (at, (conversion, rounded, prediction, spread)) = totals, sample
+        acted = (rounded & (sums.rows >= size)) | at.underflowed
+        variance, limited = reciprocal(conversion), None
+        if settings.limits_prediction:
+            unseen = 1 + spread / at.skipped
+            uncertain = jnp.where(at.weight > 0, variance, unseen) > limiter.UNCERTAIN
+            fallback = 0 if at.fallback is None else at.fallback
+            limited = limiter.limit(prediction, fallback, sums.peak, uncertain)
+            sums = dataclasses.replace(sums, peak=limiter.next_peak(sums.peak, at.d, at.weight))
+        sums, _ = rls.accumulate(sums, at.d - prediction, variance, at.forgetting, at.weight, size)
         return (sums, guarded + acted.astype(jnp.int32)), limited
 
     times, query, *series = block
     if query is not None:
         query = _channels_last(jnp.where(jnp.isnan(query), 0, query), rank)
         query = jnp.broadcast_to(query, (len(query), *carry.rows.energies.shape))
-    line, lines, whole, forgetting, weight, d = _read(problem, carry, times, series)
+    line, lines, whole, forgetting, weight, d, skipped = _read(problem, carry, times, series)
     regressors = lines.reshape(len(lines), size, *lines.shape[3:])
     power, measure = abs2(lines), functools.partial(guard.input_power, taps=filter.taps)
     powers = jax.vmap(measure)(power[:, 0], power.sum(1), lines[:, 0] != 0, forgetting, weight)
@@ -198,28 +205,24 @@ def _advance(problem: Problem, tuning: Tuning, carry: Carry, block: tuple) -> tu
     samples = jax.tree.map(
         lambda old, new: jnp.concatenate([old, jnp.broadcast_to(new, (len(new), *old.shape[1:]))]),
         carry.underway,
-        Samples(limits, forgetting, weight, underflowed, d, fallback, unexcited),
+        Samples(limits, forgetting, skipped, weight, underflowed, d, fallback, unexcited),
     )
 
     supply = systolic_step.Supply(samples.limits, samples.weight, samples.d)
     skewed = jax.tree.map(lambda a: _skew(a[:-1], size), (supply, samples.unexcited))
-    array, ((conversion, rounded, prediction, spread), answers) = jax.lax.scan(
+    array, (left, answers) = jax.lax.scan(
         cross,
         (carry.rows, carry.wave, carry.query),
         (*skewed, regressors, query),
         unroll=tuning.unroll,
     )
 
-    leaving, variance = jax.tree.map(lambda a: a[:-size, 0], samples), reciprocal(conversion)
-    row = leaving.d, leaving.forgetting, leaving.weight
-    fallback = jnp.zeros_like(prediction) if initial is None else leaving.fallback
-    ends = rls.Forecast(prediction, fallback, variance, spread), row, rounded, leaving.underflowed
+    leaving, (conversion, _, prediction, _) = jax.tree.map(lambda a: a[:-size, 0], samples), left
     totals, limited = jax.lax.scan(
-        add_up, (carry.sums, carry.guarded), ends, unroll=tuning.light_unroll
+        add_up, (carry.sums, carry.guarded), (leaving, left), unroll=tuning.light_unroll
     )
     underway = jax.tree.map(lambda a: a[-size:], samples)
-    posterior_error = scale(leaving.d - prediction, conversion)
-    signals = prediction if limited is None else limited, posterior_error, variance
+    signals = prediction, limited, scale(leaving.d - prediction, conversion), reciprocal(conversion)
     found = jax.tree.map(lambda a: jnp.moveaxis(a, 0, -1), (whole, signals, answers))
     return Carry(line, level, underway, *array, *totals), found
 
@@ -245,6 +248,7 @@ def _read(problem: Problem, carry: Carry, times: Array, series: list) -> tuple:
         jnp.where(seen, forgetting, 1)[:, None],
         jnp.where(seen, jnp.ones((), real) if weight is None else weight, 0)[:, None],
         jnp.where(seen, d, 0)[:, None],
+        jnp.where(seen, 1, jax.lax.stop_gradient(forgetting))[:, None],
     )
 
 
@@ -283,7 +287,7 @@ def _start(problem: Problem, common: tuple[int, ...], bands: int) -> Carry:
     return Carry(
         fields["line"].reshape(size // signals - 1, signals, *common)[::-1],
         Level(*(fields[name] for name in Level._fields)),
-        Samples(limits, one, 0 * one, one < 0, nothing, fallback, ones < 0 if asks else None),
+        Samples(limits, one, one, 0 * one, one < 0, nothing, fallback, ones < 0 if asks else None),
         rows,
         systolic_step.idle(rows, limits_prediction(filter)),
         systolic_step.no_query(rows) if asks else None,
@@ -302,12 +306,11 @@ def _state(problem: Problem, carry: Carry) -> Any:
     return dataclasses.replace(problem.state, core=core, line=line, gap=gap)
 
 
-def _signals(
-    problem: Problem, whole: Array, prediction: Array, posterior_error: Array, variance: Array
-) -> Signals:
-    seen = whole & ~jnp.isnan(problem.d)
-    error = jnp.where(seen, problem.d, 0) - prediction
-    output = Output(prediction, error, posterior_error, variance)
+def _signals(problem: Problem, whole: Array, exact: Array, limited: Any, *others: Array) -> Signals:
+    seen, prediction = whole & ~jnp.isnan(problem.d), exact if limited is None else limited
+    d = jnp.where(seen, problem.d, 0)
+    output = Output(prediction, d - prediction, *others)  # type: ignore[arg-type]
     if problem.sample_weight is not None:
-        output = output._replace(variance=unweighted(variance, problem.sample_weight))
-    return Signals.of(reported(output, whole, seen))
+        output = output._replace(variance=unweighted(output.variance, problem.sample_weight))
+    exact_error = None if limited is None else jnp.where(seen, d - exact, jnp.nan)
+    return Signals.of(reported(output, whole, seen))._replace(exact_error=exact_error)

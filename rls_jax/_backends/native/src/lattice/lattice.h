@@ -1,7 +1,6 @@
 // The a priori lattice with error feedback. See lattice.py.
 #pragma once
 
-#include "core/limiter.h"
 #include "lattice/guard.h"
 #include "runtime/forward.h"
 
@@ -65,10 +64,7 @@ class Lattice {
   }
 
   // Before steps on a state that the last one did not leave.
-  RLS_INLINE void begin(const State<N, L>& state) {
-    least_ = least_of_energies(state, taps_);
-    limits_ = limits_prediction(state);
-  }
+  RLS_INLINE void begin(const State<N, L>& state) { least_ = least_of_energies(state, taps_); }
 
   RLS_INLINE Output<N> step(const State<N, L>& state, const Row<N>& row) {
     const LatticeSample<N, L> sample(state, row, taps_);
@@ -99,27 +95,9 @@ class Lattice {
     const R variance = adapt(stages, d, factor, signal);
     const N error = d - signal.prediction;
     const N posterior_error = error * reciprocal(variance);
-    N prediction = signal.prediction;
-    if (limits_) {
-      prediction = only(~withholds(state, sample, prediction, value(variance)), prediction);
-      Limiter limiter = Limiter::load(state, kFields);
-      limiter.track(value(abs2(row.d)), value(variance), value(sample.factor));
-      limiter.store(state, kFields);
-    }
     const R cost = sample.factor * state.get(kFields.residual_energy);
     state.put(kFields.residual_energy, add_inner(cost, error, posterior_error));
-    return {prediction, posterior_error, variance, guarded};
-  }
-
-  // From the limiter's part of the state before the sample.
-  static RLS_INLINE Mask withholds(const State<N, L>& state, const LatticeSample<N, L>& sample,
-                                   N prediction, Pack variance) {
-    const Pack spread = value(sample.factor) * (variance - 1);
-    const Mask uncertain = Limiter::is_uncertain(spread);
-    if (__builtin_expect(!some(uncertain), 1)) return Mask{};
-    const Pack cost = value(state.get(kFields.residual_energy));
-    return uncertain &
-           Limiter::load(state, kFields).is_noise(value(abs2(prediction)), spread, cost);
+    return {signal.prediction, posterior_error, variance, guarded};
   }
 
  private:
@@ -201,7 +179,6 @@ class Lattice {
 
   const Index taps_;
   Pack least_;
-  bool limits_;
 };
 
 }  // namespace

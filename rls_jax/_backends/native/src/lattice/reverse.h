@@ -34,7 +34,7 @@ class LatticeReverse {
     lattice_.begin(stream_.state);
     for (Index t = 0; t < stream_.feed.count; ++t) {
       steps_.save(t, stream_.state);
-      lattice_.step(stream_.state, stream_.feed.row(t));
+      stream_.signals.put(t, lattice_.step(stream_.state, stream_.feed.row(t)));
     }
   }
 
@@ -44,8 +44,8 @@ class LatticeReverse {
                                       const State<N, L>& bar, RowBar<N>& row_bar) const {
     State<N, L> before = stream_.state;
     steps_.show(t, before, stream_.state);
-    Output<N> output_bar{signals_bar.prediction[t], signals_bar.posterior_error[t],
-                         signals_bar.variance[t], Mask{}};
+    const Output<N> output_bar{signals_bar.prediction[t], signals_bar.posterior_error[t],
+                               signals_bar.variance[t], Mask{}};
     const Row<N> row = stream_.feed.row(t);
     const Sample sample(before, row, taps_);
     const Pack cost_bar = bar.get(kFields.residual_energy);
@@ -60,11 +60,7 @@ class LatticeReverse {
     }
     const Stages<N> stages(careful ? met_ : before);
     const Pack factor = careful ? splat(1) : sample.factor;
-    const Pack variance = recompute(stages, sample.x, factor);
-    if (limits_prediction(before)) {
-      const Mask withheld = lattice_.withholds(before, sample, predictions_[taps_ - 1], variance);
-      output_bar.prediction = only(~withheld, output_bar.prediction);
-    }
+    recompute(stages, sample.x, factor);
     const Pack factor_bar =
         reverse_adapt(stages, factor, row, output_bar, cost_bar, Stages<N>(bar), row_bar);
     if (careful) {
@@ -81,8 +77,7 @@ class LatticeReverse {
     Pack power{};
   };
 
-  // Returns the variance.
-  RLS_INLINE Pack recompute(const Stages<N>& s, N x, Pack factor) const {
+  RLS_INLINE void recompute(const Stages<N>& s, N x, Pack factor) const {
     Propagation<N, L> signal(x, taps_);
     Pack variance = splat(1);
     forward_.set(0, x);
@@ -98,7 +93,6 @@ class LatticeReverse {
       inverses_.set(m, inverse);
       conversions_.set(m + 1, 1 / variance);
     }
-    return variance;
   }
 
   RLS_INLINE N gain(Index m) const {

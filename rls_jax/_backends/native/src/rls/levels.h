@@ -2,7 +2,6 @@
 // `guard.track_level`.
 #pragma once
 
-#include "core/limiter.h"
 #include "rls/givens.h"
 #include "runtime/feed.h"
 
@@ -35,7 +34,7 @@ struct Rule {
       : share(value(state[kRlsFields.rounding_share])),
         growth(value(state[kRlsFields.growth])),
         least(value(least_energy(state))),
-        probes(limits_prediction(state)),
+        probes(some(value(state[kGuarded.limits_prediction]) > 0)),
         delays(delays) {}
 
   Pack share;

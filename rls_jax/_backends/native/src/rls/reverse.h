@@ -24,7 +24,6 @@ class RlsReverse {
         scaled_(call, call.per_weight, arena),
         readings_(call, rls_.levels, arena),
         handover_(call, stream, blocks, arena),
-        errors_(arena.array<N>(outputs_.room(blocks.spacing))),
         predictions_bar_(arena.array<N>(outputs_.room(1))),
         targets_(arena.array<N>(size_ * 4)),
         rotations_bar_(arena.objects<RotationBar>(size_)),
@@ -48,8 +47,6 @@ class RlsReverse {
                             if (signals_.horizon.rows)
                               advance(signals_.horizon, after, state_, feed_, t);
                           });
-    for (Index b = 0; b < packs<L>(feed_.count * outputs_.count); ++b)
-      errors_.set(b, feed_.d[b] - signals_.prediction[b]);
     rls_.conclude(state_, feed_, signals_);
   }
 
@@ -104,7 +101,6 @@ class RlsReverse {
     const Row<N> row = feed_.row(t);
     const Pack factor = L::at(feed_.factor, t);
     const Pack conversion = L::at(rls_.conversions, t);
-    const bool limited = limits_prediction(state_) && rls_.uncertainty(feed_, t).matters();
     Pack conversion_bar{};
     Pack factor_bar{};
     Pack weight_bar{};
@@ -113,7 +109,7 @@ class RlsReverse {
       outputs.put(bar[kFields.residual_energy], 0, b, cost_bar * factor);
       factor_bar = fused(cost_bar, outputs.at(rls_.costs, t, b), factor_bar);
 
-      const N error = outputs.at(errors_, t, b);
+      const N error = outputs.at(feed_.d, t, b) - outputs.at(signals_.prediction, t, b);
       const N posterior_error = error * conversion;
       const N posterior_bar = outputs.at(signals_bar.posterior_error, t, b);
       const Pack scaled_cost_bar = cost_bar * row.weight;
@@ -122,9 +118,7 @@ class RlsReverse {
       weight_bar += cost_bar * inner(error, posterior_error);
       outputs.add(row_bar.d, 0, b, error_bar);
 
-      N prediction_bar = outputs.at(signals_bar.prediction, t, b);
-      if (limited) prediction_bar = reverse_limiter(t, b, prediction_bar, bar, row_bar);
-      outputs.put(predictions_bar_, 0, b, prediction_bar - error_bar);
+      outputs.put(predictions_bar_, 0, b, outputs.at(signals_bar.prediction, t, b) - error_bar);
     }
     const Pack degrees_bar = bar.get(kFields.degrees);
     bar.put(kFields.degrees, degrees_bar * factor);
@@ -137,20 +131,6 @@ class RlsReverse {
     const Pack pull = variance_bar / (row.weight * conversion);
     row_bar.weight += outputs.total(weight_bar) - only(counts, pull / row.weight);
     return outputs.total(conversion_bar) - only(counts, pull / conversion);
-  }
-
-  // Where the prediction was withheld, its gradient goes to the fallback. Returns the rest.
-  __attribute__((noinline)) N reverse_limiter(Index t, Index b, N prediction_bar,
-                                              const State<N, L>& bar, RowBar<N>& row_bar) const {
-    const Mask withheld = outputs_.at(rls_.withheld, t, b) > 0;
-    const N fallback_bar = only(withheld, prediction_bar);
-    for (Index i = 0; i < size_; ++i) {
-      const N initial = outputs_.at(state_[kFields.initial_weights], i, b);
-      outputs_.add(bar[kFields.initial_weights], i, b,
-                   fallback_bar * conj(L::at(feed_.row(t).x, i)));
-      add_at<L>(row_bar.x, i, outputs_.total(fallback_bar * conj(initial)));
-    }
-    return only(~withheld, prediction_bar);
   }
 
   // The reverse of `turn`, which has left `rest` of the sample.
@@ -403,7 +383,6 @@ class RlsReverse {
   const Systems<N, L> scaled_;
   const ReadingsReverse<N, L> readings_;
   Handover<N, L> handover_;
-  const Array<N> errors_;  // d − wᵀx, whatever was reported.
   const Array<N> predictions_bar_;
   const Array<N> targets_;  // What was left of a bundle of them as they entered each row.
   RotationBar* const rotations_bar_;

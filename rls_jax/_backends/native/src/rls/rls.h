@@ -18,23 +18,6 @@ RLS_INLINE R squared_error(N error, R conversion, R weight) {
   return weight * inner(error, error * conversion);
 }
 
-// A row as the limiter sees it.
-struct Uncertainty {
-  // `probed` is xᵀPx*/λ, which only a row of weight 0 needs.
-  RLS_INLINE Uncertainty(Pack variance, Pack probed, Pack forgetting, Pack weight)
-      : weight(weight), leverage(forgetting * select(weight > 0, variance - 1, probed)) {}
-
-  // `change` is the prediction less the fallback, squared.
-  RLS_INLINE Mask withholds(const Limiter& limiter, Pack change, Pack residual_energy) const {
-    const Pack spread = leverage / select(weight > 0, weight, splat(1));
-    return Limiter::is_uncertain(leverage) & limiter.is_noise(change, spread, residual_energy);
-  }
-  RLS_INLINE bool matters() const { return some(Limiter::is_uncertain(leverage)); }
-
-  Pack weight;
-  Pack leverage;
-};
-
 template <class N, class L>
 class Rls {
   using R = RealOf<N>;
@@ -55,10 +38,8 @@ class Rls {
         triangle(call, capacity, arena),
         per_sample(call, levels, arena),
         conversions(arena.array<R>(packs<L>(capacity))),
-        variances(arena.array<Pack>(packs<L>(capacity))),
         costs(arena.array<R>(noted_ ? outputs_.room(capacity + 1) : 0)),
         degrees(arena.array<R>(noted_ ? packs<L>(capacity + 1) : 0)),
-        withheld(arena.array<Pack>(noted_ ? outputs_.room(capacity) : 0)),
         trace_(call, per_sample.kAbreast, false,
                past_of(call) || (call.mode != kCotangent && reads_densely(call)), arena),
         forecasts_(arena.array<R>(packs<L>(capacity))),
@@ -122,7 +103,7 @@ class Rls {
                                           const Signals<N, L>& signals) const {
     for (Index b = 0; b < packs<L>(feed.count); ++b) {
       const R variance = reciprocal(conversions[b]);
-      variances.set(b, value(variance));
+      if (signals.limits) signals.uncertainty.set(b, value(variance));
       signals.variance.set(
           b, feed.elapsing() ? select(feed.seen(b), variance, forecasts_[b]) : variance);
       if (outputs_.count > 1) continue;
@@ -139,106 +120,28 @@ class Rls {
                      squared_error(error, conversion, L::at(feed.weight, t)));
       }
     }
-    if (limits_prediction(state)) {
-      if (noted_) clear(withheld);
-      for (Index b = 0; b < outputs_.packs(); ++b) {
-        signals.horizon.rows ? limit_forecasts(state, feed, b, signals.horizon)
-                             : limit_predictions(state, feed, b, signals);
-      }
+    for (Index t = 0; signals.limits && t < feed.count; ++t) {
+      const Mask probed = value(L::at(feed.weight, t)) == 0;
+      if (__builtin_expect(!some(probed), 1)) continue;
+      // A missing row has not forgotten by its factor.
+      const Pack spread = L::at(levels.spreads, levels.place(t)) * value(L::at(feed.factor, t)) /
+                          value(feed.row(t).forgetting);
+      L::put(signals.uncertainty, t, select(probed, 1 + spread, L::at(signals.uncertainty, t)));
     }
     for (Index b = 1; b < outputs_.packs(); ++b) add_up<false>(state, feed, b);
     return add_up<true>(state, feed, 0);
-  }
-
-  RLS_INLINE Uncertainty uncertainty(const Feed<N, L>& feed, Index t) const {
-    return {L::at(variances, t), L::at(levels.spreads, levels.place(t)),
-            value(L::at(feed.factor, t)), value(L::at(feed.weight, t))};
   }
 
   const Levels<N, L> levels;
   const std::conditional_t<L::kWidth == 1, Rows<N>, Wavefront<N>> triangle;
   const PerSample<N, L> per_sample;
   const Array<R> conversions;
-  const Array<Pack> variances;  // Their reciprocals.
-  // These three are kept only for a history or a reverse pass. The sums are those before each
+  // These two are kept only for a history or a reverse pass. The sums are those before each
   // sample, and after the last.
   const Array<R> costs;
   const Array<R> degrees;
-  const Array<Pack> withheld;  // 1 or 0.
 
  private:
-  // These three are for a pack of outputs.
-  RLS_INLINE N fallback_of(const State<N, L>& state, const Feed<N, L>& feed, Index t,
-                           Index b) const {
-    N sum{};
-    for (Index i = 0; i < size_; ++i) {
-      sum = add_product(sum, outputs_.at(state[kFields.initial_weights], i, b),
-                        L::at(feed.row(t).x, i));
-    }
-    return sum;
-  }
-
-  RLS_INLINE void limit_predictions(const State<N, L>& state, const Feed<N, L>& feed, Index b,
-                                    const Signals<N, L>& signals) const {
-    const Outputs<L> outputs = outputs_;
-    Limiter limiter{outputs.at(state[kFields.redundancy], 0, b),
-                    outputs.at(state[kFields.peak], 0, b)};
-    Pack cost = value(outputs.at(state[kFields.residual_energy], 0, b));
-    for (Index t = 0; t < feed.count; ++t) {
-      const Pack forgetting = value(L::at(feed.factor, t));
-      const Uncertainty row = uncertainty(feed, t);
-      if (__builtin_expect(row.matters(), 0)) {
-        const N prediction = outputs.at(signals.prediction, t, b);
-        const N fallback = fallback_of(state, feed, t, b);
-        const Mask withholds = row.withholds(limiter, value(abs2(prediction - fallback)), cost);
-        outputs.put(signals.prediction, t, b, select(withholds, fallback, prediction));
-        if (noted_) outputs.put(withheld, t, b, only(withholds, splat(1)));
-      }
-      limiter.track(only(row.weight > 0, value(abs2(outputs.at(feed.d, t, b)))),
-                    L::at(variances, t), forgetting);
-      cost = fused(forgetting, cost, value(outputs.at(squared_errors_, t, b)));
-    }
-    outputs.put(state[kFields.redundancy], 0, b, limiter.redundancy);
-    outputs.put(state[kFields.peak], 0, b, limiter.peak);
-  }
-
-  __attribute__((noinline)) void limit_forecasts(const State<N, L>& state, const Feed<N, L>& feed,
-                                                 Index b, const Horizon<N, L>& horizon) const {
-    const Outputs<L> outputs = outputs_;
-    const Array<Pack> reaches = state[kFields.reach];
-    const Mask live = outputs.count > 1 ? within<L>(b, outputs.count) : ~Mask{};
-    const Index rows = horizon.rows;
-    Limiter limiter{outputs.at(state[kFields.redundancy], 0, b),
-                    outputs.at(state[kFields.peak], 0, b)};
-    Pack cost = value(outputs.at(state[kFields.residual_energy], 0, b));
-    Pack energy = state.get(kFields.input_energy);
-    Index slot = feed.first % rows;
-    Pack reach = outputs.at(reaches, (slot ? slot : rows) - 1, b);
-    for (Index t = 0; t < feed.count; ++t, slot = slot + 1 < rows ? slot + 1 : 0) {
-      const Pack power = levels.squared_norm(feed, t);
-      const Mask withholds = live & (power > outputs.at(reaches, slot, b));
-      if (__builtin_expect(some(withholds), 0)) {
-        const N prediction = outputs.at(horizon.prediction, t, b);
-        outputs.put(horizon.prediction, t, b,
-                    select(withholds, fallback_of(state, feed, t, b), prediction));
-      }
-      if (horizon.reversed) outputs.put(horizon.withheld, t, b, only(withholds, splat(1)));
-
-      const Pack forgetting = value(L::at(feed.factor, t));
-      const Pack weight = value(L::at(feed.weight, t));
-      const Pack variance = L::at(variances, t);
-      limiter.track(only(weight > 0, value(abs2(outputs.at(feed.d, t, b)))), variance, forgetting);
-      cost = fused(forgetting, cost, value(outputs.at(squared_errors_, t, b)));
-      const Pack entering = weight * power * (Real(1) / size_);
-      energy = fused(select(entering > 0, forgetting, splat(1)), energy, entering);
-      reach = select(entering > 0, limiter.reach(variance - 1, weight, cost, energy, reach), reach);
-      outputs.put(reaches, slot, b, reach);
-    }
-    outputs.put(state[kFields.redundancy], 0, b, limiter.redundancy);
-    outputs.put(state[kFields.peak], 0, b, limiter.peak);
-    if (b + 1 == outputs.packs()) state.put(kFields.input_energy, energy);
-  }
-
   // The cost of a pack of outputs. With `Counts` also the rows, whose chain of multiply-adds runs
   // beside that one. Returns the sum of the guard's masks.
   template <bool Counts>

@@ -40,6 +40,8 @@ struct Call {
   bool per_weight;
   bool packed;  // Whether the triangle of RLS comes without its diagonal and what lies below it.
   bool queries;
+  bool limits;       // Whether predictions are limited.
+  bool exact_error;  // Whether there is a buffer for it.
   Index taps;
   Index inputs;
   Index outputs;
@@ -136,7 +138,7 @@ static inline Index count_of(const Call& call, Signal signal, Index samples) {
     case kShrinkage:
       return entries;
     case kExactError:
-      return call.horizon > 1 ? samples * call.outputs : 0;
+      return call.exact_error ? samples * call.outputs : 0;
     default:
       return samples * call.outputs;
   }

@@ -24,7 +24,7 @@ enum Signal {
   kQueryVariance,
   kHistory,
   kShrinkage,
-  kExactError,  // That of the newest weights, where there is a horizon.
+  kExactError,  // That of the newest weights, where a horizon or the limiter hides it.
   kSignals
 };
 constexpr int kFirstFieldSlot = int(kSeries) > int(kSignals) ? int(kSeries) : int(kSignals);
@@ -53,7 +53,7 @@ enum Extent {
   kDelayed,
   kIfPerWeight,  // These two are empty unless a hyperparameter is a `PerWeight`.
   kIfPerSignal,
-  kIfHorizon,  // Without a horizon, the buffers from here on are left out, as is `kExactError`.
+  kIfHorizon,  // Without a horizon, the buffers from here on are left out.
   kPastWeights,
   kPastOutputs,
 };
@@ -111,7 +111,7 @@ struct Fields {
   Field<kNumber> line = add<kNumber>("line", kDelayed);
   Field<kCount> gap = add<kCount>("gap");
   Field<kNumber> past_weights = add<kNumber>("past_weights", kPastWeights);
-  Field<kReading> reach = add<kReading>("reach", kPastOutputs);
+  Field<kReal> reach = add<kReal>("reach", kPastOutputs);
   Field<kReading> input_energy = add<kReading>("input_energy", kIfHorizon);
 };
 
@@ -135,7 +135,7 @@ struct RlsFields : GuardedFields {
   Field<kReal> degrees = add<kReal>("degrees");
   Field<kCount> rows = add<kCount>("rows");
   Field<kReading> redundancy = add<kReading>("redundancy", kPerOutput);
-  Field<kReading> peak = add<kReading>("peak", kPerOutput);
+  Field<kReal> peak = add<kReal>("peak", kPerOutput);
 };
 
 struct RidgeFields : Fields {
@@ -164,7 +164,7 @@ struct LatticeFields : GuardedFields {
   Field<kCount> reached = add<kCount>("reached");
   Field<kCount> sounding = add<kCount>("sounding");
   Field<kReading> redundancy = add<kReading>("redundancy");
-  Field<kReading> peak = add<kReading>("peak");
+  Field<kReal> peak = add<kReal>("peak");
 };
 
 struct KalmanFields : Fields {

@@ -1,7 +1,7 @@
 // Running a recursion over time. With dual numbers, the same code gives forward derivatives.
 #pragma once
 
-#include "runtime/signals.h"
+#include "runtime/limiter.h"
 
 namespace rls {
 namespace {
@@ -65,17 +65,25 @@ struct Stream {
       : state(call, arena),
         feed(call, capacity, arena),
         signals(call, capacity, arena, call.mode != kCotangent),
-        recursion(call, capacity, arena) {}
+        recursion(call, capacity, arena),
+        limiter(call, capacity, arena) {}
 
   __attribute__((noinline)) Mask learn(const Group& group, Index start, Index count) {
     feed.advance(group, state, start, count);
-    return recursion.learn(state, feed, signals);
+    const Mask guarded = recursion.learn(state, feed, signals);
+    limit();
+    return guarded;
+  }
+
+  RLS_INLINE void limit() const {
+    if (signals.limits) limiter.apply(state, feed, signals);
   }
 
   const State<N, L> state;
   Feed<N, L> feed;
   const Signals<N, L> signals;
   Recursion<N, L> recursion;
+  const Limiter<N, L> limiter;
 };
 
 template <template <class, class> class Recursion, class N, class L>

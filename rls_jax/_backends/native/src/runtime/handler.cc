@@ -119,9 +119,16 @@ void run_fused(ffi::ThreadPool pool, Index key, std::string_view code, Index lan
              threads_of(pool));
 }
 
-void solve(ffi::ThreadPool pool, Index kind, Index mode, Index taps, Index inputs, Index outputs,
-           Index every, Index horizon, Index ahead, Index elapse, ffi::RemainingArgs args,
+void solve(ffi::ThreadPool pool, ffi::Dictionary attributes, ffi::RemainingArgs args,
            ffi::RemainingRets rets) {
+  // Programs that earlier releases exported lack the newer ones.
+  const auto get = [&](const char* name, Index otherwise = -1) {
+    const ffi::ErrorOr<Index> found = attributes.get<Index>(name);
+    return found.has_value() ? *found : otherwise;
+  };
+  const Index kind = get("kind"), mode = get("mode"), taps = get("taps"), inputs = get("inputs");
+  const Index outputs = get("outputs"), every = get("every"), horizon = get("horizon");
+  const Index ahead = get("ahead"), elapse = get("elapse", 0);
   require(kind >= 0 && kind < kKinds && mode >= 0 && mode < kModes, "unknown filter or mode");
   require(mode != kCotangent || (kind == kRls && !elapse) || kind == kLattice || kind == kRidge,
           "this filter has no reverse pass");
@@ -142,6 +149,7 @@ void solve(ffi::ThreadPool pool, Index kind, Index mode, Index taps, Index input
           "the outputs are out of range");
   require(every == 0 || (every > 0 && kind != kLattice), "this history cannot be kept");
   call->horizon = horizon;
+  call->exact_error = get("exact_error", horizon > 1);
   require(horizon == 1 || (horizon > 1 && horizon <= kMostWeights && kind != kLattice && !ahead),
           "the horizon is out of range");
 
@@ -207,7 +215,6 @@ std::string describe() {
     for (const SeriesEntry& signal : kSignalTable) add(signal.name);
     for (int slot = kFirstOfState; slot < fields.slots; ++slot) add(fields.at[slot].name);
     text += ";";
-    add(kSignalTable[kExactError].name);
     for (int slot = kFirstOfState; slot < fields.slots; ++slot) {
       if (fields.at[slot].extent >= kIfHorizon) add(fields.at[slot].name);
     }
@@ -252,20 +259,9 @@ XLA_FFI_DEFINE_HANDLER(kRunFused, Caught<run_fused>::call,
                            .RemainingArgs()
                            .RemainingRets());
 
-XLA_FFI_DEFINE_HANDLER(kSolve, Caught<solve>::call,
-                       ffi::Ffi::Bind()
-                           .Ctx<ffi::ThreadPool>()
-                           .Attr<Index>("kind")
-                           .Attr<Index>("mode")
-                           .Attr<Index>("taps")
-                           .Attr<Index>("inputs")
-                           .Attr<Index>("outputs")
-                           .Attr<Index>("every")
-                           .Attr<Index>("horizon")
-                           .Attr<Index>("ahead")
-                           .Attr<Index>("elapse")
-                           .RemainingArgs()
-                           .RemainingRets());
+XLA_FFI_DEFINE_HANDLER(
+    kSolve, Caught<solve>::call,
+    ffi::Ffi::Bind().Ctx<ffi::ThreadPool>().Attrs().RemainingArgs().RemainingRets());
 
 }  // namespace
 }  // namespace rls

@@ -14,16 +14,14 @@ namespace {
 template <class N, class L>
 class Horizon {
  public:
-  Horizon(const Call& call, Index capacity, Arena& arena)
+  Horizon(const Call& call, Index capacity, Array<N> prediction, Arena& arena)
       : rows(past_of(call)),
         size_(size_of(call)),
         outputs_{call.outputs},
         entry_(size_ * call.outputs),
         queried_(queried_of(call)),
         reversed(rows && call.mode == kCotangent),
-        prediction(arena.array<N>(rows ? outputs_.room(capacity) : 0)),
-        error(arena.array<N>(rows ? outputs_.room(capacity) : 0)),
-        withheld(arena.array<Pack>(reversed ? outputs_.room(capacity) : 0)),
+        prediction(prediction),
         weights_bar(arena.array<N>(reversed ? packs<L>(entry_) + 1 : 0)),
         queue_(arena.array<N>(rows ? outputs_.room(rows) : 0)),
         vector_(arena.array<N>(rows ? packs<L>(size_) : 0)),
@@ -91,29 +89,20 @@ class Horizon {
 
   // The reverse of `advance`, where this object holds gradients and `replayed` the values. It sets
   // `weights_bar` to the gradient for the weights after sample t.
-  __attribute__((noinline)) void reverse(const Horizon& replayed, const State<N, L>& state,
-                                         const Feed<N, L>& feed, Index t, const State<N, L>& bar,
-                                         const Array<N> x_bar) const {
+  __attribute__((noinline)) void reverse(const Horizon& replayed, const Feed<N, L>& feed, Index t,
+                                         const State<N, L>& bar, const Array<N> x_bar) const {
     const Index slot = (feed.first + t) % rows;
     const Array<N> x = feed.row(t).x;
     copy<L>(weights_bar, weights(bar, slot, 0), entry_);
     for (Index output = 0; output < outputs_.count; ++output) {
       const Index place = t * outputs_.count + output;
-      const Mask withholds = L::at(replayed.withheld, place) > 0;
-      const N own_bar = only(~withholds, L::at(prediction, place));
+      const N own_bar = L::at(prediction, place);
       const Array<N> used = from<L>(replayed.used_, place * size_);
       for (Index b = 0; b < packs<L>(size_); ++b) {
         vector_.set(b, own_bar * conj(x[b]));
         x_bar.add(b, trim<L>(own_bar * conj(used[b]), b, size_));
       }
       copy<L>(weights(bar, slot, output), vector_, size_);
-
-      const N fallback_bar = only(withholds, L::at(prediction, place));
-      for (Index i = 0; some(withholds) && i < size_; ++i) {
-        const Index weight = i * outputs_.count + output;
-        add_at<L>(bar[kCommon.initial_weights], weight, fallback_bar * conj(L::at(x, i)));
-        add_at<L>(x_bar, i, fallback_bar * conj(L::at(state[kCommon.initial_weights], weight)));
-      }
     }
   }
 
@@ -147,9 +136,7 @@ class Horizon {
  public:
   const bool reversed;
   const Array<N> prediction;
-  const Array<N> error;
-  const Array<Pack> withheld;  // 1 or 0. These two serve only a reverse pass.
-  const Array<N> weights_bar;
+  const Array<N> weights_bar;  // For a reverse pass.
 
  private:
   const Array<N> queue_;

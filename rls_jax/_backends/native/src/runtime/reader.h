@@ -86,11 +86,17 @@ class Reader {
     }
     call_.per_weight = last_axis(operand(kCommon.per_weight.slot)) != 0;
     fields(queue, derivative, kFirstField, slots);
+    if (!derivative && channels && (call_.kind == kRls || call_.kind == kLattice)) {
+      const char* settings = slots[kCommon.settings.slot].data;
+      const int index = kGuarded.limits_prediction.index;
+      call_.limits = wide ? reinterpret_cast<const double*>(settings)[index] > 0
+                          : reinterpret_cast<const float*>(settings)[index] > 0;
+    }
   }
 
   void outputs(Queue& queue, bool derivative, Buffer* slots) {
     for (int slot = 0; slot < kSignals; ++slot) {
-      if (slot == kExactError && !past_of(call_)) continue;
+      if (slot == kExactError && !call_.exact_error) continue;
       const Index count = count_of(call_, Signal(slot), call_.samples);
       slots[slot] =
           next(queue, kSignalTable[slot].element, count, derivative || slot == kShrinkage);

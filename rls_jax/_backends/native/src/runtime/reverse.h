@@ -150,8 +150,7 @@ class BlockBar {
   // Reads those for the signals. The error's is where that for d starts from.
   void begin(const Group& group, const Feed<N, L>& feed, const State<N, L>& bar) const {
     const Outputs<L> outputs = feed.outputs;
-    const Horizon<N, L>& horizon = signals.horizon;
-    const Array<N> prediction = horizon.rows ? horizon.prediction : signals.prediction;
+    if (signals.apart && !call_.exact_error) clear(signals.error);
     signals.exchange(gather, group, call_.out_derivative, feed.first, feed.count);
     for (Index t = 0; feed.gaps && t < feed.count; ++t) {
       const Row<N> row = feed.row(t);
@@ -159,19 +158,19 @@ class BlockBar {
         const auto unless = [&](Mask known, const Array<N>& signal) RLS_LAMBDA {
           outputs.put(signal, t, b, only(known, outputs.at(signal, t, b)));
         };
-        unless(row.whole, prediction);
+        unless(row.whole, signals.reported);
         unless(row.seen, signals.error);
         unless(row.seen, signals.posterior_error);
-        if (horizon.rows) unless(row.seen, horizon.error);
+        if (signals.apart) unless(row.seen, signals.reported_error);
       }
       L::put(signals.variance, t, only(row.seen, L::at(signals.variance, t)));
     }
-    if (horizon.rows) clear(signals.prediction);
+    if (signals.apart) clear(signals.prediction);
     for (Index b = 0; b < packs<L>(feed.count * outputs.count); ++b) {
       signals.prediction.add(b, -signals.error[b]);
-      if (!horizon.rows) continue;
-      horizon.prediction.add(b, -horizon.error[b]);
-      signals.error.add(b, horizon.error[b]);
+      if (!signals.apart) continue;
+      signals.reported.add(b, -signals.reported_error[b]);
+      signals.error.add(b, signals.reported_error[b]);
     }
     clear(window_);
     clear(query_);
@@ -242,19 +241,35 @@ bool run_reverse(const Call& call, Index begin, Index end) {
   Feed<N, L>& feed = stream.feed;
   const Snapshots<N, L> checkpoints(state, blocks.count, blocks.channels, arena);
   BlockBar<N, L> block_bar(call, blocks.spacing, arena);
-  const Horizon<N, L>& horizon_bar = block_bar.signals.horizon;
+  const Signals<N, L>& signals_bar = block_bar.signals;
   if (!arena.ok()) return false;
 
+  // With the state that was returned at hand.
+  const auto add_given = [&](const Group& group) {
+    given.load_derivative(group, call.out_derivative, kFirstOfState, kValues);
+    if (past_of(call)) signals_bar.horizon.rotate(given, -call.length);
+    stream.limiter.to_sizes(state, given);
+    bar.add(given);
+  };
   const auto reverse_block = [&](const Group& group, Index block) {
     if (block + 1 < blocks.count) checkpoints.restore(block, state);
     feed.advance(group, state, blocks.start(block), blocks.samples(block));
     reverse.replay(block);
+    stream.limit();
+    if (block + 1 == blocks.kept_count) add_given(group);
     block_bar.begin(group, feed, bar);
     for (Index t = feed.count - 1; t >= 0; --t) {
       RowBar<N> row_bar = block_bar.row(feed, t);
-      if (past_of(call))
-        horizon_bar.reverse(stream.signals.horizon, state, feed, t, bar, row_bar.x);
-      reverse.step(t, block_bar.signals, bar, row_bar);
+      if (call.limits)
+        stream.limiter.reverse(state, feed, t, signals_bar.reported, bar, row_bar.x, row_bar.d);
+      if (past_of(call)) {
+        signals_bar.horizon.reverse(stream.signals.horizon, feed, t, bar, row_bar.x);
+      } else if (call.limits) {
+        for (Index b = 0; b < feed.outputs.packs(); ++b)
+          feed.outputs.add(signals_bar.prediction, t, b,
+                           feed.outputs.at(signals_bar.reported, t, b));
+      }
+      reverse.step(t, signals_bar, bar, row_bar);
       block_bar.end_row(feed, t, row_bar);
     }
     block_bar.end(group, feed, bar);
@@ -269,14 +284,13 @@ bool run_reverse(const Call& call, Index begin, Index end) {
       checkpoints.save(block, state);
       feed.advance(group, state, blocks.start(block), blocks.samples(block));
       reverse.pass();
+      stream.limit();
     }
     bar.clear();
-    for (Index block = blocks.count - 1; block >= blocks.kept_count; --block)
-      reverse_block(group, block);
-    given.load_derivative(group, call.out_derivative, kFirstOfState, kValues);
-    bar.add(given);
-    if (past_of(call)) horizon_bar.rotate(bar, -call.length);
-    for (Index block = blocks.kept_count - 1; block >= 0; --block) reverse_block(group, block);
+    for (Index block = blocks.count - 1; block >= 0; --block) reverse_block(group, block);
+    if (past_of(call) || !blocks.kept_count) state.start(group);
+    if (!blocks.kept_count) add_given(group);
+    stream.limiter.to_sizes(state, bar);
     reverse.finish(bar);
     block_bar.end_group(group);
     bar.store(group, call.in_derivative, kFirstField);

@@ -104,17 +104,23 @@ struct Signals {
 
   Signals(const Call& call, Index capacity, Arena& arena, bool reads = true)
       : outputs{call.outputs},
+        limits(call.limits),
+        apart(limits || past_of(call)),
         prediction(arena.array<N>(outputs.room(capacity))),
         error(arena.array<N>(outputs.room(capacity))),
         posterior_error(arena.array<N>(outputs.room(capacity))),
         variance(arena.array<R>(packs<L>(capacity))),
+        uncertainty(arena.array<Pack>(limits ? packs<L>(capacity) : 0)),
+        reported(apart ? arena.array<N>(outputs.room(capacity)) : prediction),
+        reported_error(apart ? arena.array<N>(outputs.room(capacity)) : error),
         readings(call, capacity, arena, reads),
-        horizon(call, capacity, arena) {}
+        horizon(call, capacity, reported, arena) {}
 
   RLS_INLINE void put(Index t, const Output<N>& output) const {
     L::put(prediction, t, output.prediction);
     L::put(posterior_error, t, output.posterior_error);
     L::put(variance, t, output.variance);
+    if (limits) L::put(uncertainty, t, value(output.variance));
   }
 
   // From what a recursion gives to what is reported. See `Recursion.step`.
@@ -122,17 +128,17 @@ struct Signals {
     for (Index b = 0; b < packs<L>(feed.count * outputs.count); ++b) {
       error.set(b, feed.d[b] - prediction[b]);
     }
-    for (Index b = 0; horizon.rows && b < packs<L>(feed.count * outputs.count); ++b) {
-      horizon.error.set(b, feed.d[b] - horizon.prediction[b]);
+    for (Index b = 0; apart && b < packs<L>(feed.count * outputs.count); ++b) {
+      reported_error.set(b, feed.d[b] - reported[b]);
     }
     for (Index b = 0; (weighted || feed.gaps) && b < packs<L>(feed.count); ++b) {
       const R given = variance[b];
-      R reported = weighted ? unweighted(given, feed.weight[b]) : given;
+      R own = weighted ? unweighted(given, feed.weight[b]) : given;
       if (feed.gaps) {
         const Mask forecast = feed.elapsing() ? feed.whole(b) : Mask{};
-        reported = select(feed.seen(b), reported, select(forecast, given, constant<R>(kNan)));
+        own = select(feed.seen(b), own, select(forecast, given, constant<R>(kNan)));
       }
-      variance.set(b, reported);
+      variance.set(b, own);
     }
     for (Index t = 0; feed.gaps && t < feed.count; ++t) blank(t, feed.row(t));
   }
@@ -146,11 +152,10 @@ struct Signals {
       const auto unless = [&](Mask known, const Array<N>& signal) RLS_LAMBDA {
         outputs.put(signal, t, b, select(known, outputs.at(signal, t, b), constant<N>(kNan)));
       };
-      unless(row.whole, prediction);
+      unless(row.whole, reported);
       unless(row.seen, error);
       unless(row.seen, posterior_error);
-      if (horizon.rows) unless(row.whole, horizon.prediction);
-      if (horizon.rows) unless(row.seen, horizon.error);
+      if (apart) unless(row.seen, reported_error);
     }
   }
 
@@ -163,8 +168,8 @@ struct Signals {
       const Index elements = count_of(group.call, signal, start + count) - before;
       if (elements) move(group, buffers[signal], before, elements, target(array, kParts<R> - 1));
     };
-    move_one(kPrediction, horizon.rows ? horizon.prediction : prediction);
-    move_one(kError, horizon.rows ? horizon.error : error);
+    move_one(kPrediction, reported);
+    move_one(kError, reported_error);
     move_one(kExactError, error);
     move_one(kPosteriorError, posterior_error);
     move_one(kVariance, variance);
@@ -189,10 +194,15 @@ struct Signals {
   }
 
   const Outputs<L> outputs;
+  const bool limits;
+  const bool apart;           // Whether what is reported differs from the next two.
   const Array<N> prediction;  // These two are those of the newest weights.
   const Array<N> error;
   const Array<N> posterior_error;
   const Array<R> variance;
+  const Array<Pack> uncertainty;  // The same for the limiter, with a weight of 1 in place of 0.
+  const Array<N> reported;
+  const Array<N> reported_error;
   const Readings<N, L> readings;
   const Horizon<N, L> horizon;
 };
