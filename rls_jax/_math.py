@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Inexact
+from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, Int
 
 DType = Any
 Tree = TypeVar("Tree")
@@ -90,3 +90,9 @@ def shift(a: Array, first: ArrayLike = 0, by: int = 1) -> Array:
     """Move the last axis `by` places up, filling with the scalar `first`."""
     padding = [(0, 0, 0)] * (a.ndim - 1) + [(by, -by, 0)]
     return jax.lax.pad(a, jnp.asarray(first, a.dtype), padding)
+
+
+def latest(flags: Bool[Array, "*channels time"], none: int) -> Int[Array, "*channels time"]:
+    """For each sample, the latest up to it whose flag is set, or else `none`."""
+    times = jax.lax.broadcasted_iota(jnp.int32, flags.shape, flags.ndim - 1)
+    return jax.lax.cummax(jnp.where(flags, times, none), flags.ndim - 1)

@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Int
 
 from ._backends import explicit_axes, select
 from ._backends.problem import Every, Problem
+from ._core.guard import forgets_all
 from ._filters.policy import policy_of
 from ._filters.precision import has_lapsed, without_restarts
 from ._filters.protocol import Filter
@@ -65,7 +66,7 @@ def run(
         d: `[..., time]`, or `[..., time, m]` if the filter declares `outputs=m`.
         state: The `state` of an earlier result, to go on from there.
         forgetting: One factor per sample, `[..., time]`, in place of the filter's own. Zero
-            restarts the filter.
+            restarts it: from that row on it is a fresh run, except that a delay line keeps its x.
         sample_weight: `[..., time]`, at least 0. It multiplies the row's squared error, so it is
             the inverse of the row's noise variance, up to a scale. A row of weight 0 has a
             prediction and an error, but teaches nothing. The lattices refuse it.
@@ -172,8 +173,12 @@ def _solve(problem: Problem, static: _Static) -> tuple[dict, dict]:
         refused = jnp.broadcast_to(_refusals(problem), status.shape)
         state, signals = fill_nan((state, signals), refused != 0)
         status |= refused
-    if signals.shrinkage is not None and problem.forgetting is not None:
-        rows = problem.forgetting, problem.every or 1, problem.filter.size
+    if signals.shrinkage is not None and problem.restarts is not None:
+        rows = (
+            problem.restarts | forgets_all(problem.forgetting),
+            problem.every or 1,
+            problem.filter.size,
+        )
         signals = signals._replace(shrinkage=without_restarts(signals.shrinkage, *rows))
     named = signals._asdict()
     history, lapsed = named.pop("history"), jax.tree.map(has_lapsed, named.pop("shrinkage"))

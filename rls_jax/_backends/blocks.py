@@ -56,7 +56,7 @@ def scan_padded(
 
         def padded(a: Array, axis: int) -> Array:
             widths = [(0, lack if i == axis else 0) for i in range(a.ndim)]
-            return jnp.pad(a, widths, constant_values=1)
+            return jnp.pad(a, widths, constant_values=a.dtype != bool)  # Padding restarts nothing.
 
         length = (
             jnp.full((1,) * axis, samples, jnp.int32) if problem.length is None else problem.length

@@ -21,7 +21,7 @@ from .._filters.recursion import fallback, is_shipped
 from .._filters.ridge import RidgeRLS
 from .._filters.rls import RLS
 from .._filters.row import Row
-from .._math import count_of, matmul
+from .._math import choose, count_of, latest, matmul
 from . import blocks, delay_lines, history
 from .problem import Every, Problem, Signals, Solution, Solver, map_channels, vary_with, widen
 
@@ -113,8 +113,14 @@ def _finish(
     prediction = jax.vmap(matmul)(weights[:count], row.regressor[:count])
     if answers is not None:
         prediction = jnp.concatenate([prediction, answers])
-    latest = jax.lax.dynamic_slice_in_dim(weights, jnp.minimum(end, len(kept)), rows)
-    past, exact_error, fields = dataclasses.replace(past, past_weights=latest), signals.error, {}
+    newest = jax.lax.dynamic_slice_in_dim(weights, jnp.minimum(end, len(kept)), rows)
+    if problem.restarts is not None:
+        stale, initial = _stale(problem), filter._initial_weights(row.d.dtype)
+        fresh = jax.vmap(matmul, (None, 0))(initial, row.regressor)
+        prediction = jax.vmap(jnp.where)(stale[:-rows], fresh, prediction)
+        stale = jax.lax.dynamic_slice_in_dim(stale, end, rows)
+        newest = jax.vmap(jnp.where, (0, None, 0))(stale, initial, newest)
+    past, exact_error, fields = dataclasses.replace(past, past_weights=newest), signals.error, {}
     if limits_prediction(filter):
         exact_error = signals.exact_error
         fields["redundancy"], used, last = _reaches(problem, row, signals, unroll)
@@ -133,11 +139,20 @@ def _finish(
     )
 
 
+def _stale(problem: Problem) -> Array:
+    """For each row and the h after the last, whether its weights are from before a restart."""
+    rows = problem.filter.horizon
+    restarted = latest(jnp.pad(problem.restarts, (0, rows)), -rows)  # type: ignore[arg-type]
+    return jnp.arange(len(restarted), dtype=jnp.int32) - rows < restarted
+
+
 def _reaches(problem: Problem, row: Row, signals: Any, unroll: int) -> tuple[Array, Array, Array]:
     """The energy that is removed in the end, the reach that each row meets, and those left."""
 
     def step(carry: tuple, sample: tuple) -> tuple[tuple, Array]:
-        (removed, peak), (row, error, variance) = carry, sample
+        (removed, peak), (row, error, variance, restarts) = carry, sample
+        if restarts is not None:
+            removed, peak = choose(restarts, (0, 0), carry)
         peak = limiter.next_peak(peak, row.d, row.weight)
         removed, reach = limiter.next_reach(removed, peak, row, error, variance)
         return (removed, peak), reach
@@ -145,10 +160,13 @@ def _reaches(problem: Problem, row: Row, signals: Any, unroll: int) -> tuple[Arr
     core, rows, end = problem.state.core, problem.filter.horizon, _end(problem)
     carry = vary_with((core.redundancy, core.peak), problem)
     samples = row._replace(regressor=None), signals.error, signals.variance  # type: ignore[arg-type]
+    samples += (problem.restarts,)
     (removed, _), reach = jax.lax.scan(step, carry, samples, unroll=unroll)
     reach = jnp.concatenate([problem.state.past.reach, reach])
     # The weights of entry i serve row i, and the h rows up to that one come after them.
     unknown = jnp.pad(limiter.is_unknown(row.weight, signals.variance), (0, rows))
     counts = jnp.pad(jnp.cumsum(unknown, dtype=jnp.int32), (rows, 0))
     reach = jax.vmap(limiter.revoked)(reach, counts[rows:] > counts[:-rows])
+    if problem.restarts is not None:
+        reach = jax.vmap(jnp.where, (0, None, 0))(_stale(problem), 0, reach)
     return removed, reach[:-rows], jax.lax.dynamic_slice_in_dim(reach, end, rows)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Inexact, Int, Shaped
+from jaxtyping import Array, Bool, Float, Inexact, Int, Shaped
 
 from .._filters.policy import Decision
 
@@ -33,6 +33,8 @@ class Problem(NamedTuple):
     context: Shaped[Array, "*channels_time_and_features"] | None = None
     query: Inexact[Array, "*channels time size"] | None = None
     every: Every | None = None
+    # Where a factor was given as zero. `forgetting` holds what those rows forget by.
+    restarts: Bool[Array, "*channels time"] | None = None
 
     @property
     def rank(self) -> int:
@@ -54,7 +56,7 @@ class Problem(NamedTuple):
 
     def map_time(self, function: Callable[[Array, int], Array]) -> "Problem":
         """Apply `function(array, time_axis)` to the arrays that run over time."""
-        names = "x", "d", "forgetting", "sample_weight", "context", "query"
+        names = "x", "d", "forgetting", "sample_weight", "context", "query", "restarts"
         series = {name: getattr(self, name) for name in names}
         return self._replace(**jax.tree.map(lambda a: function(a, self.rank), series))
 
@@ -72,6 +74,9 @@ class Problem(NamedTuple):
             return self
         state = map_channels(lambda f: f.init(self.d.dtype), self.filter, self.rank)
         return self._replace(state=state)
+
+    def fresh_state(self) -> Any:
+        return self._replace(state=None).started().state
 
 
 class Signals(NamedTuple):

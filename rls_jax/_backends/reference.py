@@ -56,6 +56,7 @@ def series_of(problem: Problem) -> tuple:
         *problem.series,
         problem.context,
         problem.query,
+        problem.restarts,
         None if problem.length is None else times,
     )
 
@@ -63,7 +64,9 @@ def series_of(problem: Problem) -> tuple:
 def step(fixed: tuple, carry: tuple, sample: tuple) -> tuple[tuple, Signals]:
     """The filter's own, with all that a run reports of a sample."""
     (filter, length), (state, guarded) = fixed, carry
-    x, d, forgetting, weight, context, query, time = sample
+    x, d, forgetting, weight, context, query, restarts, time = sample
+    if restarts is not None:
+        forgetting = jnp.where(restarts, 0, forgetting)
     given = () if forgetting is None else (forgetting,)
     optional = {"sample_weight": weight, "context": context}
     keywords = {name: value for name, value in optional.items() if value is not None}

@@ -17,7 +17,7 @@ from .._filters.policy import policy_of
 from .._filters.protocol import Output
 from .._filters.ridge import RidgeRLS, ridge_of
 from .._filters.row import reported
-from .._math import abs2, adjoint, count_of, matmul, reciprocal, scale, unweighted
+from .._math import abs2, adjoint, count_of, latest, matmul, reciprocal, scale, unweighted
 from . import blocks, delay_lines, reference
 from .problem import Problem, Signals, Solution, map_channels
 
@@ -45,7 +45,7 @@ def _decays(forgetting: Float[Array, " time"]) -> Float[Array, "time+1 time+1"]:
     """Entry (t, s) is what is left of sample s − 1 after t samples. Column 0 is for the state."""
     count = len(forgetting)
     before = jnp.tri(count + 1, count, -1, dtype=forgetting.dtype)
-    # Each sum has only its own terms. A difference of running sums would cancel after a restart.
+    # Each sum has only its own terms. A difference of running sums would cancel after a tiny factor.
     return jnp.tril(jnp.exp(matmul(before * jnp.log(forgetting)[None], 1 - before.T)))
 
 
@@ -59,6 +59,11 @@ def _solve_chunk(problem: Problem) -> Solution:
         core.cross.reshape(filter.size, -1),
         _decays(row.forgetting),
     )
+    if problem.restarts is not None:
+        restarted = jnp.pad(latest(problem.restarts, -1), (1, 0), constant_values=-1)
+        decays = jnp.where(
+            jnp.arange(len(decays), dtype=jnp.int32)[None] > restarted[:, None], decays, 0
+        )
     kept, weights = decays[:, :1], decays[:, 1:] * row.weight[None]
     diagonals = kept * core.diagonal[None] + matmul(weights, abs2(x))
     loadings = jax.vmap(ridge.loading, (0, None))(diagonals, delta)
@@ -87,6 +92,9 @@ def _solve_chunk(problem: Problem) -> Solution:
         return jax.tree.map(lambda a: a[1:], query(jnp.pad(q, ((1, 0), (0, 0)))))
 
     prediction, spread = (a[:-1] for a in query(jnp.pad(x, ((0, 1), (0, 0)))))
+    if problem.restarts is not None:
+        prediction = jax.vmap(jnp.where, (0, None, 0))(problem.restarts, 0, prediction)
+        spread = jnp.where(problem.restarts, matmul(abs2(x), reciprocal(delta)), spread)
     variance = unweighted(1 + row.weight * spread * reciprocal(row.forgetting), row.weight)
     rounded = jax.vmap(ridge.is_rounded, (0, None, 0))(diagonals, delta, factors[1])[1:]
     output = Output(prediction, row.d - prediction, row.d - query_after(x)[0], variance, rounded)

@@ -6,7 +6,7 @@ that, and each looks at x alone:
 - Rounding: an energy that fades down to ε times its signal's is held there, and keeps its
   coefficients. One that never rose above that is noise. It is lifted to a floor, and its
   coefficients shrink as they would under a prior.
-- Silence: while a signal is zero, its past fades only so far.
+- Silence: while a signal is zero or time passes over missing rows, its past fades only so far.
 
 Both levels for rounding count as constants in a derivative. The kernels have the same constants.
 """
@@ -42,7 +42,7 @@ class Level(NamedTuple):
 
     signal_energy: Values  # Zero until the signal has been nonzero, unless δ is given.
     ceiling: Values  # The most that this may be after the next sample. Zero at the start.
-    faded: Values  # How far the present silence has faded the past.
+    faded: Values  # How far the present silence or gap has faded the past.
 
 
 class InputPower(NamedTuple):
@@ -54,7 +54,7 @@ class InputPower(NamedTuple):
     audible: Flags
     alone: Flags  # Whether a silent one is a column beside others.
     nonzero: Flags
-    elapsed: Any = None  # Whether the row is missing, and time passes over it. That is no silence.
+    elapsed: Any = None  # Whether the row is missing, and time passes over it.
 
 
 class Limits(NamedTuple):
@@ -80,13 +80,13 @@ def growth(size: int) -> float:
     return 1 + 2 / size
 
 
-def restart_factor(dtype: DType) -> float:
-    """It stands in for zero: it leaves nothing of the past either, but can be divided by."""
+def least_factor(dtype: DType) -> float:
+    """It leaves nothing of the past, but can be divided by."""
     return float(jnp.finfo(dtype).eps) ** 3
 
 
 def forgets_all(factors: Array) -> Array:
-    return factors <= restart_factor(factors.dtype)
+    return factors <= least_factor(factors.dtype)
 
 
 def least_by_signal(values: Float[Array, "..."], taps: int | None) -> Values:
@@ -120,9 +120,10 @@ def input_power(
 def track_level(old: Level, sample: InputPower, settings: Settings) -> tuple[Level, Limits, Flags]:
     """Follow each signal's level. Also tells which were too weak for the precision."""
     audible, real, unexcited = sample.audible, sample.power.dtype, old.signal_energy == 0
-    factor, faded = fade(old.faded, ~audible, sample.forgetting, fade_limit(sample.alone, real))
+    least = fade_limit(sample.alone, real)
     if sample.elapsed is not None:
-        factor, faded = choose(sample.elapsed, (sample.forgetting, old.faded), (factor, faded))
+        least = jnp.where(sample.elapsed, gap_limit(real), least)
+    factor, faded = fade(old.faded, ~audible, sample.forgetting, least)
     energy, ceiling, hold, floor = _rounding_levels(
         *jax.lax.stop_gradient((old, sample, factor)), settings
     )
@@ -152,6 +153,8 @@ def _rounding_levels(
     # The energy of a delay line rests while it is silent.
     fades = (settings.taps is None) | (False if sample.elapsed is None else sample.elapsed)
     resting = jnp.where(fades, factor, 1) * old.signal_energy
+    # It must not underflow, since zero marks a signal that has had no input yet.
+    resting = at_least(resting, at_most(old.signal_energy, float(jnp.finfo(factor.dtype).tiny)))
     energy = jnp.where(sample.audible, at_most(past + entering, ceiling), resting)
     ceiling = at_most(jnp.where(sample.weight > 0, settings.growth, 1) * ceiling, HEADROOM * energy)
     hold = settings.rounding_share * past
@@ -163,6 +166,11 @@ def _rounding_levels(
 def fade_limit(alone: Bool[Array, "..."], dtype: DType) -> Float[Array, "..."]:
     """A column that is zero beside others is ordinary data, and fades until it is lost in them."""
     return jnp.where(alone, jnp.finfo(dtype).eps, SILENT_FADE).astype(dtype)
+
+
+def gap_limit(dtype: DType) -> float:
+    """Over missing rows the past fades until any new row outweighs it, but keeps its weights."""
+    return float(jnp.finfo(dtype).eps) ** 2
 
 
 def fade(

@@ -13,8 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._core.guard import TOLERATED_ERROR, forgets_all
+from .._core.guard import TOLERATED_ERROR
 from .._hyperparameters import is_known
+from .._math import latest
 from .._warnings import USE_FLOAT64, warn
 
 
@@ -24,13 +25,13 @@ def has(core: Any, name: str) -> bool:
 
 
 def without_restarts(
-    shrinkage: Float[Array, "*channels entries"], forgetting: Array, every: int, size: int
+    shrinkage: Float[Array, "*channels entries"], restarts: Array, every: int, size: int
 ) -> Float[Array, "*channels entries"]:
     """NaN where there are too few rows since a restart, as there are at the start."""
-    axis = forgetting.ndim - 1
-    times = jax.lax.broadcasted_iota(jnp.int32, forgetting.shape, axis)
-    latest = jax.lax.cummax(jnp.where(forgets_all(forgetting), times, -size - 1), axis)
-    return jnp.where((times - latest < size)[..., every - 1 :: every], jnp.nan, shrinkage)
+    times = jax.lax.broadcasted_iota(jnp.int32, restarts.shape, restarts.ndim - 1)
+    return jnp.where(
+        (times - latest(restarts, -size - 1) < size)[..., every - 1 :: every], jnp.nan, shrinkage
+    )
 
 
 def has_lapsed(shrinkage: Float[Array, "*channels time"]) -> Bool[Array, "*channels"]:

@@ -17,7 +17,7 @@ from . import precision, samples, steering
 from .gaps import elapses
 from .policy import policy_of, require_policy
 from .protocol import Filter, Flag, Output, Real, Sample, Scalar, limits_prediction
-from .row import Regressor, Row, fill_nan, reported
+from .row import Regressor, Row, fill_nan, is_zero, reported
 from .steering import PolicyState
 
 
@@ -246,9 +246,34 @@ def _step(arguments: tuple) -> tuple[State, Output]:
 
 
 def _before_row(filter: Recursion, state: State, forgetting: Any) -> tuple[Recursion, State, Any]:
+    """The arguments of a step in the state's precision, and after any restart."""
     filter = in_precision(filter, state.line.dtype)
+    if (
+        forgetting is not None
+        and not isinstance(forgetting, PerWeight)
+        and not jnp.ndim(forgetting)
+    ):
+        factor = jnp.asarray(forgetting, real_dtype(state.line.dtype))
+        (restarts, forgetting), fresh = (
+            split_restarts(filter, factor),
+            filter.init(state.line.dtype),
+        )
+        core, past = choose(restarts, (fresh.core, fresh.past), (state.core, state.past))
+        state = dataclasses.replace(state, core=core, past=past)
     forgetting = jax.tree.map(lambda a: samples.usable_factor(a, state.line.dtype), forgetting)
     return filter, state, forgetting
+
+
+def split_restarts(filter: Any, factors: Array) -> tuple[Array, Array]:
+    """Where factors for each sample restart the filter, and what those rows then forget by.
+
+    That is the filter's own λ, as at the first row of a fresh run.
+    """
+    own, restarts = getattr(filter, "forgetting", None), is_zero(factors)
+    if not eqx.is_array(own):
+        return restarts, jnp.where(restarts, 1, factors)
+    own = own.reshape(own.shape + (1,) * (factors.ndim - own.ndim))
+    return restarts, jnp.where(restarts, own, factors)
 
 
 def exact_error(

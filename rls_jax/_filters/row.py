@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
-from .._core.guard import restart_factor
 from .protocol import Flag, Output, Real, Scalar
 
 Tree = TypeVar("Tree")
@@ -45,9 +44,8 @@ def is_factor(values: Any) -> Any:
     return (values >= 0) & (values <= 1)
 
 
-def restarting(factors: Array) -> Array:
-    vanishes = (factors >= 0) & (factors < jnp.finfo(factors.dtype).tiny)
-    return jnp.where(vanishes, restart_factor(factors.dtype), factors)
+def is_zero(factors: Array) -> Array:
+    return (factors >= 0) & (factors < jnp.finfo(factors.dtype).tiny)
 
 
 def reported(output: Output, whole: Array, seen: Array) -> Output:

@@ -7,10 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from .._core.guard import least_factor
 from .._hyperparameters import Domain, PerWeight, is_known
 from .._math import DType, real_dtype
 from .protocol import Filter, Sample, Scalar, require_weighs_rows
-from .row import is_factor, restarting
+from .row import is_factor, is_zero
 
 
 def numeric(value: Any) -> Any:
@@ -52,7 +53,8 @@ def check_factor(forgetting: Any) -> None:
 def usable_factor(forgetting: Any, dtype: DType) -> Array:
     """Under `jit` it is NaN if it is out of range."""
     factor = jnp.asarray(forgetting, real_dtype(dtype))
-    return jnp.where(is_factor(factor), restarting(factor), jnp.nan)
+    positive = jnp.where(is_zero(factor), least_factor(factor.dtype), factor)
+    return jnp.where(is_factor(factor), positive, jnp.nan)
 
 
 def check_weight(filter: Filter, weight: Any) -> None:

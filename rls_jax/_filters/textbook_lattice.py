@@ -74,7 +74,7 @@ class TextbookLattice(Lattice):
             # These recursions cannot lift their energies, so an onset starts them afresh.
             outgrown = onsets.DEFAULT_SHARE * excess > regularization
             restart = (core.signal_energy == 0) | (outgrown & ~onsets.is_trusted(core.hit_rate))
-            # So does a factor of zero, which must then leave the new δ alone.
+            # So does a factor that leaves nothing, which must then leave the new δ alone.
             forced_restart = forgets_all(row.forgetting)
             restart |= forced_restart
             row = row._replace(forgetting=jnp.where(forced_restart, 1, row.forgetting))

@@ -11,7 +11,7 @@ from jaxtyping import Array
 from .._backends.problem import Problem
 from .._filters.policy import require_policy
 from .._filters.protocol import Filter
-from .._filters.row import restarting
+from .._filters.recursion import split_restarts
 from .._hyperparameters import PerWeight, check_count, check_ranges, in_precision, map_arrays
 from .._math import DType, real_dtype
 from .._warnings import warn
@@ -53,15 +53,20 @@ class Request(NamedTuple):
                 state,
                 state_template(self.filter, self.dtype),
             )
+        filter = map_arrays(with_channel_axes, in_precision(self.filter, self.dtype))
+        restarts, forgetting = None, series("forgetting", real_dtype(self.dtype))
+        if forgetting is not None:
+            restarts, forgetting = split_restarts(filter, forgetting)
         return Problem(
-            map_arrays(with_channel_axes, in_precision(self.filter, self.dtype)),
+            filter,
             state,
             series("x", self.dtype),
             series("d", self.dtype),
-            jax.tree.map(restarting, series("forgetting", real_dtype(self.dtype))),
+            forgetting,
             series("sample_weight", real_dtype(self.dtype)),
             context=in_precision(series("context", None), self.dtype),
             query=series("query", self.dtype),
+            restarts=restarts,
         )
 
 

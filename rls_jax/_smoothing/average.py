@@ -52,6 +52,8 @@ def _gains(problem: Problem, forward: Forward) -> Gains:
     factors = filter.forgetting if varying is None else varying
     seen = ~jnp.isnan(forward.error.reshape(samples, -1)[:, 0])
     factors = jnp.where(seen | elapses(filter), factors, 1)
+    if problem.restarts is not None:
+        factors = jnp.where(problem.restarts, 0, factors)
     restarts = forgets_all(factors)
 
     weighted = forward.variance

@@ -303,7 +303,7 @@ def test_no_channels():
 def test_kernels_check_every_shape_themselves(damage, message):
     assert rls.native_instruction_set()
     problem = validate(rls.RLS(taps=4), np.ones((2, 10)), np.ones((2, 10))).problem()
-    layout, buffers = operands.layout_of(problem.filter), operands.inputs(problem)
+    layout, buffers = operands.layout_of(problem), operands.inputs(problem)
     shapes = map(calls._output_shapes(problem, (2,))[1].get, layout.outputs)
     results = [jax.ShapeDtypeStruct((2, s.size // 2), s.dtype) for s in shapes]
     results.append(jax.ShapeDtypeStruct((2, 2), jnp.int32))

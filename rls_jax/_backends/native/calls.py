@@ -36,7 +36,7 @@ def _call(
         library.SOLVE,
         given,
         results,
-        kind=operands.layout_of(filter).kind,
+        kind=operands.layout_of(problem).kind,
         mode=mode,
         taps=filter.taps or 0,
         inputs=filter.inputs or 1,
@@ -45,6 +45,7 @@ def _call(
         horizon=filter._horizon,
         ahead=ahead,
         elapse=elapses(filter),
+        restarts=problem.restarts is not None,
         exact_error=hides_error(filter),
     )
 
@@ -98,7 +99,7 @@ def _live_inputs(problem: Problem, active: Sequence[bool], buffers: dict[str, Ar
 
 
 def run(problem: Problem, ahead: int) -> Solution:
-    channels, layout = problem.channels, operands.layout_of(problem.filter)
+    channels, layout = problem.channels, operands.layout_of(problem)
     tree, buffers = operands.output_shapes(problem, channels), operands.inputs(problem)
     shapes, every_shape = _output_shapes(problem, channels)
     length = problem.samples if problem.length is None else problem.length
@@ -116,7 +117,7 @@ def run(problem: Problem, ahead: int) -> Solution:
 def jvp(problem: Problem, tangents: Derivative, wanted: Sequence[bool], ahead: int) -> list[Array]:
     """The tangents of the wanted outputs."""
     rank, active = problem.rank, [t is not None for t in tangents]
-    channels, layout = channels_of((problem, tangents), rank), operands.layout_of(problem.filter)
+    channels, layout = channels_of((problem, tangents), rank), operands.layout_of(problem)
     function, values = of_leaves(problem, active, operands.inputs)
     nonzero = [t for t in tangents if t is not None]
     # Under `vmap` a tangent can have channels that its value lacks.
@@ -158,7 +159,7 @@ def vjp(
         return [_vjp_by_duals(problem, cotangents, i, ahead) for i, on in enumerate(active) if on]
 
     rank = problem.rank
-    channels, layout = channels_of((problem, cotangents), rank), operands.layout_of(problem.filter)
+    channels, layout = channels_of((problem, cotangents), rank), operands.layout_of(problem)
     buffers = operands.inputs(problem)
     live = _live_inputs(problem, active, buffers)
     shapes, every_shape = _output_shapes(problem, channels)

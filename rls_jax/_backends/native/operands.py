@@ -57,6 +57,9 @@ KERNELS: dict[type, Kernel] = {
 }
 
 
+_ZERO_WHEN_FRESH = "triangle", "correlation"
+
+
 def obstacle(filter: Any) -> str | None:
     """Why no kernel can run this filter, if none can."""
     if type(filter) not in KERNELS:
@@ -70,10 +73,16 @@ def keeps_history(filter: Any) -> bool:
     return not obstacle(filter) and KERNELS[type(filter)].keeps_history
 
 
-def layout_of(filter: Any) -> library.Layout:
+def layout_of(problem: Problem) -> library.Layout:
+    filter = problem.filter
     layout = library.load().layouts[KERNELS[type(filter)].name]
     absent = [] if hides_error(filter) else ["exact_error"]
     absent += layout.for_horizon if filter._horizon == 1 else []
+    if problem.restarts is not None:
+        fields = [n for n in layout.outputs[layout.outputs.index("gap") + 1 :] if n not in absent]
+        layout = layout._replace(
+            inputs=[*layout.inputs, "restarts", *map("fresh {}".format, fields)]
+        )
     return layout._replace(
         inputs=[name for name in layout.inputs if name not in absent],
         outputs=[name for name in layout.outputs if name not in absent],
@@ -117,7 +126,8 @@ def inputs(problem: Problem) -> dict[str, Array]:
     if filter._target_shape:  # Like the state, the kernels have the outputs last.
         initial = jnp.moveaxis(initial, rank, -1)
     named_settings = kernel.settings(filter, real)
-    settings = [per_channel(named_settings[name]) for name in layout_of(filter).settings]
+    layout = layout_of(problem)
+    settings = [per_channel(named_settings[name]) for name in layout.settings]
     buffers = named(problem.started().state) | {
         "x": problem.x,
         "d": problem.d,
@@ -129,12 +139,15 @@ def inputs(problem: Problem) -> dict[str, Array]:
         "per_weight": per_weight,
         "per_signal": per_signal,
     }
+    if problem.restarts is not None:
+        fresh = named(problem.fresh_state()) | dict.fromkeys(_ZERO_WHEN_FRESH, empty.astype(dtype))
+        buffers |= {"restarts": problem.restarts} | {f"fresh {n}": a for n, a in fresh.items()}
     if kernel is _RLS and problem.state is None and filter.size > 1:
         buffers["triangle"] = empty.astype(dtype)  # Its zeros would be a third of the memory.
     if isinstance(filter, RidgeRLS):
         buffers["regularization"] = map_channels(ridge_of, filter, rank)
         buffers["initial_weights"] = empty.astype(dtype)
-    return vary_with({name: flat(a, rank) for name, a in buffers.items()}, problem)
+    return vary_with({name: flat(buffers[name], rank) for name in layout.inputs}, problem)
 
 
 def output_shapes(problem: Problem, channels: tuple[int, ...]) -> tuple[Signals, Any]:

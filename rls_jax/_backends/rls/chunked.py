@@ -9,6 +9,7 @@ Both passes run the chunks as a batch of channels, on any other back end.
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -98,6 +99,8 @@ def _solve(problem: Problem, inner: Solver, count: int) -> Solution:
         jax.tree.map(lambda a: jnp.expand_dims(a, rank), problem.filter),
         each_channel(functools.partial(_blank_states, count=count), problem),
         *series,
+    )._replace(
+        restarts=jax.tree.map(lambda a: chunks.split(a, rank, count, False), problem.restarts)
     )
     summaries = inner(batch._replace(filter=_summarizing(batch.filter, rank, count))).state.core
     starts = each_channel(_starting_cores, problem, summaries, survey)
@@ -170,11 +173,20 @@ def _starting_cores(problem: Problem, ends: RLSCore, survey: chunks.Survey) -> R
         faded=survey.faded[1:],
         residual_energy=jnp.zeros_like(ends.residual_energy),
         degrees=jnp.zeros_like(ends.degrees),
-        rows=jnp.minimum(first.rows + chunks.before(survey.rows)[1:], first.rhs.size),
+        rows=jnp.minimum(_since_restart(jnp.add, ends.rows, decay), first.rhs.size),
         redundancy=ends.redundancy,
-        peak=jax.lax.cummax(ends.peak),
+        peak=_since_restart(at_least, ends.peak, decay),
     )
     return _prepend(first, later)
+
+
+def _since_restart(combine: Callable, values: Array, decay: Array) -> Array:
+    """The chunks' own values, combined from the latest chunk with a restart up to each."""
+
+    def join(old: tuple[Array, Array], new: tuple[Array, Array]) -> tuple[Array, Array]:
+        return jnp.where(new[1], new[0], combine(old[0], new[0])), old[1] | new[1]
+
+    return jax.lax.associative_scan(join, (values, decay[:, 0] >= chunks.RESTART))[0]
 
 
 def _prepend(first: RLSCore, later: RLSCore) -> RLSCore:
@@ -184,7 +196,8 @@ def _prepend(first: RLSCore, later: RLSCore) -> RLSCore:
 def _combine(old: Summary, new: Summary, delays: bool) -> Summary:
     """The summary of both stretches: a QR decomposition of their rows, the older ones faded."""
     taps = old.rhs.size // old.decay.size
-    old_excited, new_excited = old.signal_energy != 0, new.signal_energy != 0
+    old_energy = jnp.where(new.decay < chunks.RESTART, old.signal_energy, 0)
+    old_excited, new_excited = old_energy != 0, new.signal_energy != 0
     kept = jnp.exp(-new.decay)
 
     # The rows of an unexcited signal are placeholders, kept only if there are no others.
@@ -194,7 +207,7 @@ def _combine(old: Summary, new: Summary, delays: bool) -> Summary:
         *_triangulated(jnp.vstack([new_rows, old_rows])),
         new.ridge + jnp.tile(jax.lax.stop_gradient(kept), taps) * old.ridge,
         # A delay line's energy rests while it is silent.
-        new.signal_energy + jnp.where(new_excited | (not delays), kept, 1) * old.signal_energy,
+        new.signal_energy + jnp.where(new_excited | (not delays), kept, 1) * old_energy,
         old.decay + new.decay,
     )
 

@@ -4,19 +4,21 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float
 
 from ..._core import guard
 from ..._core.prefix import running_sum
 from ..._filters.gaps import elapses
-from ..._math import abs2, at_least, shift
+from ..._math import abs2, at_least, latest, shift
 from ..problem import Problem
+
+# The decay of a chunk with a restart. It leaves nothing, but unlike infinity it can be summed.
+RESTART = 1e4
 
 
 class Survey(NamedTuple):
     """For one channel. Decays are sums of −log λ."""
 
-    rows: Int[Array, " chunks"]  # The rows that are not missing, and have a weight.
     decay: Float[Array, " chunks"]
     energy_decay: Float[Array, "chunks signals"]  # The same, less what silence holds back.
     faded: Float[Array, "chunks signals"]  # As the state has it at the chunk's start.
@@ -31,14 +33,15 @@ def split(array: Array, axis: int, count: int, fill: float) -> Array:
 
 
 def is_plain(problem: Problem) -> Bool[Array, ""]:
-    """Whether no row of any channel is missing or silent, which makes the survey much cheaper."""
+    """Whether no row of any channel is missing, silent or a restart. That survey is cheap."""
     power = abs2(problem.x)
     if problem.filter.taps and problem.filter.taps > 1:  # Single zeros are common in recordings.
         power = at_least(power, shift(power.mT).mT)
     if problem.sample_weight is not None:
         power = power * problem.sample_weight[..., None]
     audible = power >= guard.quietest(power.dtype)
-    return audible.all() & ~jnp.isnan(problem.d).any() & (problem.state.gap == 0).all()
+    plain = audible.all() & ~jnp.isnan(problem.d).any() & (problem.state.gap == 0).all()
+    return plain if problem.restarts is None else plain & ~problem.restarts.any()
 
 
 def survey_plain(problem: Problem, count: int) -> Survey:
@@ -49,7 +52,7 @@ def survey_plain(problem: Problem, count: int) -> Survey:
         decay = -jnp.log(problem.filter.forgetting) * rows.astype(faded.dtype)
     else:
         decay = split(-jnp.log(problem.forgetting), 0, count, 0).sum(1)
-    return Survey(rows, decay, jnp.broadcast_to(decay[:, None], faded.shape), faded)
+    return Survey(decay, jnp.broadcast_to(decay[:, None], faded.shape), faded)
 
 
 def survey(problem: Problem, count: int) -> Survey:
@@ -64,27 +67,29 @@ def survey(problem: Problem, count: int) -> Survey:
     seen = ((broken[:, 0] == 0) & (times >= state.gap) & ~jnp.isnan(problem.d))[:, None]
 
     weight = 1 if problem.sample_weight is None else problem.sample_weight[:, None]
-    audible = weight * power >= guard.quietest(power.dtype)
+    audible = seen & (weight * power >= guard.quietest(power.dtype))
     forgetting = filter.forgetting if problem.forgetting is None else problem.forgetting[:, None]
     decay = jnp.where(seen | elapses(filter), -jnp.log(forgetting), 0)
-    # How far the present silence would have faded the past, were it not held back.
-    silent_decay = jnp.cumsum(jnp.where(audible | ~seen, 0, decay), 0)
-    before = jnp.log(state.core.faded)[None]
-    last_audible = jax.lax.cummax(jnp.where(seen & audible, times[:, None], -1), 0)
+    restarts = jnp.zeros_like(seen) if problem.restarts is None else problem.restarts[:, None]
+    # How far the present silence or gap would have faded the past, were it not held back.
+    own = jnp.where(audible, 0, decay)
+    silent_decay, before = jnp.cumsum(own, 0), jnp.log(state.core.faded)[None]
+    start = latest((audible | restarts).T, -1).T
     depth = silent_decay - jnp.where(
-        last_audible < 0, before, jnp.take_along_axis(silent_decay, last_audible, 0)
+        start < 0, before, jnp.take_along_axis(silent_decay - own, start, 0)
     )
     alone = audible.any(1, keepdims=True) & (filter.taps is None)
-    limit = -jnp.log(guard.fade_limit(alone, power.dtype))
+    limit = guard.fade_limit(alone, power.dtype)
+    limit = -jnp.log(jnp.where(seen, limit, guard.gap_limit(power.dtype)))
     depth_before = jnp.concatenate([-before, depth[:-1]])
     held = jnp.where(depth_before < limit, limit - depth_before, 0)
-    energy_decay = jnp.where(seen & (depth > limit), held, decay)
+    energy_decay = jnp.where((depth > limit) & (own > 0), held, decay)
+    decay, energy_decay = (jnp.where(restarts, RESTART, a) for a in (decay, energy_decay))
 
     def by_chunk(a: Array) -> Array:
         return split(a, 0, count, 0)
 
     return Survey(
-        by_chunk((seen & (weight > 0))[:, 0]).sum(1, dtype=jnp.int32),
         by_chunk(decay[:, 0]).sum(1),
         by_chunk(energy_decay).sum(1),
         jnp.exp(-by_chunk(jnp.minimum(depth_before, limit))[:, 0]),

@@ -17,7 +17,7 @@ from jaxtyping import Array, Bool, Float
 from ..._core import guard, moments
 from ..._filters.rls import RLS
 from ..._filters.row import Row
-from ..._math import abs2, choose
+from ..._math import abs2, choose, latest
 from .. import blocks, delay_lines, derivatives
 from ..problem import Problem, Solution, Solver, map_channels, widen
 
@@ -25,7 +25,7 @@ from ..problem import Problem, Solution, Solver, map_channels, widen
 _SHORT_BLOCK, _SHORT_BLOCKS = 8, 16
 # The others are at least this long, and four times the size, since each flushes a systolic array.
 _LONG_BLOCK = 128
-# A smaller factor counts as a restart.
+# A smaller factor does as much harm as a restart.
 _RESTART = 1e-3
 
 
@@ -80,12 +80,18 @@ def _hand_over(block: Problem, core: Any, memory: Memory) -> tuple[Any, Memory]:
     row, _ = delay_lines.rows(block)
     decays = jnp.exp(jax.lax.cumsum(jnp.pad(jnp.log(row.forgetting), (0, 1)), reverse=True))
     d = row.d.reshape(block.samples, -1)
-    sums = moments.with_rows(memory.sums, decays[0], row.regressor, d, decays[1:] * row.weight)
+    sums, kept, weights, restarted = memory.sums, decays[0], decays[1:] * row.weight, False
+    if block.restarts is not None:
+        start = latest(block.restarts, -1)[-1]
+        kept, restarted = decays[jnp.maximum(start, 0)], start >= 0
+        sums = choose(restarted, moments.of_core(block.fresh_state().core), sums)
+        weights = jnp.where(jnp.arange(block.samples, dtype=jnp.int32) >= start, weights, 0)
+    sums = moments.with_rows(sums, kept, row.regressor, d, weights)
 
     known, held = jax.lax.stop_gradient(core), _is_held_back(*jax.lax.stop_gradient((block, row)))
     inflation = moments.inflation(known)
     ruined = ~(inflation <= moments.RUINOUS_INFLATION) | (row.forgetting < _RESTART).any()
-    ruined |= (known.energies > moments.RUINOUS_RISE * memory.least).any()
+    ruined |= restarted | (known.energies > moments.RUINOUS_RISE * memory.least).any()
     bound = jnp.where(ruined, moments.USABLE_INFLATION, memory.bound)
     due = inflation <= bound
     core = moments.as_function_of(core, sums, due & ~held)
@@ -102,8 +108,9 @@ def _is_held_back(block: Problem, row: Row) -> Bool[Array, ""]:
     powers = abs2(row.regressor).reshape(block.samples, filter.taps or 1, -1).sum(1)
     audible = row.weight[:, None] * powers >= guard.quietest(powers.dtype)
     # The logarithms of `guard.fade`, for all samples at once.
-    logs = jnp.cumsum(jnp.where(row.seen, jnp.log(row.forgetting), 0))[:, None]
+    logs = jnp.cumsum(jnp.log(row.forgetting))[:, None]
     earlier = jnp.where(core.signal_energy == 0, jnp.inf, -jnp.log(core.faded))[None]
     starts = jax.lax.cummin(jnp.where(audible, logs, earlier))
     limit = guard.fade_limit(audible.any(1, keepdims=True) & (filter.taps is None), logs.dtype)
+    limit = jnp.where(row.seen[:, None], limit, guard.gap_limit(logs.dtype))
     return (jnp.isfinite(starts) & (logs - starts < jnp.log(limit))).any()

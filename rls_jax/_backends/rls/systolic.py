@@ -24,7 +24,7 @@ from ..._filters.gaps import elapses
 from ..._filters.protocol import Output, limits_prediction
 from ..._filters.rls import RLS, settings_of
 from ..._filters.row import reported
-from ..._math import abs2, count_of, reciprocal, scale, unweighted
+from ..._math import abs2, choose, count_of, reciprocal, scale, unweighted
 from .. import delay_lines, reference
 from ..problem import Problem, Signals, Solution, map_channels, vary_with, widen
 from . import outputs, systolic_step
@@ -58,6 +58,7 @@ class Samples(NamedTuple):
     d: Inexact[Array, "time 1 *channels"]
     fallback: Inexact[Array, "time 1 *channels"] | None  # The initial weights' prediction.
     unexcited: Bool[Array, "time signals *common"] | None  # Only a query needs it.
+    restarts: Bool[Array, "time 1 *common"] | None
 
 
 class Carry(NamedTuple):
@@ -125,8 +126,14 @@ def _solve(
         return a.reshape(*a.shape[:rank], count * length)[..., first : first + samples]
 
     times = jnp.arange(count * length, dtype=jnp.int32).reshape(count, length, *(1,) * rank)
-    blocks = times, *jax.tree.map(in_blocks, (problem.query, gaps, *problem.series))
-    advance: Callable = functools.partial(_advance, problem, tuning)
+    blocks = (
+        times,
+        *jax.tree.map(in_blocks, (problem.query, problem.restarts, gaps, *problem.series)),
+    )
+    fresh = None
+    if problem.restarts is not None:
+        fresh = _start(problem._replace(state=problem.fresh_state()), common, tuning.bands)
+    advance: Callable = functools.partial(_advance, problem, tuning, fresh)
     carry = vary_with(_start(problem, common, tuning.bands), problem)
     if count > 1:
         advance = jax.checkpoint(advance, prevent_cse=False)
@@ -149,7 +156,9 @@ def _blocks(steps: int, unroll: int) -> tuple[int, int]:
     return -(-steps // length), length
 
 
-def _advance(problem: Problem, tuning: Tuning, carry: Carry, block: tuple) -> tuple[Carry, tuple]:
+def _advance(
+    problem: Problem, tuning: Tuning, fresh: Any, carry: Carry, block: tuple
+) -> tuple[Carry, tuple]:
     """One block. The signals that it returns lag by `size` samples."""
     rank, size = problem.rank, problem.filter.size
     filter = jax.tree.map(
@@ -162,13 +171,16 @@ def _advance(problem: Problem, tuning: Tuning, carry: Carry, block: tuple) -> tu
 
     settings = settings_of(filter, problem.d.dtype)
 
-    def track(level: Level, sample: guard.InputPower) -> tuple[Level, tuple]:
-        level, limits, underflowed = guard.track_level(level, sample, settings)
+    def track(level: Level, sample: tuple) -> tuple[Level, tuple]:
+        power, restarts = sample
+        level = level if fresh is None else choose(restarts, fresh.level, level)
+        level, limits, underflowed = guard.track_level(level, power, settings)
         unexcited = None if query is None else level.signal_energy == 0
         return level, (limits, underflowed.any(0, keepdims=True), unexcited)
 
     def cross(array: tuple, sample: tuple) -> tuple[tuple, tuple]:
-        (rows, wave, asked), (supply, unexcited, x, q) = array, sample
+        (rows, wave, asked), (supply, unexcited, restarts, x, q) = array, sample
+        rows = rows if fresh is None else systolic_step.restarted(rows, fresh.rows, restarts)
         rows, wave, left = systolic_step.step(
             settings.regularization_floor, rows, wave, supply, x, initial
         )
@@ -179,6 +191,7 @@ def _advance(problem: Problem, tuning: Tuning, carry: Carry, block: tuple) -> tu
 
     def add_up(totals: tuple, sample: tuple) -> tuple[tuple, Any]:
         (sums, guarded), (at, (conversion, rounded, prediction, spread)) = totals, sample
+        sums = sums if fresh is None else choose(at.restarts, fresh.sums, sums)
         acted = (rounded & (sums.rows >= size)) | at.underflowed
         variance, limited = reciprocal(conversion), None
         if settings.limits_prediction:
@@ -190,7 +203,9 @@ def _advance(problem: Problem, tuning: Tuning, carry: Carry, block: tuple) -> tu
         sums, _ = rls.accumulate(sums, at.d - prediction, variance, at.forgetting, at.weight, size)
         return (sums, guarded + acted.astype(jnp.int32)), limited
 
-    times, query, *series = block
+    times, query, restarts, *series = block
+    if restarts is not None:
+        restarts = (_channels_last(restarts, rank) & (times < _end(problem)))[:, None]
     if query is not None:
         query = _channels_last(jnp.where(jnp.isnan(query), 0, query), rank)
         query = jnp.broadcast_to(query, (len(query), *carry.rows.energies.shape))
@@ -199,17 +214,19 @@ def _advance(problem: Problem, tuning: Tuning, carry: Carry, block: tuple) -> tu
     power, measure = abs2(lines), functools.partial(guard.input_power, taps=filter.taps)
     powers = jax.vmap(measure)(power[:, 0], power.sum(1), lines[:, 0] != 0, forgetting, weight)
     level, (limits, underflowed, unexcited) = jax.lax.scan(
-        track, carry.level, powers, unroll=tuning.light_unroll
+        track, carry.level, (powers, restarts), unroll=tuning.light_unroll
     )
     fallback = None if initial is None else (regressors * initial[None]).sum(1, keepdims=True)
     samples = jax.tree.map(
         lambda old, new: jnp.concatenate([old, jnp.broadcast_to(new, (len(new), *old.shape[1:]))]),
         carry.underway,
-        Samples(limits, forgetting, skipped, weight, underflowed, d, fallback, unexcited),
+        Samples(limits, forgetting, skipped, weight, underflowed, d, fallback, unexcited, restarts),
     )
 
     supply = systolic_step.Supply(samples.limits, samples.weight, samples.d)
-    skewed = jax.tree.map(lambda a: _skew(a[:-1], size), (supply, samples.unexcited))
+    skewed = jax.tree.map(
+        lambda a: _skew(a[:-1], size), (supply, samples.unexcited, samples.restarts)
+    )
     array, (left, answers) = jax.lax.scan(
         cross,
         (carry.rows, carry.wave, carry.query),
@@ -227,6 +244,10 @@ def _advance(problem: Problem, tuning: Tuning, carry: Carry, block: tuple) -> tu
     return Carry(line, level, underway, *array, *totals), found
 
 
+def _end(problem: Problem) -> Any:
+    return problem.samples if problem.length is None else problem.length[None]
+
+
 def _read(problem: Problem, carry: Carry, times: Array, series: list) -> tuple:
     """`Recursion.read` for a block. The regressors are `[time, taps, inputs, *common]`."""
     gaps, x, d, forgetting, weight = _channels_last(series, problem.rank)
@@ -237,8 +258,9 @@ def _read(problem: Problem, carry: Carry, times: Array, series: list) -> tuple:
         return _skew(a[:, None], taps)
 
     holes = jnp.isnan(x)
-    end = problem.samples if problem.length is None else problem.length[None]
-    whole = ~delayed(holes.any(1)).any(1) & (times >= problem.state.gap[None]) & (times < end)
+    whole = (
+        ~delayed(holes.any(1)).any(1) & (times >= problem.state.gap[None]) & (times < _end(problem))
+    )
     seen = whole & ~(jnp.isnan(d) if gaps is None else gaps)
     forgetting = problem.filter.forgetting[None] if forgetting is None else forgetting
     return (
@@ -284,10 +306,11 @@ def _start(problem: Problem, common: tuple[int, ...], bands: int) -> Carry:
     fallback = None if filter.initial_weights is None else nothing
     sums: dict[str, Any] = {name: fields[name] if name in _SUMS else None for name in vars(core)}
     asks, limits = problem.query is not None, Limits(ones, 0 * ones, 0 * ones)
+    unexcited, restarts = ones < 0 if asks else None, None if problem.restarts is None else one < 0
     return Carry(
         fields["line"].reshape(size // signals - 1, signals, *common)[::-1],
         Level(*(fields[name] for name in Level._fields)),
-        Samples(limits, one, one, 0 * one, one < 0, nothing, fallback, ones < 0 if asks else None),
+        Samples(limits, one, one, 0 * one, one < 0, nothing, fallback, unexcited, restarts),
         rows,
         systolic_step.idle(rows, limits_prediction(filter)),
         systolic_step.no_query(rows) if asks else None,

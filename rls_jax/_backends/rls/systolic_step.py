@@ -17,7 +17,7 @@ from jaxtyping import Array, Bool, Float, Inexact
 
 from ..._core import givens, guard
 from ..._core.guard import Limits
-from ..._math import leading_diagonal, scale
+from ..._math import choose, leading_diagonal, scale
 
 # Bands of rows, each without the columns to the left of its first row.
 Bands = list[Inexact[Array, "rows columns *common"]]
@@ -70,6 +70,16 @@ def idle(rows: Rows, limited: bool) -> Wave:
     x = [jnp.zeros_like(band) for band in rows.triangle]
     spread = jnp.zeros_like(rows.ridge) if limited else None
     return Wave(x, jnp.ones_like(rows.ridge), rows.ridge < 0, jnp.zeros_like(rows.rhs), spread)
+
+
+def restarted(rows: Rows, fresh: Rows, where: Bool[Array, "size *common"]) -> Rows:
+    """Each row starts afresh when a sample that restarts the filter reaches it."""
+    ends = itertools.accumulate(len(band) for band in rows.triangle)
+    triangle = [
+        jnp.where(where[end - len(band) : end, None], 0, band)
+        for band, end in zip(rows.triangle, ends, strict=True)
+    ]
+    return Rows(triangle, *choose(where, fresh[1:], rows[1:]))
 
 
 def step(

@@ -27,7 +27,7 @@ class LatticeReverse {
         inverses_(arena.array<Pack>(taps_)),
         conversions_(arena.array<Pack>(taps_ + 1)) {}
 
-  void checkpoint(Index) const {}
+  void checkpoint(Index, Mask) const {}
   void pass() const { lattice_.learn(stream_.state, stream_.feed, stream_.signals); }
 
   __attribute__((noinline)) void replay(Index) const {
@@ -38,7 +38,7 @@ class LatticeReverse {
     }
   }
 
-  void finish(const State<N, L>&) const {}
+  void finish(const State<N, L>&, Mask) const {}
 
   __attribute__((noinline)) void step(Index t, const Signals<N, L>& signals_bar,
                                       const State<N, L>& bar, RowBar<N>& row_bar) const {

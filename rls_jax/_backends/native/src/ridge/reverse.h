@@ -25,7 +25,7 @@ class RidgeReverse {
         pulled_(arena.array<N>(packs<L>(size_))),
         product_bar_(arena.array<N>(outputs_.room(1))) {}
 
-  void checkpoint(Index) const {}
+  void checkpoint(Index, Mask) const {}
 
   void pass() const {
     for (Index t = 0; t < feed_.count; ++t) learn(t);
@@ -70,7 +70,7 @@ class RidgeReverse {
     row_bar.weight -= only(row.weight > 0, variance_bar / row.weight / row.weight);
   }
 
-  void finish(const State<N, L>&) const {}
+  void finish(const State<N, L>&, Mask) const {}
 
  private:
   RLS_INLINE void learn(Index t) const {

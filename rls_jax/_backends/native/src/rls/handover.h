@@ -32,7 +32,7 @@ class Handover {
         size_(size_of(call)),
         inputs_(call.inputs),
         outputs_{call.outputs},
-        bounds_(arena.array<Pack>(blocks.count)),
+        bounds_(arena.array<Pack>(blocks.most)),
         phases_(arena.array<Pack>(packs<L>(blocks.spacing))),
         bar_{arena.array<N>(row_start<L>(size_, size_)), arena.array<Pack>(packs<L>(size_)),
              arena.array<N>(outputs_.room(size_)), size_, outputs_},
@@ -47,7 +47,7 @@ class Handover {
         b_(arena.array<N>(packs<L>(size_))) {}
 
   // On the way forward: notes at which inflation each channel is to hand over.
-  void checkpoint(Index block, const System<N, L>& system) {
+  void checkpoint(Index block, Mask restarts, const System<N, L>& system) {
     const State<N, L>& state = stream_.state;
     if (!block) clear(peaks_);
     // A factor for each weight and a floor make the state more than a function of the sums.
@@ -57,11 +57,11 @@ class Handover {
       unexcited |= trim<L>(state[kFields.signal_energy][b] == 0, b, inputs_);
     const Pack now = inflation(system, L::any(unexcited));
     // Once it has stopped falling, it is not worth watching.
-    bound_ = block ? only((bound_ == kUsableInflation) | (now < latest_), bound_) : Pack{};
-    // A leap tells of a restart within the block, whose worst may be over.
+    const Mask goes_on = block ? ~restarts : Mask{};
+    bound_ = only(goes_on & ((bound_ == kUsableInflation) | (now < latest_)), bound_);
+    // A leap tells of a tiny factor within the block, whose worst may be over.
     const Mask leapt =
-        block ? linear_ & (now > larger(splat(kUsableInflation), kInflationStep * latest_))
-              : Mask{};
+        goes_on & linear_ & (now > larger(splat(kUsableInflation), kInflationStep * latest_));
     bound_ = select(leapt, splat(kUsableInflation), bound_);
     advance(now);
     bounds_.set(block, bound_);

@@ -24,7 +24,7 @@ struct InputPower {
   Pack power;  // That of the newest sample, or else the mean of the delay line.
   Mask audible;
   Mask alone;         // Whether a silent one is a column beside others.
-  Mask elapsed = {};  // Whether the row is missing, and time passes over it. That is no silence.
+  Mask elapsed = {};  // Whether the row is missing, and time passes over it.
 };
 
 // The settings, in a copy that a loop need not load again after each of its stores.
@@ -94,13 +94,14 @@ struct LevelUpdate {
  private:
   // Amends the lanes that are silent, or have been so far.
   RLS_INLINE void rest(const Level<R>& old, const InputPower<R>& input, const Rule& rule) {
-    const Mask fades = ~input.audible & ~input.elapsed;
-    const R factor = fade(old.faded, fades, input.forgetting, fade_limit(input.alone));
+    const Pack least = select(input.elapsed, splat(kEpsilon * kEpsilon), fade_limit(input.alone));
+    const R factor = fade(old.faded, ~input.audible, input.forgetting, least);
     const Pack decay = rule.delays ? select(input.elapsed, value(factor), splat(1)) : value(factor);
-    next = {select(input.audible, next.energy, decay * old.energy),
+    next = {select(input.audible, next.energy,
+                   larger(decay * old.energy, smaller(old.energy, splat(kTiny)))),
             select(input.audible, next.ceiling,
                    select(input.weight > 0, rule.growth, splat(1)) * old.ceiling),
-            select(input.elapsed, old.faded, select(fades, old.faded * factor, next.faded))};
+            select(input.audible, next.faded, old.faded * factor)};
     limits = {only(~unexcited, factor), only(input.audible & ~unexcited, limits.hold),
               select(input.audible, limits.floor, only(unexcited, splat(1)))};
   }

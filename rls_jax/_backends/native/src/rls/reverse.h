@@ -32,7 +32,9 @@ class RlsReverse {
         sample_bar_(arena.array<N>(packs<L>(size_))),
         factor_bars_(arena.array<Pack>(packs<L>(inputs_))) {}
 
-  void checkpoint(Index block) { handover_.checkpoint(block, system_of(state_)); }
+  void checkpoint(Index block, Mask restarts) {
+    handover_.checkpoint(block, restarts, system_of(state_));
+  }
   void pass() const { rls_.learn(state_, feed_, signals_); }
 
   __attribute__((noinline)) void replay(Index block) {
@@ -78,7 +80,9 @@ class RlsReverse {
     handover_.reverse_sample(t, before, row_bar);
   }
 
-  void finish(const State<N, L>& bar) { handover_.hand_back(trace_.systems[0], 0, ~Mask{}, bar); }
+  void finish(const State<N, L>& bar, Mask where) {
+    handover_.hand_back(trace_.systems[0], 0, where, bar);
+  }
 
  private:
   // The gradients for a rotation, which each of the row's entries adds to.

@@ -40,8 +40,10 @@ struct Call {
   bool per_weight;
   bool packed;  // Whether the triangle of RLS comes without its diagonal and what lies below it.
   bool queries;
-  bool limits;       // Whether predictions are limited.
-  bool exact_error;  // Whether there is a buffer for it.
+  bool limits;        // Whether predictions are limited.
+  bool exact_error;   // Whether there is a buffer for it.
+  bool has_restarts;  // Whether there are buffers for them,
+  bool any_restart;   // and whether any row has one.
   Index taps;
   Index inputs;
   Index outputs;
@@ -57,6 +59,10 @@ struct Call {
   Buffer out[kMaxSlots];
   Buffer in_derivative[kMaxSlots];
   Buffer out_derivative[kMaxSlots];
+  // Only a call with a factor for each sample has these: where to restart, and from which state.
+  Buffer restarts;
+  Buffer fresh[kMaxSlots];
+  Buffer fresh_derivative[kMaxSlots];
   Buffer tally;  // Per channel: the samples at which the guard acted, and any infinite input.
 };
 
@@ -75,10 +81,11 @@ static inline bool reads_densely(const Call& call) {
 // The sets of weights that the state keeps for a horizon.
 static inline Index past_of(const Call& call) { return call.horizon > 1 ? call.horizon : 0; }
 
-// The samples after which the row at the horizon is a query. A reverse pass needs all the weights.
+// The samples after which the row at the horizon is a query. A reverse pass needs all the weights,
+// and a restart would outdate the answers.
 static inline Index queried_of(const Call& call) {
   const bool any = call.horizon > 1 && call.mode != kCotangent && call.length > call.horizon;
-  return any ? call.length - call.horizon : 0;
+  return any && !call.any_restart ? call.length - call.horizon : 0;
 }
 
 // The samples that the state takes in.

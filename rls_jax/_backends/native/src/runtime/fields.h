@@ -39,6 +39,7 @@ enum Element {
   kReal,
   kReading,  // Real, and without a derivative.
   kCount,
+  kFlag,
 };
 enum Extent {
   kOne,
@@ -205,6 +206,7 @@ constexpr NlmsFields kNlmsFields{};
 
 constexpr int kFirstField = kCommon.initial_weights.slot;
 constexpr int kFirstOfState = kCommon.line.slot;
+constexpr int kFirstLearned = kCommon.past_weights.slot;  // A restart leaves the earlier ones.
 
 static inline const Fields& fields_of(Kind kind) {
   const Fields* const all[kKinds] = {&kRlsFields, &kLatticeFields, &kKalmanFields,

@@ -2,6 +2,7 @@
 #pragma once
 
 #include "runtime/limiter.h"
+#include "runtime/restarts.h"
 
 namespace rls {
 namespace {
@@ -66,7 +67,20 @@ struct Stream {
         feed(call, capacity, arena),
         signals(call, capacity, arena, call.mode != kCotangent),
         recursion(call, capacity, arena),
-        limiter(call, capacity, arena) {}
+        limiter(call, capacity, arena),
+        fresh(state_if<N, L>(call.any_restart, call, arena)) {}
+
+  void start(const Group& group) const {
+    state.start(group);
+    if (fresh) fresh->start_fresh(group);
+  }
+
+  // Before a block. Returns where its first row restarts the filter.
+  Mask restart(const Group& group, Index time) const {
+    const Mask where = restarting<L>(group, time);
+    if (some(where)) state.restart(*fresh, where);
+    return where;
+  }
 
   __attribute__((noinline)) Mask learn(const Group& group, Index start, Index count) {
     feed.advance(group, state, start, count);
@@ -84,6 +98,7 @@ struct Stream {
   const Signals<N, L> signals;
   Recursion<N, L> recursion;
   const Limiter<N, L> limiter;
+  const std::optional<State<N, L>> fresh;
 };
 
 template <template <class, class> class Recursion, class N, class L>
@@ -105,6 +120,8 @@ bool run_forward(const Call& call, Index begin, Index end) {
         count = lesser(block, stop - start);
         if (call.every >= kSparseHistory) count = lesser(count, call.every - start % call.every);
         if (start < queried_of(call)) count = lesser(count, queried_of(call) - start);
+        count = until_restart(group, start, count);
+        stream.restart(group, start);
         guarded += stream.learn(group, start, count);
         infinite |= stream.feed.infinite;
         stream.signals.finish(stream.feed, weighted);
@@ -112,7 +129,7 @@ bool run_forward(const Call& call, Index begin, Index end) {
       }
       return guarded;
     };
-    stream.state.start(group);
+    stream.start(group);
     const Mask guarded = learn(0, kept_of(call));
     if (past_of(call)) stream.signals.horizon.rotate(stream.state, call.length);
     stream.state.store(group, out, kFirstOfState, kPart);

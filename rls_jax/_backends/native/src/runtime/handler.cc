@@ -149,6 +149,7 @@ void solve(ffi::ThreadPool pool, ffi::Dictionary attributes, ffi::RemainingArgs 
           "the outputs are out of range");
   require(every == 0 || (every > 0 && kind != kLattice), "this history cannot be kept");
   call->horizon = horizon;
+  call->has_restarts = get("restarts", 0);
   call->exact_error = get("exact_error", horizon > 1);
   require(horizon == 1 || (horizon > 1 && horizon <= kMostWeights && kind != kLattice && !ahead),
           "the horizon is out of range");

@@ -1,6 +1,7 @@
 // XLA's buffers, checked against what the kernels will assume.
 #pragma once
 
+#include <cstring>
 #include <stdexcept>
 #include <vector>
 
@@ -86,6 +87,7 @@ class Reader {
     }
     call_.per_weight = last_axis(operand(kCommon.per_weight.slot)) != 0;
     fields(queue, derivative, kFirstField, slots);
+    if (call_.has_restarts) restarts(queue, derivative);
     if (!derivative && channels && (call_.kind == kRls || call_.kind == kLattice)) {
       const char* settings = slots[kCommon.settings.slot].data;
       const int index = kGuarded.limits_prediction.index;
@@ -114,6 +116,16 @@ class Reader {
   Index channels = 1;
 
  private:
+  void restarts(Queue& queue, bool derivative) {
+    const Buffer flags = next(queue, kFlag, derivative ? 0 : call_.samples);
+    if (!derivative) {
+      const size_t bytes = queue.buffers[queue.taken - 1].size_bytes();
+      call_.restarts = flags;
+      call_.any_restart = bytes && std::memchr(flags.data, true, bytes);
+    }
+    fields(queue, derivative, kFirstLearned, derivative ? call_.fresh_derivative : call_.fresh);
+  }
+
   // That of a field, whose slots start beyond both the inputs' and the outputs' series.
   const ffi::AnyBuffer& operand(int slot) const {
     size_t place = kSeries;
@@ -147,6 +159,7 @@ class Reader {
   ffi::DataType type_of(Element element) const {
     if (element == kNumber) return number_;
     if (element == kCount) return ffi::S32;
+    if (element == kFlag) return ffi::PRED;
     return wide ? ffi::F64 : ffi::F32;
   }
 

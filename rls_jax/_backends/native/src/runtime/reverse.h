@@ -60,25 +60,36 @@ class Snapshots {
   Real* const data_;
 };
 
-// How time is cut: into blocks of `spacing`, first the samples that are kept and then those ahead.
+// How time is cut: into blocks of at most `spacing`, first the samples that are kept and then those
+// ahead. Restarts cut each group of channels in other places.
 struct Blocks {
-  Blocks(const Call& call, Index state_bytes, Index channels)
-      : length(call.length), kept(kept_of(call)), channels(channels) {
+  Blocks(const Call& call, Index state_bytes, Index begin, Index end, Index each, Arena& arena)
+      : length(call.length), kept(kept_of(call)), channels(end - begin) {
     // About √samples, in whole tiles of a transposition. Down to a quarter of that, it pays to let
     // a block's states fit a second-level cache.
     constexpr Index kBytes = 1 << 19;
     while (spacing * spacing < length) spacing += kLanes;
     const Index fitting = kBytes / state_bytes / kLanes * kLanes;
     if (4 * fitting >= spacing) spacing = lesser(spacing, fitting);
-    kept_count = parts_of(kept, spacing);
-    count = kept_count + parts_of(call.ahead, spacing);
     spacing = lesser(spacing, length + 1);
+    for (Index first = begin; first < end; first += each) {
+      cut({call, first, lesser(each, end - first), int(each)});
+      most = count > most ? count : most;
+    }
+    starts = arena.objects<Index>(most + 1);
   }
 
-  Index start(Index block) const {
-    return block < kept_count ? block * spacing
-                              : lesser(kept + (block - kept_count) * spacing, length);
+  void cut(const Group& group) {
+    count = kept_count = 0;
+    for (Index start = 0; start < length;) {
+      kept_count += start < kept;
+      start += until_restart(group, start, lesser(spacing, (start < kept ? kept : length) - start));
+      ++count;
+      if (starts) starts[count] = start;
+    }
   }
+
+  Index start(Index block) const { return starts[block]; }
   Index samples(Index block) const { return start(block + 1) - start(block); }
 
   Index length;
@@ -87,6 +98,8 @@ struct Blocks {
   Index spacing = kLanes;
   Index kept_count;
   Index count;
+  Index most = 0;  // The largest count of any group.
+  Index* starts = nullptr;
 };
 
 // Loads a query, and sets `product_bar` to the gradient for its prediction. Returns that for its
@@ -227,19 +240,21 @@ class BlockBar {
 
 // On the way forward, `Reverse` sees each `checkpoint`, and has the state `pass` a block. On the
 // way back it must `replay` the block, and reverse each `step`, which turns `bar` from the gradient
-// for the next state into that for the one before. It has the last word in `finish`.
+// for the next state into that for the one before. It must `finish` a channel at its start,
+// and at each restart.
 template <template <class, class> class Recursion, template <class, class> class Reverse, class N,
           class L>
 bool run_reverse(const Call& call, Index begin, Index end) {
   Arena arena;
   const State<N, L> bar(call, arena);
   const State<N, L> given(call, arena);  // The gradient for the state that was returned.
-  const Blocks blocks(call, bar.reals() * sizeof(Real), end - begin);
+  const auto fresh_bar = state_if<N, L>(call.has_restarts, call, arena);
+  Blocks blocks(call, bar.reals() * sizeof(Real), begin, end, L::kChannels, arena);
   Stream<Recursion, N, L> stream(call, blocks.spacing, arena);
   Reverse<N, L> reverse(call, stream, blocks, arena);
   const State<N, L>& state = stream.state;
   Feed<N, L>& feed = stream.feed;
-  const Snapshots<N, L> checkpoints(state, blocks.count, blocks.channels, arena);
+  const Snapshots<N, L> checkpoints(state, blocks.most, blocks.channels, arena);
   BlockBar<N, L> block_bar(call, blocks.spacing, arena);
   const Signals<N, L>& signals_bar = block_bar.signals;
   if (!arena.ok()) return false;
@@ -273,13 +288,18 @@ bool run_reverse(const Call& call, Index begin, Index end) {
       block_bar.end_row(feed, t, row_bar);
     }
     block_bar.end(group, feed, bar);
+    if (const Mask where = restarting<L>(group, feed.first); some(where)) {
+      reverse.finish(bar, where);
+      bar.reverse_restart(*fresh_bar, where);
+    }
   };
 
   for (Index first = begin; first < end; first += L::kChannels) {
     const Group group{call, first, lesser(L::kChannels, end - first), L::kChannels};
-    state.start(group);
+    blocks.cut(group);
+    stream.start(group);
     for (Index block = 0; block < blocks.count; ++block) {
-      reverse.checkpoint(block);
+      reverse.checkpoint(block, stream.restart(group, blocks.start(block)));
       if (block + 1 == blocks.count) break;
       checkpoints.save(block, state);
       feed.advance(group, state, blocks.start(block), blocks.samples(block));
@@ -287,13 +307,15 @@ bool run_reverse(const Call& call, Index begin, Index end) {
       stream.limit();
     }
     bar.clear();
+    if (fresh_bar) fresh_bar->clear();
     for (Index block = blocks.count - 1; block >= 0; --block) reverse_block(group, block);
     if (past_of(call) || !blocks.kept_count) state.start(group);
     if (!blocks.kept_count) add_given(group);
     stream.limiter.to_sizes(state, bar);
-    reverse.finish(bar);
+    reverse.finish(bar, ~Mask{});
     block_bar.end_group(group);
     bar.store(group, call.in_derivative, kFirstField);
+    if (fresh_bar) fresh_bar->store(group, call.fresh_derivative, kFirstLearned);
   }
   return true;
 }

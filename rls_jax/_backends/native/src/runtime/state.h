@@ -80,6 +80,27 @@ class State {
     }
   }
 
+  // What a restart goes back to.
+  __attribute__((noinline)) void start_fresh(const Group& group) const {
+    clear();
+    load(group, call_.fresh, kFirstLearned);
+    if (kParts<R> == 2) load_derivative(group, call_.fresh_derivative, kFirstLearned, kTangents);
+  }
+
+  __attribute__((noinline)) void restart(const State& fresh, Mask where) const {
+    for (Index i = offsets_[kFirstLearned]; i < reals_; i += kLanes) {
+      store_pack(data_ + i, select(where, load_pack(fresh.data_ + i), load_pack(data_ + i)));
+    }
+  }
+
+  // Its reverse, for states that hold gradients.
+  __attribute__((noinline)) void reverse_restart(const State& fresh, Mask where) const {
+    for (Index i = offsets_[kFirstLearned]; i < reals_; i += kLanes) {
+      store_pack(fresh.data_ + i, load_pack(fresh.data_ + i) + only(where, load_pack(data_ + i)));
+      store_pack(data_ + i, only(~where, load_pack(data_ + i)));
+    }
+  }
+
   void load_derivative(const Group& group, const Buffer* buffers, int first, Part part) const {
     for (int slot = first; slot < fields_.slots; ++slot) {
       if (fields_.at[slot].element != kReading) load_field(group, buffers[slot], slot, part);
