@@ -57,6 +57,11 @@ def at_most(a: Float[Array, "..."], limit: ArrayLike) -> Float[Array, "..."]:
     return jnp.where(a > limit, limit, a)
 
 
+def constant(tree: Tree) -> Tree:
+    """`stop_gradient` for a tree whose leaves need not all be arrays."""
+    return jax.tree.map(lambda a: jax.lax.stop_gradient(a) if isinstance(a, jax.Array) else a, tree)
+
+
 def choose(condition: ArrayLike, chosen: Tree, otherwise: Tree) -> Tree:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
 

@@ -7,13 +7,16 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Inexact, Int
+from jaxtyping import Array, Float, Inexact, Int
 
 from ._filters import precision
+from ._filters.precision import Lapse
+from ._filters.recursion import State
 from ._hyperparameters import is_known
 from ._math import scale
 from ._warnings import warn
 
+_OVER_TIME = "history", "query_prediction"
 _LATTICES = "the lattices"
 _UNCERTAIN = "`RLS`, `SlidingWindowRLS` and `Kalman`"
 
@@ -52,7 +55,7 @@ class Result(eqx.Module):
 
     Attributes:
         prediction: A priori: made before d(t) was seen. NaN where the regressor is not whole.
-            It is wᵀx, unless the filter has `taps` and no δ, and limits one beyond every earlier |d|.
+            It is wᵀx, which a filter with `taps` and no δ may limit beyond every earlier |d|.
         error: d − prediction. NaN at missing rows, as are the next two.
         posterior_error: The error after the update.
         variance: The predicted variance of `error`. For the RLS family it is in units of the noise
@@ -90,29 +93,30 @@ class Result(eqx.Module):
     row_weight: Float[Array, "*channels_and_time"] | None = None
     query_prediction: Inexact[Array, "*channels_and_time"] | None = None
     query_variance: Float[Array, "*channels_and_time"] | None = None
-    _lapsed: Bool[Array, "*channels"] | None = eqx.field(default=None, repr=False)
+    _lapsed: Int[Array, "*channels"] | None = eqx.field(default=None, repr=False)
     _exact_error: Inexact[Array, "*channels_and_time"] | None = eqx.field(default=None, repr=False)
     # Only a program that an earlier release exported sets this, in place of `_exact_error`.
     _limited: bool = eqx.field(default=False, static=True, repr=False)
 
     def __getattribute__(self, name: str) -> Any:
         value = super().__getattribute__(name)
-        if name in ("history", "query_prediction") and value is not None:
+        if name in _OVER_TIME and value is not None:
             self._warn_of_readings(name)
         return value
 
     @property
     def weights(self) -> Inexact[Array, "*channels_and_weights"]:
         """The final weights, newest sample first. Most filters compute them when they are read."""
-        self._warn_if_unexcited()
-        return self.state.weights
+        if not (isinstance(self.state, State) and is_known(self)):
+            return self.state.weights
+        self._warn_of_readings("weights")
+        return self.state._weights
 
     @property
     def covariance(self) -> Inexact[Array, "*channels size size"]:
         """The covariance of the flattened weights: σ̂²P for each output, or P for `Kalman`."""
         covariance = self._read("covariance", _UNCERTAIN)
-        self._warn_if_unexcited()
-        self.state.warn_if_inaccurate("covariance")
+        self._warn_of_readings("covariance")
         return covariance
 
     @property
@@ -173,7 +177,7 @@ class Result(eqx.Module):
             return
         unexcited = np.asarray(core.signal_energy).reshape(*guarded.shape, -1) == 0
         # Both an empty column and a dependent one make the guard act. The state warns of that.
-        if (unexcited.any(-1) & guarded).any() and not precision.count_inaccurate(core):
+        if (unexcited.any(-1) & guarded).any() and not precision.count_inaccurate(core)[0]:
             dtype = self.variance.dtype
             warn(
                 "The weights may be wrong: an input is zero, or so small that its square is lost "
@@ -186,10 +190,14 @@ class Result(eqx.Module):
         self._warn_if_unexcited()
         if self.state.warn_if_inaccurate(name) or self._lapsed is None:
             return
-        if count := int(np.sum(np.asarray(self._lapsed))):
-            precision.warn_of_inaccuracy(
-                name, count, self.guarded.size, self.error.dtype, self.state.core
-            )
+        lapsed, channels, dtype = np.asarray(self._lapsed, int), self.guarded.size, self.error.dtype
+        lost = Lapse.SUMS if name == "query_prediction" else Lapse.SUMS | Lapse.WEIGHTS
+        if count := np.count_nonzero(lapsed & Lapse.PRIOR):
+            precision.warn_of_prior(name, count, channels, dtype)
+        elif count := np.count_nonzero(lapsed & lost):
+            precision.warn_of_lost_updates(name, count, channels, dtype)
+        elif name in _OVER_TIME and (count := np.count_nonzero(lapsed & Lapse.HISTORY)):
+            precision.warn_of_inaccuracy(name, count, channels, dtype, self.state.core)
 
     def _require(self, name: str, owners: str) -> None:
         if not hasattr(type(getattr(self.state, "core", None)), name):

@@ -10,11 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
+from . import _lapses
 from ._backends import explicit_axes, select
 from ._backends.problem import Every, Problem
-from ._core.guard import forgets_all
 from ._filters.policy import policy_of
-from ._filters.precision import has_lapsed, without_restarts
 from ._filters.protocol import Filter
 from ._filters.rls import RLS
 from ._filters.row import fill_nan
@@ -173,15 +172,8 @@ def _solve(problem: Problem, static: _Static) -> tuple[dict, dict]:
         refused = jnp.broadcast_to(_refusals(problem), status.shape)
         state, signals = fill_nan((state, signals), refused != 0)
         status |= refused
-    if signals.shrinkage is not None and problem.restarts is not None:
-        rows = (
-            problem.restarts | forgets_all(problem.forgetting),
-            problem.every or 1,
-            problem.filter.size,
-        )
-        signals = signals._replace(shrinkage=without_restarts(signals.shrinkage, *rows))
-    named = signals._asdict()
-    history, lapsed = named.pop("history"), jax.tree.map(has_lapsed, named.pop("shrinkage"))
+    named, lapsed = signals._asdict(), _lapses.find(problem, solution)
+    history, _ = named.pop("history"), named.pop("shrinkage")
     fields = {"state": state, "guarded": solution.guarded, "status": status}
     return named, fields | {"history": history, "_lapsed": lapsed}
 

@@ -14,7 +14,7 @@ import pytest
 import rls_jax as rls
 from rls_jax import _estimators, _linalg, _math, _minimum_norm
 from rls_jax._backends import derivatives
-from rls_jax._core import bierman, moments, ridge
+from rls_jax._core import moments, ridge
 from rls_jax._smoothing import kalman
 
 from .oracles import assert_close, draw
@@ -33,7 +33,6 @@ RULES = {
     "invert_upper": _linalg.invert_upper,
     "_eigh": lambda a: _estimators._eigh(gram(a))[0],
     "_compress": lambda a: gram(kalman._compress(jnp.vstack([a, a * a]))[1]),
-    "refactor": lambda a, b: bierman.refactor(a, *abs(b[:2])),
     "_factor_at_once": lambda a, b: ridge._factor_at_once(gram(a), abs(b[0])),
     "solve_minimum_norm": lambda a, b: _minimum_norm.solve_minimum_norm(a, b[0], abs(b[1, 0]))[:2],
 }

@@ -189,6 +189,15 @@ def test_a_long_run_goes_in_blocks(monkeypatch):
     assert_close(*(rls.run(f, x, d, backend=name) for name in ("scan", "reference")))
 
 
+def test_restarts_near_the_end_of_a_padded_block(monkeypatch):
+    monkeypatch.setattr(from_plain_run, "_MOST_ENTRIES", 50)
+    f = rls.RLS(taps=2, horizon=3)
+    x, d = system(f, 111, channels=(2,))
+    factors = np.where(np.isin(np.arange(111), [30, 109]), 0, 0.9)
+    outs = [rls.run(f, x, d, forgetting=factors, backend=name) for name in ("scan", "reference")]
+    assert_close(*((out.error, out.weights, out.state.past) for out in outs), 1e-7)
+
+
 def test_a_transition_carries_the_weights_on():
     slope = np.array([[1.0, 1.0], [0.0, 1.0]])
     f = rls.Kalman(inputs=2, transition=slope, gaps="elapse")

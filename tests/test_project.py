@@ -72,7 +72,7 @@ LAYERS = [
     "_core",
     "_filters",
     "_backends _result _policies",
-    "_inputs",
+    "_inputs _lapses",
     "_run _estimators _initial_state",
     "_stream _learning",
     "_storage _smoothing",

@@ -8,7 +8,11 @@ from jaxtyping import Array, Bool, Inexact, Int
 
 from .._filters.gaps import elapses
 from .._filters.row import Row
-from .problem import Problem
+from .._math import abs2
+from .problem import Problem, map_channels, vary_with
+
+# The search for each input's first sample goes in such blocks, and mostly ends in the first.
+_BLOCK = 64
 
 
 def before(
@@ -68,3 +72,30 @@ def rows(
 
     times = jnp.arange(problem.samples, dtype=jnp.int32) if times is None else times
     return jax.vmap(read)(times, *before(problem, times))
+
+
+def first_samples(x: Array, learns: Array) -> Int[Array, " inputs"]:
+    """Where each input is first learned from, or else the number of samples."""
+    samples, size = len(x), min(len(x), _BLOCK)
+
+    def search(loop: tuple[Array, Array]) -> tuple[Array, Array]:
+        start, first = jnp.minimum(loop[0], samples - size), loop[1]
+        block, counts = (jax.lax.dynamic_slice_in_dim(a, start, size) for a in (x, learns))
+        times = start + jnp.arange(size, dtype=jnp.int32)[:, None]
+        found = jnp.where((abs2(block) > 0) & counts[:, None], times, samples).min(
+            0, initial=samples
+        )
+        return start + size, jnp.minimum(first, found)
+
+    def goes_on(loop: tuple[Array, Array]) -> Array:
+        return (loop[0] < samples) & (loop[1] == samples).any()
+
+    loop = jnp.zeros((), jnp.int32), jnp.full(x.shape[1], samples, jnp.int32)
+    return jax.lax.while_loop(goes_on, search, vary_with(loop, (x, learns)))[1]
+
+
+def onsets(problem: Problem) -> Int[Array, "*channels inputs 1"]:
+    """Where each input is first nonzero, with an axis for time."""
+    always = jnp.ones(problem.samples, bool)
+    x = jax.lax.stop_gradient(problem.x)
+    return map_channels(lambda x: first_samples(x, always), x, problem.rank)[..., None]

@@ -85,6 +85,9 @@ def _by_queries(plain: Problem, rows: int, inner: Solver) -> tuple[Solution, Arr
     if plain.length is not None:
         head = head._replace(length=start.reshape(plain.length.shape))
         tail = tail._replace(length=plain.length - start)
+    if plain.length is not None and head.restarts is not None:
+        times = jax.lax.broadcasted_iota(jnp.int32, head.restarts.shape, axis)
+        head = head._replace(restarts=head.restarts & (times < start))
     first = inner(head)
     last = inner(tail._replace(state=first.state, every=Every(1)))
 
@@ -159,8 +162,7 @@ def _reaches(problem: Problem, row: Row, signals: Any, unroll: int) -> tuple[Arr
 
     core, rows, end = problem.state.core, problem.filter.horizon, _end(problem)
     carry = vary_with((core.redundancy, core.peak), problem)
-    samples = row._replace(regressor=None), signals.error, signals.variance  # type: ignore[arg-type]
-    samples += (problem.restarts,)
+    samples = row, signals.error, signals.variance, problem.restarts
     (removed, _), reach = jax.lax.scan(step, carry, samples, unroll=unroll)
     reach = jnp.concatenate([problem.state.past.reach, reach])
     # The weights of entry i serve row i, and the h rows up to that one come after them.

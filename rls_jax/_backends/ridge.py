@@ -45,7 +45,7 @@ def _decays(forgetting: Float[Array, " time"]) -> Float[Array, "time+1 time+1"]:
     """Entry (t, s) is what is left of sample s − 1 after t samples. Column 0 is for the state."""
     count = len(forgetting)
     before = jnp.tri(count + 1, count, -1, dtype=forgetting.dtype)
-    # Each sum has only its own terms. A difference of running sums would cancel after a tiny factor.
+    # Each sum has only its own terms. Differences of running sums would cancel after a tiny factor.
     return jnp.tril(jnp.exp(matmul(before * jnp.log(forgetting)[None], 1 - before.T)))
 
 

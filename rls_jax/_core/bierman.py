@@ -5,16 +5,19 @@ of U removes from regressor j what the earlier ones explain, and E[j] is the ene
 E only ever has positive terms added to it, so P stays positive definite in any precision.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
-from .._linalg import invert_upper, qr
-from .._math import abs2, adjoint, identity_like, matmul, reciprocal, scale, shift
+from .._math import abs2, adjoint, at_least, identity_like, matmul, reciprocal, scale, shift
 from .givens import Energies, Triangle
 from .prefix import running_row_sums, running_sum
+
+# Up to this many columns, a loop over them is written out.
+_UNROLLED_COLUMNS = 4
 
 
 class Measured(NamedTuple):
@@ -67,44 +70,47 @@ def measure(
     )
 
 
-@jax.custom_jvp
-def refactor(moved: Triangle, precisions: Energies, noise: Energies) -> tuple[Triangle, Energies]:
-    """The factors of moved diag(1/precisions) movedᴴ + diag(noise), without forming it."""
-    upper = adjoint(qr(_roots(moved, precisions, noise))[1])[::-1, ::-1]
-    diagonal = jnp.diagonal(upper)
-    return jnp.triu(upper / diagonal[None], 1), reciprocal(abs2(diagonal))
+def drift(triangle: Triangle, precisions: Energies, noise: Energies) -> tuple[Triangle, Energies]:
+    """The factors of P + diag(noise), by a rank-one update of Agee and Turner for each unit vector.
+
+    All of those pass through a column before any goes on to the one before it.
+    """
+
+    def cross(carry: tuple, column: tuple) -> tuple[tuple, tuple]:
+        (directions, shares), (index, entries, precision) = carry, column
+        pivots, variance = directions[index], reciprocal(precision)
+        weighted = scale(pivots.conj(), shares)
+        grown = variance + running_sum((weighted * pivots).real)
+        inverse, rests = reciprocal(grown), directions - jnp.outer(entries, pivots)
+        changes = scale(running_row_sums(rests * weighted[None]), inverse[None])
+        before = jnp.concatenate([variance[None], grown[:-1]])
+        carry = rests - shift(changes) * pivots[None], shares * (before * inverse)
+        return carry, (entries + changes[:, -1], inverse[-1])
+
+    # Under `shard_map` the carry must be typed like all of these.
+    zeros = jnp.zeros_like(scale(triangle, (precisions + noise)[None]))
+    first = identity_like(triangle) + zeros, noise + zeros[0].real
+    return _by_columns(cross, first, unit_upper(triangle).T, precisions)
 
 
-def _roots(moved: Triangle, precisions: Energies, noise: Energies) -> Array:
-    """The reversed adjoint of the square root, whose QR decomposition is the RQ that is needed."""
-    # The rows of a wide prior come first, so that Householder keeps the digits of the others.
-    spread = scale(identity_like(moved), jnp.sqrt(noise)[None])
-    return adjoint(jnp.hstack([spread, scale(moved, jax.lax.rsqrt(precisions)[None])]))[::-1, ::-1]
+def move(moved: Triangle, precisions: Energies, noise: Energies) -> tuple[Triangle, Energies]:
+    """The factors of moved diag(1/precisions) movedᴴ + diag(noise), by Thornton's Gram-Schmidt."""
+    variances = jnp.concatenate([reciprocal(precisions), noise])
+
+    def project(rows: Array, column: tuple) -> tuple[Array, tuple]:
+        pivot = rows[column[0]]
+        products = matmul(rows, scale(pivot.conj(), variances))
+        precision = reciprocal(at_least(products[column[0]].real, jnp.finfo(noise.dtype).tiny))
+        entries = jnp.where(jnp.arange(len(rows)) < column[0], scale(products, precision), 0)
+        return rows - jnp.outer(entries, pivot), (entries, precision)
+
+    rows = jnp.hstack([moved, identity_like(moved)])
+    return _by_columns(project, rows + jnp.zeros_like(scale(rows, variances[None])))
 
 
-@refactor.defjvp
-def _refactor_jvp(
-    primals: tuple[Triangle, Energies, Energies], tangents: tuple[Triangle, Energies, Energies]
-) -> tuple[tuple[Triangle, Energies], tuple[Triangle, Energies]]:
-    # From dP, not from the roots, whose derivative is infinite where the noise is zero.
-    (moved, precisions, _), (d_moved, d_precisions, d_noise) = primals, tangents
-    triangle, updated = refactor(*primals)
-    upper, variances = unit_upper(triangle), reciprocal(precisions)
-    inverse = invert_upper(upper)
-    # A wide prior multiplies this product's rounding errors. The orthogonal factor has none.
-    columns = matmul(inverse, moved)
-    columns += jax.lax.stop_gradient(_columns(*jax.lax.stop_gradient(primals)) - columns)
-    half = scale(matmul(inverse, d_moved), variances[None]) - scale(
-        columns, (d_precisions * variances * variances / 2)[None]
-    )
-    half = matmul(half, adjoint(columns))
-    change = half + adjoint(half) + matmul(scale(inverse, d_noise[None]), adjoint(inverse))
-    d_triangle = matmul(upper, scale(jnp.triu(change, 1), updated[None]))
-    return (triangle, updated), (d_triangle, -jnp.diagonal(change).real * updated * updated)
-
-
-def _columns(moved: Triangle, precisions: Energies, noise: Energies) -> Triangle:
-    """U⁻¹ moved, for the U of `refactor`."""
-    basis, upper = qr(_roots(moved, precisions, noise))
-    scaled = adjoint(basis[: len(moved)] * jnp.diagonal(upper)[None])[::-1, ::-1]
-    return scale(scaled, jnp.sqrt(precisions)[None])
+def _by_columns(step: Callable, first: Any, *given: Array) -> tuple[Triangle, Energies]:
+    """From the last to the first. Each step has the index, and gives a column and its precision."""
+    size = len(jax.tree.leaves(first)[0])
+    options: Any = {"reverse": True, "unroll": size <= _UNROLLED_COLUMNS}
+    _, (columns, precisions) = jax.lax.scan(step, first, (jnp.arange(size), *given), **options)
+    return jnp.triu(columns.T, 1), precisions

@@ -31,6 +31,8 @@ _LEAD = 2048
 
 # Reading the weights warns if their relative error may be larger, and then gives this advice.
 TOLERATED_ERROR = 3e-3
+# One weight alone may be off by this share of itself, or by as much as moves d by the second.
+WEIGHT_TOLERANCE, UNSEEN_SHARE = 1e-2, 1e-5
 FLOOR_REMEDY = "If the input only stops varying for a while, give `regularization_floor`."
 
 Values = Float[Array, "*signals"]

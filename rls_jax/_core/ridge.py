@@ -61,6 +61,15 @@ class RidgeCore(eqx.Module):
     def factors(self) -> tuple[Triangle, Energies]:
         return factor(self.matrix(), loading(self.diagonal, self.regularization))
 
+    def rounding_errors(self, share: Float[Array, ""]) -> tuple[Vector, Energies, Energies]:
+        """The weights, their errors if each sum is off by this share, and P's diagonal."""
+        (triangle, energies), matrix = self.factors(), self.matrix()
+        inverse = givens.inverse(triangle)
+        covariance = matmul(scale(inverse, reciprocal(energies)[None]), adjoint(inverse))
+        weights = matmul(covariance, self.cross.reshape(len(matrix), -1))
+        sizes = matmul(abs(matrix), abs(weights))
+        return weights, share * matmul(abs(covariance), sizes), jnp.diagonal(covariance).real
+
     def query(self, q: Vector) -> tuple[Array, Float[Array, ""]]:
         """wᵀq and qᵀPq*."""
         gain = givens.solve(*self.factors(), q.conj())

@@ -92,6 +92,36 @@ class RLSCore(eqx.Module):
         # That too few rows determine nothing is no matter of precision.
         return jnp.where(self.degrees > 0, total, 0)
 
+    @property
+    def loses_updates(self) -> Bool[Array, "*channels"]:
+        found = outputs.for_each(self, RLSCore._loses_updates, -1)
+        return found.any(-1) if self.has_outputs else found
+
+    def _loses_updates(self) -> Bool[Array, "*channels"]:
+        """Under a trend, T and rhs must keep moving by less than they round to, and so lag.
+
+        The later columns take what that leaves of d for their own, as far as they resemble others.
+        """
+        size, eps = self.energies.shape[-1], jnp.finfo(self.energies.dtype).eps
+        rows, weights = (self.degrees + size)[..., None], self.weights
+        saturated = eps * self.degrees > 1
+        if size > self.signal_energy.shape[-1]:  # The columns of a delay line have no such trend.
+            return saturated
+        terms = abs2(jnp.triu(self.triangle, 1) * weights[..., None, :]).sum(-1) + abs2(self.rhs)
+        # The factor and the power are those that fit experiments/warnings_of_rounding.py best.
+        lag = eps / 10 * rows**0.75 * jnp.sqrt((self.energies * terms)[..., :-1].sum(-1))[..., None]
+        variances = givens.inverse_diagonal(self.triangle, self.energies)
+        columns = givens.column_energies(self.triangle, self.energies)
+        errors = lag * jnp.sqrt(jnp.maximum(variances - 1 / columns, 0))
+
+        noise = jnp.sqrt(variances) * jnp.sqrt(self.residual_energy[..., None] / rows)
+        power = (abs2(self.rhs) * self.energies).sum(-1) + self.residual_energy
+        unseen = guard.UNSEEN_SHARE * jnp.sqrt(power)[..., None] / jnp.sqrt(columns)
+        # Rounding would not have left a weight within the noise of zero.
+        matters = (abs(weights) > jnp.maximum(3 * noise, unseen)) & ~self.unexcited
+        tolerated = jnp.maximum(guard.WEIGHT_TOLERANCE * abs(weights), jnp.maximum(noise, unseen))
+        return saturated | ((self.degrees > 0) & (matters & (errors > tolerated)).any(-1))
+
     def _cancellation(self, variances: Energies) -> Float[Array, "*channels"]:
         """What the rounding of d does to the weights, as a share of the largest."""
         power = (abs2(self.rhs) * self.energies).sum(-1) / (self.degrees + variances.shape[-1])

@@ -1,22 +1,56 @@
 """The Kalman filter for drifting weights."""
 
-from typing import ClassVar
+import math
+from typing import Any, ClassVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Inexact
+from jaxtyping import Array, Bool, Float, Inexact
 
-from .._core import givens
-from .._core.bierman import inverse_correlation, measure, refactor, unit_upper
+from .._core import bierman, givens
+from .._core.bierman import inverse_correlation, measure, unit_upper
 from .._core.givens import Energies, Triangle
-from .._hyperparameters import WEIGHTS, Domain, Hyperparameter, hyperparameter
-from .._math import DType, abs2, matmul, reciprocal, unweighted
+from .._hyperparameters import WEIGHTS, Domain, Hyperparameter, PerWeight, hyperparameter
+from .._math import DType, abs2, at_least, at_most, matmul, reciprocal, unweighted
 from .gaps import Gaps, gaps_field
 from .horizon import WithHorizon
 from .protocol import Output, Real, Scalar, require_square_fits
 from .row import Row
 
-FLAT_VARIANCE = 1e6
+# It stands for no prior, and so do its products with powers of 2 to this, which `fit` gives.
+# It is a number, as saved filters and programs need, but not one that a user would give.
+FLAT_VARIANCE, UNIT_BITS = 1_000_000.125, 8
+# In standard errors. It is what fits experiments/warnings_of_rounding.py best.
+_LEAST_STEP = 0.02
+
+
+def flat_width(dtype: DType) -> float:
+    """A flat prior over the noise. It is no bias, yet takes no rounding for a direction of x."""
+    return float(jnp.finfo(dtype).eps) ** -1.4
+
+
+def widest(dtype: DType) -> float:
+    return float(jnp.finfo(dtype).max) ** 0.9
+
+
+def seen_powers(powers: Float[Array, " size"]) -> Float[Array, " size"]:
+    """Under a transition, a weight whose own column is zero is seen through the others."""
+    return jnp.where(powers > 0, powers, powers.max())
+
+
+def is_flat(filter: Any, mark: float = FLAT_VARIANCE) -> Any:
+    """For each channel, whether it is a `Kalman` with no prior."""
+    if not isinstance(filter, Kalman) or isinstance(filter.initial_variance, PerWeight):
+        return False
+    mantissa, exponent = jnp.frexp(jax.lax.stop_gradient(filter.initial_variance))
+    default = math.frexp(mark)
+    return (mantissa == default[0]) & ((exponent - default[1]) % UNIT_BITS == 0)
+
+
+def least_share(filter: "Kalman", dtype: DType) -> Any:
+    """Of what a row could add to a precision. So a flat prior is not too wide for a large x."""
+    return jnp.where(is_flat(filter), float(jnp.finfo(dtype).eps) ** 1.6, 0).astype(dtype)
 
 
 class KalmanCore(eqx.Module):
@@ -36,9 +70,19 @@ class KalmanCore(eqx.Module):
         return matmul(self.weights, q), spreads.sum()
 
     @property
+    def loses_updates(self) -> Bool[Array, "*channels"]:
+        """A weight moves by a small part of its standard error, which must not round away."""
+        rounding = jnp.finfo(self.precisions.dtype).eps * abs(self.weights)
+        return (rounding * jnp.sqrt(self._information()) > _LEAST_STEP).any(-1)
+
+    def _information(self) -> Energies:
+        """The diagonal of P⁻¹."""
+        return givens.column_energies(givens.inverse(self.triangle), self.precisions)
+
+    @property
     def error_estimate(self) -> Float[Array, "*channels"]:
         variances = jnp.diagonal(self.covariance, axis1=-2, axis2=-1).real
-        information = givens.column_energies(givens.inverse(self.triangle), self.precisions)
+        information = self._information()
         # No guard biases the weights, and their rounding errors were found to stay below this.
         return jnp.finfo(variances.dtype).eps / 10 * jnp.sqrt(variances * information).max(-1)
 
@@ -55,8 +99,8 @@ class Kalman(WithHorizon):
     Attributes:
         process_noise: q, or a `PerWeight` for a diagonal covariance.
         observation_noise: r.
-        initial_variance: p₀, or a `PerWeight`. The default, 10⁶, stands for no prior: the evidence
-            is then the diffuse one, and `fit` scales p₀ to the data.
+        initial_variance: p₀, or a `PerWeight`. The default stands for no prior: in any units,
+            the results are those of an exact diffuse start.
         transition: A, `[..., size, size]`. Left out, the weights follow a random walk.
         initial_weights: w₀, in the shape of the weights. Left out, they are zero.
         gaps: `"skip"` treats a missing row as if it were deleted. With `"elapse"` the weights move
@@ -93,10 +137,16 @@ class Kalman(WithHorizon):
             )
 
     def start(self, dtype: DType) -> KalmanCore:
-        precisions = jnp.full(self.size, reciprocal(self.spread(self.initial_variance)))
+        precisions = jnp.full(self.size, reciprocal(self._prior()))
         return KalmanCore(
             self.first_weights(dtype), jnp.zeros((self.size, self.size), dtype), precisions
         )
+
+    def _prior(self) -> Float[Array, "..."]:
+        given = self.spread(self.initial_variance)
+        noise = self.observation_noise + self.spread(self.process_noise).max()
+        wide = at_most(flat_width(given.dtype) * noise, widest(given.dtype))
+        return jnp.where(is_flat(self), at_least(wide, given), given)
 
     def _moved(self, weights: Array) -> Array:
         if self.transition is None:
@@ -113,9 +163,15 @@ class Kalman(WithHorizon):
     def update(self, core: KalmanCore, row: Row) -> tuple[KalmanCore, Output]:
         noise = self.observation_noise
         drift = jnp.full(self.size, self.spread(self.process_noise))
-        triangle, precisions = refactor(
-            self._moved(unit_upper(core.triangle)), core.precisions, drift
-        )
+        powers = abs2(row.regressor)
+        if self.transition is None:
+            triangle, precisions = bierman.drift(core.triangle, core.precisions, drift)
+        else:
+            moved = self._moved(unit_upper(core.triangle))
+            triangle, precisions = bierman.move(moved, core.precisions, drift)
+            powers = seen_powers(powers)
+        most = row.weight * reciprocal(noise + row.weight * matmul(drift, powers))
+        precisions = at_least(precisions, least_share(self, noise.dtype) * most * powers)
         # In units of the observation noise the row has the variance 1/weight.
         new = measure(
             self._moved(core.weights),

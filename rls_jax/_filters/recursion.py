@@ -44,12 +44,19 @@ class State(eqx.Module):
     def weights(self) -> Inexact[Array, "*channels_and_weights"]:
         """The transversal weights, newest sample first. Warns if they cannot be trusted."""
         self.warn_if_inaccurate("weights")
+        return self._weights
+
+    @property
+    def _weights(self) -> Inexact[Array, "*channels_and_weights"]:
         return _known_weights(self.core).reshape(*self.gap.shape, *self.weights_shape)
 
     def warn_if_inaccurate(self, what: str) -> bool:
-        if count := precision.count_inaccurate(self.core):
+        count, lost = precision.count_inaccurate(self.core)
+        if count:
             precision.warn_of_inaccuracy(what, count, self.gap.size, self.line.dtype, self.core)
-        return count > 0
+        elif lost := lost * (what != "query_prediction"):  # Small weights hardly move that.
+            precision.warn_of_lost_updates(what, lost, self.gap.size, self.line.dtype)
+        return count + lost > 0
 
 
 def _known_weights(core: Any) -> Array:
@@ -245,23 +252,16 @@ def _step(arguments: tuple) -> tuple[State, Output]:
     return State(line, gap, core, policy, state.owner, state.weights_shape, past), output
 
 
-def _before_row(filter: Recursion, state: State, forgetting: Any) -> tuple[Recursion, State, Any]:
+def _before_row(filter: Recursion, state: State, forgetting: Any) -> tuple[Any, State, Any]:
     """The arguments of a step in the state's precision, and after any restart."""
-    filter = in_precision(filter, state.line.dtype)
-    if (
-        forgetting is not None
-        and not isinstance(forgetting, PerWeight)
-        and not jnp.ndim(forgetting)
-    ):
-        factor = jnp.asarray(forgetting, real_dtype(state.line.dtype))
-        (restarts, forgetting), fresh = (
-            split_restarts(filter, factor),
-            filter.init(state.line.dtype),
-        )
+    dtype = state.line.dtype
+    filter = in_precision(filter, dtype)
+    if not (forgetting is None or isinstance(forgetting, PerWeight) or jnp.ndim(forgetting)):
+        restarts, forgetting = split_restarts(filter, jnp.asarray(forgetting, real_dtype(dtype)))
+        fresh = filter.init(dtype)
         core, past = choose(restarts, (fresh.core, fresh.past), (state.core, state.past))
         state = dataclasses.replace(state, core=core, past=past)
-    forgetting = jax.tree.map(lambda a: samples.usable_factor(a, state.line.dtype), forgetting)
-    return filter, state, forgetting
+    return filter, state, jax.tree.map(lambda a: samples.usable_factor(a, dtype), forgetting)
 
 
 def split_restarts(filter: Any, factors: Array) -> tuple[Array, Array]:
@@ -269,7 +269,8 @@ def split_restarts(filter: Any, factors: Array) -> tuple[Array, Array]:
 
     That is the filter's own λ, as at the first row of a fresh run.
     """
-    own, restarts = getattr(filter, "forgetting", None), is_zero(factors)
+    own: Any = getattr(filter, "forgetting", None)
+    restarts = is_zero(factors)
     if not eqx.is_array(own):
         return restarts, jnp.where(restarts, 1, factors)
     own = own.reshape(own.shape + (1,) * (factors.ndim - own.ndim))

@@ -10,7 +10,13 @@ import numpy as np
 
 from .. import _memory
 from .._filters.kernel import KernelRLS
-from .._filters.protocol import Filter, remedy_for_size, require_weighs_rows, target_shape
+from .._filters.protocol import (
+    Filter,
+    hides_error,
+    remedy_for_size,
+    require_weighs_rows,
+    target_shape,
+)
 from .._filters.recursion import Recursion
 from .._filters.row import is_factor
 from .._hyperparameters import Domain, PerWeight, declarations, is_known, per_weight_fields
@@ -167,7 +173,7 @@ def check_memory(
     itemsize = np.dtype(dtype).itemsize * math.prod(target_shape(filter))
     # A state is held going in, coming out and while it is worked on.
     states = 3 * _memory.size_in_bytes(template) * channels
-    signals = 4 * itemsize * layout.samples * channels
+    signals = (4 + hides_error(filter)) * itemsize * layout.samples * channels
     kept = (layout.samples // history if history else 0) * filter.size * itemsize * channels
     _, remedy = max(
         (states, f"Most of it is the state. {remedy_for_size(filter)}"),

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float
 from .._backends.problem import Problem
 from .._filters.protocol import Filter
 from .._inputs.request import Request, validate
-from .._math import abs2, at_least
+from .._math import abs2, at_least, scale
 from .._result import Result
 from .._run import Backend, execute
 from . import diffuse
@@ -80,15 +80,16 @@ class Evidence(NamedTuple):
 def evidence_of(out: Result, request: Request) -> Evidence:
     problem = request.problem()
     # The outputs get an axis before time, even if there is only one.
-    residuals = out.recursive_residuals if out._has_outputs else out.recursive_residuals[..., None]
-    error = jnp.moveaxis(residuals, out.time_axis - 1, -1)
-    variance, count = jnp.moveaxis(out.variance, out.time_axis, -1), residuals.shape[-1]
-    seen = ~jnp.isnan(error[..., 0, :]) & ~jnp.isposinf(variance) & ~_is_silent(problem)
-    determining = diffuse.rows(problem, jnp.where(seen, variance, jnp.nan))
+    error = out.error if out._exact_error is None else out._exact_error
+    error = jnp.moveaxis(error if out._has_outputs else error[..., None], out.time_axis - 1, -1)
+    variance = jnp.where(_is_silent(problem), jnp.nan, diffuse.variance_of(out, problem))
+    seen, count = ~jnp.isnan(variance), error.shape[-2]
+    determining = diffuse.rows(problem, variance)
     constant, share = (math.pi, 1) if jnp.iscomplexobj(error) else (2 * math.pi, 0.5)
     volume = diffuse.log_volume(request, variance, determining, constant)
     seen &= ~determining
     error, variance = jnp.where(seen[..., None, :], error, 0), jnp.where(seen, variance, 1)
+    error = scale(error, jax.lax.rsqrt(variance)[..., None, :])
     rows, misfit = seen.sum(-1, keepdims=True).astype(variance.dtype), abs2(error).sum(-1)
     if not request.filter.knows_noise:
         # A perfect fit, as of a dead channel, would have infinite evidence.

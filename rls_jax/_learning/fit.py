@@ -24,12 +24,14 @@ from .._run import Backend
 from .._warnings import warn
 from . import bounds, descent, diagnostics, search, short_memory
 from .batches import Dataset
-from .objective import Loss, Objective, differentiate
-from .parameters import coordinates_of, learnable
+from .objective import Loss, Objective, Outcome, differentiate
+from .parameters import Free, coordinates_of, learnable, learned_by_default, to_host
 from .progress import reporter
 from .starts import with_noise_from_residuals, with_starting_values
 
 F = TypeVar("F", bound=Filter)
+# One row would only give the noise.
+_LEAST_ROWS = 2
 
 
 @dataclasses.dataclass(frozen=True)
@@ -87,8 +89,10 @@ def fit(
 
     If the objective turns NaN, the fit ends with a warning, the cause and the best filter so far.
     A fit by the evidence also warns if too few rows are left to tell, or if the memory 1/(1 − λ)
-    that it finds is shorter than the number of weights. Any fit warns if correlated residuals have
-    made the memory too short, and names a `horizon` that mends that.
+    that it finds is shorter than the number of weights. With no rows left, it keeps the given
+    values and has not converged. Any fit warns if correlated residuals have made the memory too
+    short, and names a `horizon` that mends that. It also warns if it learns one `process_noise`
+    for columns of very different sizes.
 
     Args:
         filter: Where to start. Each learned hyperparameter keeps its shape: a scalar is shared by
@@ -137,7 +141,8 @@ def fit(
     for name, count in counts.items():
         if count is not None:
             check_count(name, count)
-    learn = filter.learns if learn is None else (learn,) if isinstance(learn, str) else tuple(learn)
+    learn = learned_by_default(filter) if learn is None else learn
+    learn = (learn,) if isinstance(learn, str) else tuple(learn)
     start = floats_as_arrays(filter)
     data = _dataset(start, (x, d, sample_weight, context, query), axis, batch_size, truncation)
     held_out = (
@@ -171,28 +176,52 @@ def fit(
         if "holds an infinity" in outcome.message:
             checks.refuse_infinities(start, data.arrays, data.layout)
         warn(f"The fit {outcome.message}. It returns the best filter so far.")
+    evidence = None
+    if loss is None and data.is_whole and not (has_module or outcome.failed):
+        # The optimizer has compiled this one already.
+        slopes, (*_, evidence) = differentiate(objective, outcome.free, data.first)
+        outcome = _without_guesses(outcome, free, slopes, evidence)
     can_probe = outcome.converged and data.is_whole
     probe = bounds.prober(objective, data.first, outcome.free) if can_probe else None
     at_boundary, ends = bounds.reached(objective, outcome.free, probe)
     message = outcome.message + (ends if outcome.converged else "")
     fitted: Any = coordinates.filter(start, outcome.free)
     if not outcome.failed:
-        _diagnose(objective, outcome.free, data, fitted, learn, has_module)
+        _diagnose(objective, outcome.free, data, fitted, learn, evidence)
         if by_ratio:
             fitted = with_noise_from_residuals(fitted, data.first, axis, backend)
     traces = np.array(outcome.trace), np.array(outcome.validation_trace)
     return Fit(fitted, outcome.converged, message, *traces, at_boundary)
 
 
+def _without_guesses(outcome: Outcome, given: Free, slopes: Free, evidence: Any) -> Outcome:
+    """The values that were given, wherever the data cannot tell any from another."""
+    rows = to_host(evidence.rows)
+    # With no input the objective is the same everywhere.
+    flat = np.all([~to_host(a).reshape(*rows.shape, -1).any(-1) for a in slopes], 0)
+    if not (blind := np.asarray(flat | (rows < _LEAST_ROWS))).any():
+        return outcome
+    free = [
+        np.where(blind.reshape(blind.shape + (1,) * (a.ndim - blind.ndim)), a, to_host(b))
+        for a, b in zip(given, outcome.free, strict=True)
+    ]
+    cause = f"nothing is left to tell by{diagnostics.where(blind)}"
+    empty = rows + to_host(evidence.diffuse_rows) == 0
+    if not empty.all() and (blind == empty).all():  # Padding is no failure of the others.
+        return outcome._replace(free=free, message=f"{outcome.message}; {cause}")
+    message = f"not converged: {cause}"
+    return outcome._replace(free=free, converged=False, message=message)
+
+
 def _diagnose(
-    objective: Objective, free: Any, data: Dataset, fitted: Any, learn: tuple, has_module: bool
+    objective: Objective, free: Any, data: Dataset, fitted: Any, learn: tuple, evidence: Any
 ) -> None:
     """Give the first warning that applies."""
-    if objective.loss is None and data.is_whole and not has_module:
-        # The optimizer has compiled this one already.
-        evidence = differentiate(objective, free, data.first)[1].evidence
-        if diagnostics.warn_of_few_rows(fitted, evidence):
-            return
+    if evidence is not None and diagnostics.warn_of_few_rows(fitted, evidence):
+        return
+    learns_drift = "process_noise" in learn
+    if learns_drift and diagnostics.warn_of_unequal_columns(objective, free, data.first):
+        return
     correlated = short_memory.warn_of_correlation(objective, free, data.first)
     if not (correlated or objective.has_units):
         diagnostics.warn_of_short_memory(fitted, learn)

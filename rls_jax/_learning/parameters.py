@@ -16,6 +16,8 @@ from .._hyperparameters import Declaration, Domain, PerWeight, declarations
 from .._math import DType, at_least, real_dtype
 
 LEAST_FORGETTING = 1e-4
+# For a plain field in a user's filter, which declares none.
+_USUAL_DOMAINS = {"forgetting": Domain.FACTOR, "step_size": Domain.POSITIVE}
 Free = list[Any]  # One real array for each learned leaf.
 
 
@@ -89,6 +91,12 @@ def learnable(filter: Filter) -> list[Declaration]:
     return own + [entry for part in parts for entry in learnable(part) if entry.name not in names]
 
 
+def learned_by_default(filter: Filter) -> tuple[str, ...]:
+    names = {entry.name for entry in learnable(filter)}
+    lacks_them = not names.issuperset(filter.learns)
+    return ("step_size",) if lacks_them and "step_size" in names else filter.learns
+
+
 def _parts(value: Any) -> list[Any]:
     return jax.tree.leaves(value, is_leaf=lambda part: isinstance(part, eqx.Module))
 
@@ -108,6 +116,10 @@ def coordinates_of(filter: Filter, learn: Sequence[str], samples: int, dtype: DT
                     continue
                 place, per_weight = next(places), isinstance(getattr(module, name), PerWeight)
                 if chosen and eqx.is_inexact_array(part):
+                    if domain is Domain.FINITE and name in _USUAL_DOMAINS:
+                        usual = _USUAL_DOMAINS[name]
+                        fits = not jnp.iscomplexobj(part) and usual.contains(to_host(part)).all()
+                        domain = usual if fits else domain
                     slots.append(Slot(place, domain, jnp.iscomplexobj(part), name, per_weight))
 
     visit(filter, False, set(learn))

@@ -19,11 +19,11 @@ def squared_error_of(out: Result, request: Request) -> Evidence:
     problem, filter = request.problem(), request.filter
     error = out.error if out._has_outputs else out.error[..., None]
     error = jnp.moveaxis(error, out.time_axis - 1, -2)
-    variance = jnp.moveaxis(out.variance, out.time_axis, -1)
-    seen = ~jnp.isnan(error[..., 0]) & ~jnp.isposinf(variance)
+    variance = diffuse.variance_of(out, problem)
+    seen = ~jnp.isnan(variance)
     early: Array = jnp.zeros_like(seen)
     if request.state is None:
-        determining = diffuse.rows(problem, jnp.where(seen, variance, jnp.nan))
+        determining = diffuse.rows(problem, variance)
         begun = seen & (jnp.cumsum(determining, -1, jnp.int32) > 0)
         widths = [(0, 0)] * (seen.ndim - 1) + [(filter._horizon, 0)]
         known = jnp.pad(jnp.cumsum(begun, -1, jnp.int32), widths)[..., : problem.samples]

@@ -74,7 +74,8 @@ def _in_units_of(batch: Batch, filter: Kalman, learn: Sequence[str]) -> Kalman:
     for name, unit in ("process_noise", of_weights), ("observation_noise", of_d):
         if name in learn and is_default(filter, name):
             filter = _with(filter, name, np.asarray(getattr(filter, name) * unit))
-    if is_default(filter, "initial_variance"):
+    is_round = np.array_equal(filter.initial_variance, diffuse.ROUND_VARIANCE)
+    if is_default(filter, "initial_variance") or is_round:
         # The default is as good as flat for weights near 1. A prior that is learned must be proper.
         prior = diffuse.flat_variance(1 if 1e-2 < of_weights < 1e2 else of_weights)
         prior *= 0.9 if "initial_variance" in learn else 1
@@ -91,7 +92,7 @@ def with_noise_from_residuals(filter: Kalman, batch: Batch, axis: int, backend: 
     )
     unit = _power(out.recursive_residuals)
     names = ["process_noise", "observation_noise"]
-    names += [] if diffuse.is_flat(filter) else ["initial_variance"]
+    names += [] if np.all(diffuse.is_diffuse(filter)) else ["initial_variance"]
     return replaced(
         filter, **{name: jax.tree.map(lambda a: a * unit, getattr(filter, name)) for name in names}
     )

@@ -17,7 +17,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact, Int
 
-from .._backends import select
+from .._backends import delay_lines, select
 from .._backends.problem import Problem, vary_with
 from .._batching import batched_like
 from .._core.guard import forgets_all
@@ -26,8 +26,6 @@ from .._math import abs2, scale
 
 # With no prior, so many rows for each weight come before the weights count as determined.
 _ROWS_PER_WEIGHT = 2
-# The search for each input's first sample goes in such blocks, and mostly ends in the first.
-_BLOCK = 64
 
 
 class Forward(NamedTuple):
@@ -70,28 +68,10 @@ def _gains(problem: Problem, forward: Forward) -> Gains:
     held = (counts < enough).at[-1].set(False) & ~jnp.roll(restarts, -1)
     factors = jnp.where(held, 1, jnp.pad(factors[1:], (0, 1)))
 
-    first = _first_samples(jax.lax.stop_gradient(problem.x), learns)
+    first = delay_lines.first_samples(jax.lax.stop_gradient(problem.x), learns)
     starts = (jnp.arange(filter.taps or 1, dtype=jnp.int32)[:, None] + first[None]).ravel()
     afresh = restarts[1:].sum(dtype=jnp.int32)
     return Gains(factors, jnp.where(core.unexcited, starts, 0), afresh)
-
-
-def _first_samples(x: Array, learns: Array) -> Int[Array, " inputs"]:
-    """Where each input is first learned from, or else the number of samples."""
-    samples, size = len(x), min(len(x), _BLOCK)
-
-    def search(loop: tuple[Array, Array]) -> tuple[Array, Array]:
-        start, first = jnp.minimum(loop[0], samples - size), loop[1]
-        block, counts = (jax.lax.dynamic_slice_in_dim(a, start, size) for a in (x, learns))
-        times = start + jnp.arange(size, dtype=jnp.int32)[:, None]
-        found = jnp.where((abs2(block) > 0) & counts[:, None], times, samples).min(0)
-        return start + size, jnp.minimum(first, found)
-
-    def goes_on(loop: tuple[Array, Array]) -> Array:
-        return (loop[0] < samples) & (loop[1] == samples).any()
-
-    loop = jnp.zeros((), jnp.int32), jnp.full(x.shape[1], samples, jnp.int32)
-    return jax.lax.while_loop(goes_on, search, vary_with(loop, (x, learns)))[1]
 
 
 def _blended(blend: Callable, starts: Array, later: Array, sample: tuple) -> Array:

@@ -47,6 +47,10 @@ def _from_gains(problem: Problem, gains: Tracks, variance: Float[Array, " time"]
     filter, (row, _) = problem.filter, delay_lines.rows(problem)
     x, counts = row.regressor, row.weight > 0
 
+    # In these units no column's weight takes more of a correction than another's.
+    peaks = jax.lax.stop_gradient(abs2(x).max(0))
+    shares = jnp.where(peaks >= jnp.finfo(peaks.dtype).tiny, 1 / peaks, 0)
+
     def learn(weights: Array, sample: tuple) -> tuple[Array, Array]:
         x, d, gain = sample
         error = d - (weights * x).sum()
@@ -59,7 +63,7 @@ def _from_gains(problem: Problem, gains: Tracks, variance: Float[Array, " time"]
         score += x.conj() * disturbance
         # But for rounding this is zero. Taking it out keeps the sum's errors from lasting.
         excess = (weights * x).sum() + scale(disturbance, noise) - d
-        weights -= jax.lax.stop_gradient(x.conj() * scale(excess, inverse_power))
+        weights -= jax.lax.stop_gradient(scale(x.conj(), shares) * scale(excess, inverse_power))
         return (weights - scale(score, passes * _drift(filter)), score), weights
 
     def inverse(a: Array) -> Array:
@@ -69,7 +73,7 @@ def _from_gains(problem: Problem, gains: Tracks, variance: Float[Array, " time"]
     first, d = vary_with(problem.state.core.weights, (problem, gains)), row.d
     last, errors = jax.lax.scan(learn, first, (x, d, gains))
     passes = (row.seen | elapses(filter)).astype(variance.dtype)
-    noise, power = filter.observation_noise * inverse(row.weight), abs2(x).sum(1)
+    noise, power = filter.observation_noise * inverse(row.weight), matmul(abs2(x), shares)
     series = x, d, gains, scale(errors, inverse(variance)), noise, inverse(power), passes
     return jax.lax.scan(smooth, (last, 0 * last), series, reverse=True)[1]
 

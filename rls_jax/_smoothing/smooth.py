@@ -127,11 +127,18 @@ def smooth(
     out = execute(request._replace(filter=_forward_filter(request.filter)), axis, backend, 1)
     if out.forgetting is not None and out.forgetting.ndim > out.variance.ndim:
         raise ValueError(_PER_WEIGHT)
-    history, (samples, channels, time_axes, features) = out.history, request.layout
+    # Reading it warns by the final state, which must then hold weights and not gains.
+    history = vars(out)["history"] if kalman.has_gains(filter) else out.history
+    samples, channels, time_axes, features = request.layout
     layout = samples, channels, tuple(time_axes.items()), features
     given = request.filter, state, arrays
     run = _Run(replaced(out, history=None), given, layout, request.dtype, backend)
-    return Smoothed((_weights_in_place if is_known(history) else _weights)(run, history), run)
+    weights = (_weights_in_place if is_known(history) else _weights)(run, history)
+    if kalman.has_gains(filter) and samples and is_known(weights):
+        last = jnp.take(weights, samples - 1, out.guarded.ndim)
+        core = replaced(out.state.core, weights=last.reshape(out.state.core.weights.shape))
+        replaced(out.state, core=core).warn_if_inaccurate("weights")
+    return Smoothed(weights, run)
 
 
 def _forward_filter(filter: Any) -> Filter:

@@ -26,7 +26,8 @@ def test_the_nile_with_gaps_equals_statsmodels(backend):
     model = UnobservedComponents(flow, "local level")
     model.ssm.initialize_known([0.0], [[1e6 + 1469.0]])
     theirs = model.filter([15099.0, 1469.0]).filter_results
-    f = rls.Kalman(inputs=1, process_noise=1469.0, observation_noise=15099.0, gaps="elapse")
+    noises = {"process_noise": 1469.0, "observation_noise": 15099.0, "initial_variance": 1e6}
+    f = rls.Kalman(inputs=1, gaps="elapse", **noises)
     out = rls.run(f, np.ones((100, 1)), flow, history=1, backend=backend)
     expected = theirs.forecasts[0], theirs.forecasts_error_cov[0, 0], theirs.filtered_state.T
     assert_close((out.prediction, out.variance, out.history), expected, 1e-7)

@@ -147,3 +147,16 @@ def test_the_derivative_of_a_limited_prediction_includes_the_peak(f, backend):
 
     assert (abs(prediction(d)[:, 1]) < 0.1).any()
     check_grads(prediction, (d,), 1, eps=1e-9, atol=1e-5, rtol=1e-5)
+
+
+@pytest.mark.parametrize("gates", [False, True])
+@BACKENDS
+def test_missing_rows_are_limited_as_in_the_reference(gates, backend):
+    # With so short a memory, many variances are near the limit.
+    f = rls.RLS(taps=3, forgetting=0.3)
+    x, d = system(f, 40, channels=(200,))
+    x *= 1.2 ** np.arange(40)[None]
+    d = np.where(np.arange(40) % 4 == 3, np.nan, x + d)
+    options = {"forgetting": np.linspace(0.2, 0.5, 40)} if gates else {}
+    ours, reference = (rls.run(f, x, d, backend=b, **options) for b in (backend, "reference"))
+    assert_close(ours.prediction[:, 8:], reference.prediction[:, 8:], 1e-6)

@@ -3,6 +3,7 @@
 import jax
 import numpy as np
 import pytest
+from scipy.signal import lfilter
 
 import rls_jax as rls
 
@@ -138,3 +139,55 @@ def test_a_sliding_window_does_not_shrink_a_slope(column, tolerance):
     x, d = single(np.c_[np.ones(500), column], 1.5 * (column - column[0]) + draw(RNG, 500))
     out = rls.run(rls.SlidingWindowRLS(inputs=2, window=20), x, d)
     assert_close(out.weights[1], np.polyfit(x[-20:, 1] - column[0], d[-20:], 1)[0], tolerance)
+
+
+def test_first_rows_that_determine_nothing_are_no_lapse():
+    # A plant at rest: its rows begin with zeros, and their columns set in one by one.
+    (u, v, noise), y, x = RNG.standard_normal((3, 400)), np.zeros(400), np.zeros((400, 5))
+    for t in range(3, 400):
+        x[t] = y[t - 1], y[t - 2], u[t - 1], u[t - 2], v[t - 3]
+        y[t] = x[t] @ [1.2, -0.7, 1, 0.5, 0.3] + 0.1 * noise[t]
+    history = rls.run(rls.RLS(inputs=5, forgetting=0.95), *single(x, y), history=1).history
+    np.testing.assert_allclose(history[-1], [1.2, -0.7, 1, 0.5, 0.3], atol=0.1)
+
+
+@pytest.mark.parametrize("kind", [rls.RLS, rls.RidgeRLS])
+def test_a_long_line_warns_and_both_remedies_work(kind):
+    t, f = np.arange(200_000.0), kind(inputs=2, forgetting=1, regularization=1e-6)
+    x, d = np.c_[t, t**0], 3 * t + 7
+    with pytest.warns(UserWarning, match="lost in the rounding.*trend.*float64"):
+        assert abs(rls.run(f, *single(x, d)).weights[1] - 7) > 1
+    np.testing.assert_allclose(rls.run(f, x, d).weights, [3, 7], 1e-5)
+    rest = d - 3 * t - 5 + 2 * draw(RNG, len(t))
+    np.testing.assert_allclose(rls.run(f, *single(x - [[1e5, 0]], rest)).weights, [0, 2], atol=0.02)
+
+
+def test_a_long_stream_into_a_ridge_warns():
+    x = np.c_[np.ones(2**21), RNG.random(2**21) < 0.5, RNG.random(2**21)]
+    x, d = single(x, x @ [3, 1, 2])
+    *_, out = rls.stream(rls.RidgeRLS(inputs=3, forgetting=1), x, d, query=x)
+    for name in "weights", "query_prediction":
+        with pytest.warns(UserWarning, match="lost in the rounding"):
+            getattr(out, name)
+
+
+@pytest.mark.parametrize("kind", [rls.RLS, rls.RidgeRLS, rls.Kalman])
+def test_ordinary_long_runs_are_right_and_not_warned_of(kind):
+    white, weights = draw(RNG, (200_000, 4)), np.array([1, 0.05, 0, -2])
+    columns, taps = np.c_[white[:, :3], np.ones(200_000)], lfilter([1], [1, -0.9], white[:, 0])
+    still = {"process_noise": 0, "observation_noise": 0.01} if kind is rls.Kalman else {}
+    for f, x, clean in (
+        (kind(inputs=4, **still or {"forgetting": 1}), columns, columns @ weights),
+        (kind(taps=4, **still or {"forgetting": 0.999}), taps, lfilter(weights, 1, taps)),
+    ):
+        found = rls.run(f, *single(x, clean + 0.1 * white[:, 3])).weights
+        np.testing.assert_allclose(found, weights, atol=0.01)
+
+
+def test_a_position_that_cannot_move_warns_and_moves_without_its_level():
+    f = rls.Kalman(inputs=1, process_noise=1e-14, observation_noise=9e-10)
+    moved, ones = 3e-5 * draw(RNG, 3000) + 1e-4 * (np.arange(3000) >= 1000), np.ones((3000, 1))
+    for method in rls.run, rls.smooth:
+        with pytest.warns(UserWarning, match="lost in the rounding.*level"):
+            _ = method(f, *single(ones, moved - 122.4194)).weights
+    np.testing.assert_allclose(rls.run(f, *single(ones, moved)).weights, 1e-4, 0.1)

@@ -152,3 +152,49 @@ def test_residuals_have_a_gradient_over_a_gap():
         return jnp.nanmean(out.standardized_residuals[20:] ** 2)
 
     np.testing.assert_allclose(jax.grad(loss)(0.9), (loss(0.902) - loss(0.898)) / 0.004, 0.01)
+
+
+@pytest.mark.usefixtures("default_precision")
+def test_columns_that_are_rarely_or_never_nonzero_do_not_pass_for_drift():
+    rng = np.random.default_rng(0)
+    x = np.c_[rng.poisson(np.geomspace(3e-4, 3, 100), (300, 100)), np.ones(300)]
+    d = x @ rng.standard_normal(101) + rng.standard_normal(300)
+    fit = rls.fit(rls.RLS(inputs=101), x, d)
+    assert fit.converged
+    assert fit.filter.forgetting > 0.98
+    # A column of zeros makes room for no other row to be left out.
+    short, used = {"forgetting": 0.9}, x[:, x.any(0)]
+    both = (rls.log_evidence(rls.RLS(inputs=a.shape[1], **short), a, d) for a in (x, used))
+    np.testing.assert_allclose(*both, 1e-3)
+
+
+def test_with_nothing_to_tell_by_the_given_value_stays():
+    x, d = np.random.default_rng(0).standard_normal((2, 3, 40, 4))
+    d[0, 4:], x[1] = np.nan, 0
+    with pytest.warns(UserWarning, match="too few rows"):
+        fit = rls.fit(rls.RLS(inputs=4, forgetting=np.full(3, 0.9)), x, d[..., 0])
+    assert not fit.converged
+    assert "in 2 of 3 channels" in fit.message
+    np.testing.assert_allclose(fit.filter.forgetting[:2], 0.9)
+    assert fit.filter.forgetting[2] > 0.92
+
+
+def test_the_step_size_of_a_filter_of_ones_own_is_found():
+    class Own(rls.Filter):
+        step_size: float = 1e-4
+
+        def init(self, dtype=float):
+            return jnp.zeros(self.inputs, dtype)
+
+        def predict(self, state, x):
+            return state @ x
+
+        def step(self, state, x, d):
+            error = d - state @ x
+            after = state + self.step_size * error * x
+            return after, rls.Output(state @ x, error, d - after @ x, jnp.ones_like(d))
+
+    x, noise = np.random.default_rng(0).standard_normal((2, 500, 2))
+    d = x @ [1, -1] + 0.3 * noise[:, 0]
+    own, shipped = (rls.fit(f, x, d).filter.step_size for f in (Own(inputs=2), rls.LMS(inputs=2)))
+    np.testing.assert_allclose(own, shipped, 0.02)

@@ -10,7 +10,7 @@ from jaxtyping import Array
 
 from ..._core import guard
 from ..._filters import lattice, lms, precision, rls
-from ..._filters.kalman import Kalman
+from ..._filters.kalman import Kalman, least_share
 from ..._filters.protocol import hides_error
 from ..._filters.ridge import RidgeRLS, ridge_of
 from ..._hyperparameters import PerWeight
@@ -38,6 +38,10 @@ def _nlms_settings(f: lms.NLMS, _: DType) -> dict[str, Any]:
     }
 
 
+def _kalman_settings(f: Kalman, dtype: DType) -> dict[str, Any]:
+    return vars(f) | {"gains": type(f) is KalmanGains, "least_share": least_share(f, dtype)}
+
+
 _RLS = Kernel("rls", lambda f, dtype: rls.settings_of(f, dtype)._asdict(), reverses=True)
 # By exact class: a subclass may have changed the recursion.
 KERNELS: dict[type, Kernel] = {
@@ -50,8 +54,8 @@ KERNELS: dict[type, Kernel] = {
         keeps_history=False,
     ),
     RidgeRLS: Kernel("ridge", lambda *_: {}, reverses=True),
-    Kalman: Kernel("kalman", lambda f, _: vars(f) | {"gains": 0}, "process_noise"),
-    KalmanGains: Kernel("kalman", lambda f, _: vars(f) | {"gains": 1}, "process_noise"),
+    Kalman: Kernel("kalman", _kalman_settings, "process_noise"),
+    KalmanGains: Kernel("kalman", _kalman_settings, "process_noise"),
     lms.LMS: Kernel("lms", lambda f, _: vars(f), "step_size"),
     lms.NLMS: Kernel("nlms", _nlms_settings, "step_size"),
 }

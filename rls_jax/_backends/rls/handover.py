@@ -80,7 +80,8 @@ def _hand_over(block: Problem, core: Any, memory: Memory) -> tuple[Any, Memory]:
     row, _ = delay_lines.rows(block)
     decays = jnp.exp(jax.lax.cumsum(jnp.pad(jnp.log(row.forgetting), (0, 1)), reverse=True))
     d = row.d.reshape(block.samples, -1)
-    sums, kept, weights, restarted = memory.sums, decays[0], decays[1:] * row.weight, False
+    sums, kept, weights = memory.sums, decays[0], decays[1:] * row.weight
+    restarted: Any = False
     if block.restarts is not None:
         start = latest(block.restarts, -1)[-1]
         kept, restarted = decays[jnp.maximum(start, 0)], start >= 0

@@ -52,13 +52,14 @@ class Samples(NamedTuple):
 
     limits: Limits
     forgetting: Float[Array, "time 1 *common"]
-    skipped: Float[Array, "time 1 *common"]  # The factor that a missing row does not forget by.
     weight: Float[Array, "time 1 *common"]
     underflowed: Bool[Array, "time 1 *common"]
     d: Inexact[Array, "time 1 *channels"]
     fallback: Inexact[Array, "time 1 *channels"] | None  # The initial weights' prediction.
     unexcited: Bool[Array, "time signals *common"] | None  # Only a query needs it.
+    # These two come with a factor for each sample. A missing row too has its own in the second.
     restarts: Bool[Array, "time 1 *common"] | None
+    factors: Float[Array, "time 1 *common"] | None
 
 
 class Carry(NamedTuple):
@@ -126,10 +127,8 @@ def _solve(
         return a.reshape(*a.shape[:rank], count * length)[..., first : first + samples]
 
     times = jnp.arange(count * length, dtype=jnp.int32).reshape(count, length, *(1,) * rank)
-    blocks = (
-        times,
-        *jax.tree.map(in_blocks, (problem.query, problem.restarts, gaps, *problem.series)),
-    )
+    series = problem.query, problem.restarts, gaps, *problem.series
+    blocks = times, *jax.tree.map(in_blocks, series)
     fresh = None
     if problem.restarts is not None:
         fresh = _start(problem._replace(state=problem.fresh_state()), common, tuning.bands)
@@ -195,7 +194,8 @@ def _advance(
         acted = (rounded & (sums.rows >= size)) | at.underflowed
         variance, limited = reciprocal(conversion), None
         if settings.limits_prediction:
-            unseen = 1 + spread / at.skipped
+            own = problem.filter.forgetting if at.factors is None else at.factors
+            unseen = 1 + spread * (at.forgetting / own)  # A missing row has not forgotten.
             uncertain = jnp.where(at.weight > 0, variance, unseen) > limiter.UNCERTAIN
             fallback = 0 if at.fallback is None else at.fallback
             limited = limiter.limit(prediction, fallback, sums.peak, uncertain)
@@ -204,12 +204,13 @@ def _advance(
         return (sums, guarded + acted.astype(jnp.int32)), limited
 
     times, query, restarts, *series = block
+    factors = None
     if restarts is not None:
-        restarts = (_channels_last(restarts, rank) & (times < _end(problem)))[:, None]
+        restarts, factors = (a[:, None] for a in _channels_last((restarts, series[3]), rank))
     if query is not None:
         query = _channels_last(jnp.where(jnp.isnan(query), 0, query), rank)
         query = jnp.broadcast_to(query, (len(query), *carry.rows.energies.shape))
-    line, lines, whole, forgetting, weight, d, skipped = _read(problem, carry, times, series)
+    line, lines, whole, forgetting, weight, d = _read(problem, carry, times, series)
     regressors = lines.reshape(len(lines), size, *lines.shape[3:])
     power, measure = abs2(lines), functools.partial(guard.input_power, taps=filter.taps)
     powers = jax.vmap(measure)(power[:, 0], power.sum(1), lines[:, 0] != 0, forgetting, weight)
@@ -220,13 +221,12 @@ def _advance(
     samples = jax.tree.map(
         lambda old, new: jnp.concatenate([old, jnp.broadcast_to(new, (len(new), *old.shape[1:]))]),
         carry.underway,
-        Samples(limits, forgetting, skipped, weight, underflowed, d, fallback, unexcited, restarts),
+        Samples(limits, forgetting, weight, underflowed, d, fallback, unexcited, restarts, factors),
     )
 
     supply = systolic_step.Supply(samples.limits, samples.weight, samples.d)
-    skewed = jax.tree.map(
-        lambda a: _skew(a[:-1], size), (supply, samples.unexcited, samples.restarts)
-    )
+    lagging = supply, samples.unexcited, samples.restarts
+    skewed = jax.tree.map(lambda a: _skew(a[:-1], size), lagging)
     array, (left, answers) = jax.lax.scan(
         cross,
         (carry.rows, carry.wave, carry.query),
@@ -244,10 +244,6 @@ def _advance(
     return Carry(line, level, underway, *array, *totals), found
 
 
-def _end(problem: Problem) -> Any:
-    return problem.samples if problem.length is None else problem.length[None]
-
-
 def _read(problem: Problem, carry: Carry, times: Array, series: list) -> tuple:
     """`Recursion.read` for a block. The regressors are `[time, taps, inputs, *common]`."""
     gaps, x, d, forgetting, weight = _channels_last(series, problem.rank)
@@ -258,9 +254,8 @@ def _read(problem: Problem, carry: Carry, times: Array, series: list) -> tuple:
         return _skew(a[:, None], taps)
 
     holes = jnp.isnan(x)
-    whole = (
-        ~delayed(holes.any(1)).any(1) & (times >= problem.state.gap[None]) & (times < _end(problem))
-    )
+    end = problem.samples if problem.length is None else problem.length[None]
+    whole = ~delayed(holes.any(1)).any(1) & (times >= problem.state.gap[None]) & (times < end)
     seen = whole & ~(jnp.isnan(d) if gaps is None else gaps)
     forgetting = problem.filter.forgetting[None] if forgetting is None else forgetting
     return (
@@ -270,7 +265,6 @@ def _read(problem: Problem, carry: Carry, times: Array, series: list) -> tuple:
         jnp.where(seen, forgetting, 1)[:, None],
         jnp.where(seen, jnp.ones((), real) if weight is None else weight, 0)[:, None],
         jnp.where(seen, d, 0)[:, None],
-        jnp.where(seen, 1, jax.lax.stop_gradient(forgetting))[:, None],
     )
 
 
@@ -306,11 +300,12 @@ def _start(problem: Problem, common: tuple[int, ...], bands: int) -> Carry:
     fallback = None if filter.initial_weights is None else nothing
     sums: dict[str, Any] = {name: fields[name] if name in _SUMS else None for name in vars(core)}
     asks, limits = problem.query is not None, Limits(ones, 0 * ones, 0 * ones)
-    unexcited, restarts = ones < 0 if asks else None, None if problem.restarts is None else one < 0
+    unexcited = ones < 0 if asks else None
+    gates = (None, None) if problem.restarts is None else (one < 0, one)
     return Carry(
         fields["line"].reshape(size // signals - 1, signals, *common)[::-1],
         Level(*(fields[name] for name in Level._fields)),
-        Samples(limits, one, one, 0 * one, one < 0, nothing, fallback, unexcited, restarts),
+        Samples(limits, one, 0 * one, one < 0, nothing, fallback, unexcited, *gates),
         rows,
         systolic_step.idle(rows, limits_prediction(filter)),
         systolic_step.no_query(rows) if asks else None,
@@ -332,7 +327,7 @@ def _state(problem: Problem, carry: Carry) -> Any:
 def _signals(problem: Problem, whole: Array, exact: Array, limited: Any, *others: Array) -> Signals:
     seen, prediction = whole & ~jnp.isnan(problem.d), exact if limited is None else limited
     d = jnp.where(seen, problem.d, 0)
-    output = Output(prediction, d - prediction, *others)  # type: ignore[arg-type]
+    output = Output(prediction, d - prediction, *others)
     if problem.sample_weight is not None:
         output = output._replace(variance=unweighted(output.variance, problem.sample_weight))
     exact_error = None if limited is None else jnp.where(seen, d - exact, jnp.nan)

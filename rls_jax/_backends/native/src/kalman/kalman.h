@@ -44,6 +44,7 @@ class Kalman {
       row.d = constant<N>(1);
     }
     drift(state, row.passes);
+    narrow(state, row);
     Output<N> output = bierman_.measure(state, row, row.weight * reciprocal(noise), spread);
     output.variance = output.variance * noise;
     return output;
@@ -68,6 +69,22 @@ class Kalman {
       }
       return spread;
     });
+  }
+
+  // Keeps a flat prior from being too wide for this row.
+  RLS_INLINE void narrow(const State<N, L>& state, const Row<N>& row) const {
+    const R share = state[kFields.least_share];
+    if (!some(value(share) > 0)) return;
+    const auto power = [&](Index b) RLS_LAMBDA { return abs2(trim<L>(row.x[b], b, size_)); };
+    R drift{};
+    for (Index b = 0; b < packs<L>(size_); ++b) {
+      drift = fused(per_weight_ ? state[kFields.per_weight][b] : state[kFields.process_noise],
+                    power(b), drift);
+    }
+    const R noise = fused(row.weight, L::total(drift), state[kFields.observation_noise]);
+    const R least = share * (row.weight * reciprocal(noise));
+    transform<L>(state[kFields.precisions], size_,
+                 [&](R precision, Index b) { return at_least(precision, least * power(b)); });
   }
 
   // P += diag(noise), as one rank-one update of Agee and Turner for each unit vector. All of them

@@ -101,9 +101,11 @@ class Rls {
   // From a block's predictions and conversions to its signals and sums. Returns the guard's count.
   __attribute__((noinline)) Mask conclude(const State<N, L>& state, const Feed<N, L>& feed,
                                           const Signals<N, L>& signals) const {
+    Mask weightless{};
     for (Index b = 0; b < packs<L>(feed.count); ++b) {
       const R variance = reciprocal(conversions[b]);
       if (signals.limits) signals.uncertainty.set(b, value(variance));
+      weightless |= value(feed.weight[b]) == 0;
       signals.variance.set(
           b, feed.elapsing() ? select(feed.seen(b), variance, forecasts_[b]) : variance);
       if (outputs_.count > 1) continue;
@@ -120,9 +122,8 @@ class Rls {
                      squared_error(error, conversion, L::at(feed.weight, t)));
       }
     }
-    for (Index t = 0; signals.limits && t < feed.count; ++t) {
+    for (Index t = 0; signals.limits && some(weightless) && t < feed.count; ++t) {
       const Mask probed = value(L::at(feed.weight, t)) == 0;
-      if (__builtin_expect(!some(probed), 1)) continue;
       // A missing row has not forgotten by its factor.
       const Pack spread = L::at(levels.spreads, levels.place(t)) * value(L::at(feed.factor, t)) /
                           value(feed.row(t).forgetting);

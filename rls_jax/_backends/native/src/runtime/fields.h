@@ -172,6 +172,7 @@ struct KalmanFields : Fields {
   Setting process_noise = add_setting("process_noise");
   Setting observation_noise = add_setting("observation_noise");
   Setting gains = add_setting("gains");  // 1 for `KalmanGains`.
+  Setting least_share = add_setting("least_share");
 
   Field<kNumber> weights = add<kNumber>("weights", kPerWeight);
   Field<kNumber> triangle = add<kNumber>("triangle", kTriangleByColumns);

@@ -24,6 +24,7 @@ class Limiter {
   // From a block's exact predictions to those that are reported.
   __attribute__((noinline)) void apply(const State<N, L>& state, const Feed<N, L>& feed,
                                        const Signals<N, L>& signals) const {
+    if (apply_at_once(state, feed, signals)) return;
     const Outputs<L> outputs = outputs_;
     const Array<R> reaches = state[kCommon.reach];
     for (Index b = 0; b < outputs.packs(); ++b) {
@@ -105,6 +106,23 @@ class Limiter {
     Mask uncertain;
     Mask raises = {};  // Whether the row's d is the new peak.
   };
+
+  // For the usual block, in which no row is uncertain. Does nothing, and fails, for any other.
+  RLS_INLINE bool apply_at_once(const State<N, L>& state, const Feed<N, L>& feed,
+                                const Signals<N, L>& signals) const {
+    if (kParts<R> > 1 || noted_ || rows_ || outputs_.count > 1) return false;
+    Pack peak = value(state.get(peak_));
+    Mask uncertain{};
+    for (Index b = 0; b < packs<L>(feed.count); ++b) {
+      const Mask counts = trim<L>(value(feed.weight[b]) > 0, b, feed.count);
+      peak = larger(peak, only(counts, value(abs2(feed.d[b]))));
+      uncertain |= trim<L>(signals.uncertainty[b] > kUncertain, b, feed.count);
+    }
+    if (some(uncertain)) return false;
+    state.put(peak_, without_tangent<R>(L::most(peak)));
+    copy<L>(signals.reported, signals.prediction, feed.count);
+    return true;
+  }
 
   static RLS_INLINE Mask is_beyond(const Note& note) {
     return note.uncertain & (value(abs2(note.exact)) > value(note.peak));

@@ -174,7 +174,10 @@ class Reader {
     for (int slot = first; slot < table.slots; ++slot) {
       if (is_left_out(slot)) continue;
       const auto [element, extent, name] = table.at[slot];
-      const Index count = derivative && element == kCount ? 0 : count_of(call_, extent);
+      Index count = derivative && element == kCount ? 0 : count_of(call_, extent);
+      // A program of an earlier release lacks the last setting of `Kalman`, which is then zero.
+      if (extent == kPerSetting && call_.kind == kKalman)
+        count -= last_axis(operand(slot)) == count - 1;
       // A fresh triangle is zero, and need not be spelled out.
       const bool may_be_zero = &queue == &operands && extent == kTriangleByRows;
       slots[slot] = next(queue, element, count, derivative || may_be_zero);

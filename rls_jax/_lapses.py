@@ -1,0 +1,109 @@
+"""What only a run's data tell of its precision. Reading the weights then warns of it."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from ._backends import delay_lines
+from ._backends.problem import Problem, Solution, map_channels, widen
+from ._core import guard
+from ._core.bierman import unit_upper
+from ._core.ridge import RidgeCore
+from ._filters.kalman import Kalman, KalmanCore, is_flat, seen_powers
+from ._filters.precision import Lapse
+from ._math import abs2, constant, latest, matmul
+
+# A shorter run tells too little of how many rows the sums hold.
+_LEAST_SAMPLES = 64
+# Each of so many rows adds ε to the error of a sum. See experiments/warnings_of_rounding.py.
+_ROWS_PER_EPSILON = 32
+# A flat prior must exceed what one row leaves of a weight's variance by this factor.
+_LEAST_WIDTH = 1e3
+
+
+def find(problem: Problem, solution: Solution) -> Int[Array, "*channels"] | None:
+    """None if there is nothing to look for."""
+    problem, solution = constant((problem, solution))
+    core, signals, found = getattr(solution.state, "core", None), solution.signals, {}
+    if signals.shrinkage is not None:
+        found[Lapse.HISTORY] = _in_history(problem, signals.shrinkage)
+    if isinstance(core, RidgeCore) and problem.samples >= _LEAST_SAMPLES:
+        given = problem, core, signals.posterior_error
+        flags = map_channels(lambda a: _in_sums(*a), given, problem.rank)
+        found[Lapse.WEIGHTS], found[Lapse.SUMS] = flags
+    if isinstance(core, KalmanCore) and is_flat(problem.filter) is not False and problem.samples:
+        found[Lapse.PRIOR] = map_channels(lambda a: _in_prior(*a), (problem, core), problem.rank)
+    bits: Any = sum(flag.astype(jnp.int32) * int(bit) for bit, flag in found.items())
+    return widen(bits, solution.guarded.shape) if found else None
+
+
+def _in_history(problem: Problem, shrinkage: Float[Array, "*channels time"]) -> Bool[Array, "..."]:
+    """Whether it holds wrong weights, apart from each start, whose first rows determine none."""
+    every, size = int(problem.every or 1), problem.filter.size
+    times = jax.lax.broadcasted_iota(jnp.int32, shrinkage.shape, problem.rank) * every + (every - 1)
+    # A column that sets in late starts anew, as the whole filter does after a factor of zero.
+    first = delay_lines.onsets(problem)
+    ready = jnp.where(first <= times[..., None, :], first + size, 0).max(-2)
+    if problem.restarts is not None:
+        restarts = problem.restarts | guard.forgets_all(jnp.asarray(problem.forgetting))
+        ready = jnp.maximum(ready, latest(restarts, -size)[..., every - 1 :: every] + size)
+    wrong = (shrinkage > guard.TOLERATED_ERROR) & (times >= ready)
+    sound = jnp.where((shrinkage <= guard.TOLERATED_ERROR) & (times >= ready), times, -1)
+    relapsed = (wrong & (jax.lax.cummax(sound, problem.rank) >= ready)).any(-1)
+    # Near 1 the data say nothing yet. Below that they do, and the guard overrules them.
+    overruled = (wrong & (shrinkage < 0.5)).sum(-1, jnp.int32)
+    return relapsed | (overruled > shrinkage.shape[-1] // 10)
+
+
+def _in_sums(problem: Problem, core: RidgeCore, residuals: Array) -> tuple[Array, Array]:
+    """One channel's. The state has no count of rows: that is its energy over their power."""
+    real, residuals = core.diagonal.dtype, residuals.reshape(problem.samples, -1)
+    weights = 1 if problem.sample_weight is None else problem.sample_weight[:, None]
+    powers = jnp.tile(_mean_of_positive(weights * abs2(problem.x)), problem.filter.taps or 1)
+    rows = jnp.where(powers > 0, core.diagonal / powers, jnp.inf).min()
+    rows = jnp.where(rows < jnp.inf, rows, 0)
+    factors = problem.filter.forgetting if problem.forgetting is None else problem.forgetting
+    if isinstance(factors, jax.Array):
+        rows = jnp.minimum(rows, 1 / (1 - factors).mean())
+    share = jnp.finfo(real).eps * (1 + rows / _ROWS_PER_EPSILON)
+
+    found, errors, variances = core.rounding_errors(share)
+    noise = _mean_of_positive((weights * abs2(residuals))[problem.samples // 2 :])
+    size = jnp.sqrt(matmul(core.diagonal, abs2(found))[None] / core.diagonal[:, None])
+    # A part of the standard error, since rounding adds to the residuals too.
+    uncertain = jnp.sqrt(variances[:, None] * noise[None]) / 3
+    tolerated = jnp.maximum(uncertain, guard.UNSEEN_SHARE * size)
+    wrong = errors > jnp.maximum(guard.WEIGHT_TOLERANCE * abs(found), tolerated)
+    return wrong.any(), share > guard.TOLERATED_ERROR
+
+
+def _in_prior(problem: Problem, core: KalmanCore) -> Bool[Array, ""]:
+    """One channel's."""
+    filter: Kalman = problem.filter
+    (powers, noise), prior = kalman_scales(problem), filter._prior()
+    variances = matmul(abs2(unit_upper(core.triangle)), 1 / core.precisions)
+    enough = (~jnp.isnan(problem.d)).sum() > 2 * filter.size
+    acts = enough & (variances > guard.TOLERATED_ERROR * prior)
+    if problem.state is None:
+        acts |= prior * powers < _LEAST_WIDTH * noise
+    nonzero = jnp.tile((abs(problem.x) > 0).any(0), filter.taps or 1)
+    return is_flat(filter) & (acts & nonzero).any()
+
+
+def _mean_of_positive(values: Float[Array, "time *others"]) -> Float[Array, "*others"]:
+    count = jnp.maximum((values > 0).sum(0, keepdims=True), 1).astype(values.dtype)
+    return jnp.where(values > 0, values / count, 0).sum(0)
+
+
+def kalman_scales(problem: Problem) -> tuple[Float[Array, " size"], Float[Array, ""]]:
+    """One channel's: the power of each column, and the variance that noise and drift give a row."""
+    filter = problem.filter
+    powers = jnp.tile(_mean_of_positive(abs2(problem.x)), filter.taps or 1)
+    noise = filter.observation_noise
+    if problem.sample_weight is not None:
+        weight = _mean_of_positive(problem.sample_weight)
+        noise = noise / jnp.where(weight > 0, weight, 1)
+    powers = powers if filter.transition is None else seen_powers(powers)
+    return powers, noise + (filter.spread(filter.process_noise) * powers).sum()
