@@ -33,7 +33,7 @@ class Problem(NamedTuple):
     context: Shaped[Array, "*channels_time_and_features"] | None = None
     query: Inexact[Array, "*channels time size"] | None = None
     every: Every | None = None
-    # Where a factor was given as zero, never in padding. `forgetting` has what those rows forget by.
+    # Where a factor was given as zero, never in padding. `forgetting` has what takes its place.
     restarts: Bool[Array, "*channels time"] | None = None
 
     @property
