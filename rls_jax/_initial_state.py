@@ -8,6 +8,7 @@ import numpy as np
 
 from ._backends.problem import channels_of, widen
 from ._filters.protocol import Filter
+from ._inputs.checks import check_filter
 from ._inputs.request import validate
 from ._math import DType
 
@@ -35,10 +36,10 @@ def initial_state(
         state, errors = jax.lax.scan(advance, rls.initial_state(f, 2, x.dtype), blocks)
         ```
     """
+    check_filter(filter)
     nothing = np.zeros(channels, dtype)[..., None][..., :0]
-    columns = getattr(filter, "inputs", None)
-    x = np.zeros((*nothing.shape, columns), dtype) if columns else nothing
-    d = np.zeros(nothing.shape + getattr(filter, "_target_shape", ()), dtype)
+    x = np.zeros((*nothing.shape, filter.inputs), dtype) if filter.inputs else nothing
+    d = np.zeros(nothing.shape + filter._target_shape, dtype)
     problem = validate(filter, x, d).problem()
     state = widen(problem.started().state, channels_of(problem, problem.rank))
     # Each leaf has a buffer of its own, so that the state can be donated.

@@ -8,11 +8,11 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ._backends import delay_lines
 from ._backends.problem import Problem, Solution, map_channels, widen
-from ._core import guard
-from ._core.bierman import unit_upper
-from ._core.ridge import RidgeCore
-from ._filters.kalman import Kalman, KalmanCore, is_flat, seen_powers
+from ._filters import guard
+from ._filters.kalman import Kalman, KalmanCore, is_flat, seen_powers, unit_upper
 from ._filters.precision import Lapse
+from ._filters.ridge import RidgeCore
+from ._filters.state import core_of
 from ._math import abs2, constant, latest, matmul
 
 # A shorter run tells too little of how many rows the sums hold.
@@ -26,7 +26,7 @@ _LEAST_WIDTH = 1e3
 def find(problem: Problem, solution: Solution) -> Int[Array, "*channels"] | None:
     """None if there is nothing to look for."""
     problem, solution = constant((problem, solution))
-    core, signals, found = getattr(solution.state, "core", None), solution.signals, {}
+    core, signals, found = core_of(solution.state), solution.signals, {}
     if signals.shrinkage is not None:
         found[Lapse.HISTORY] = _in_history(problem, signals.shrinkage)
     if isinstance(core, RidgeCore) and problem.samples >= _LEAST_SAMPLES:

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, Inexact, Int
 
 from ._filters import precision
 from ._filters.precision import Lapse
-from ._filters.recursion import State
+from ._filters.state import State, core_of, count_inaccurate, offers, remedy_of
 from ._hyperparameters import is_known
 from ._math import scale
 from ._warnings import warn
@@ -143,7 +143,7 @@ class Result(eqx.Module):
     def standardized_residuals(self) -> Inexact[Array, "*channels_and_time"]:
         """The recursive residuals of a filter that has a `covariance`, scaled to unit variance."""
         self._require("covariance", _UNCERTAIN)
-        if not hasattr(type(self.state.core), "noise_variance"):
+        if not offers(self.state.core, "noise_variance"):
             return self.recursive_residuals
         noise_variance = jnp.expand_dims(self.noise_variance, self.time_axis - self._has_outputs)
         return _divided_by_root(self.recursive_residuals, noise_variance)
@@ -169,15 +169,15 @@ class Result(eqx.Module):
 
     def _warn_if_unexcited(self) -> None:
         """Of a signal that is not zero, but that the filter has taken for silence throughout."""
-        core: Any = getattr(self.state, "core", None)
-        if not (precision.has(core, "signal_energy") and is_known(self)):
+        core = self.state.core
+        if not (offers(core, "signal_energy") and is_known(self)):
             return
         guarded = np.asarray(self.guarded) > 0
         if not guarded.any():
             return
         unexcited = np.asarray(core.signal_energy).reshape(*guarded.shape, -1) == 0
         # Both an empty column and a dependent one make the guard act. The state warns of that.
-        if (unexcited.any(-1) & guarded).any() and not precision.count_inaccurate(core)[0]:
+        if (unexcited.any(-1) & guarded).any() and not count_inaccurate(core)[0]:
             dtype = self.variance.dtype
             warn(
                 "The weights may be wrong: an input is zero, or so small that its square is lost "
@@ -185,7 +185,7 @@ class Result(eqx.Module):
             )
 
     def _warn_of_readings(self, name: str) -> None:
-        if not (hasattr(self.state, "warn_if_inaccurate") and is_known(self)):
+        if not (isinstance(self.state, State) and is_known(self)):
             return
         self._warn_if_unexcited()
         if self.state.warn_if_inaccurate(name) or self._lapsed is None:
@@ -197,10 +197,10 @@ class Result(eqx.Module):
         elif count := np.count_nonzero(lapsed & lost):
             precision.warn_of_lost_updates(name, count, channels, dtype)
         elif name in _OVER_TIME and (count := np.count_nonzero(lapsed & Lapse.HISTORY)):
-            precision.warn_of_inaccuracy(name, count, channels, dtype, self.state.core)
+            precision.warn_of_inaccuracy(name, count, channels, dtype, remedy_of(self.state.core))
 
     def _require(self, name: str, owners: str) -> None:
-        if not hasattr(type(getattr(self.state, "core", None)), name):
+        if not offers(core_of(self.state), name):
             owner = getattr(self.state, "owner", "this filter")
             raise AttributeError(f"There is no {name} for {owner}, only for {owners}.")
 

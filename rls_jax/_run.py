@@ -162,7 +162,7 @@ def _execute(traced: tuple, static: _Static) -> Result:
 
 def _solve(problem: Problem, static: _Static) -> tuple[dict, dict]:
     """The signals at every sample, and the other arrays of a `Result`, both by name."""
-    solution = select.solve_on(problem, static.backend, static.lacks_prior)
+    solution = select.solve(problem, static.backend, static.lacks_prior)
     state, signals = solution.state, solution.signals
     # Past weights are NaN where a window had too few rows.
     carried = replaced(state, past=None) if problem.filter._horizon > 1 else state

@@ -14,7 +14,8 @@ import pytest
 import rls_jax as rls
 from rls_jax import _estimators, _linalg, _math, _minimum_norm
 from rls_jax._backends import derivatives
-from rls_jax._core import moments, ridge
+from rls_jax._backends.rls import moments
+from rls_jax._filters import ridge
 from rls_jax._smoothing import kalman
 
 from .oracles import assert_close, draw

@@ -138,7 +138,7 @@ def late_tangent(x, d, direction, backend):
     return jax.jvp(lambda x: late_errors(x, d, backend), (x,), (direction,))[1]
 
 
-@pytest.mark.parametrize("backend", [NATIVE, "reference"])
+@pytest.mark.parametrize("backend", [NATIVE, "scan"])
 @pytest.mark.parametrize("name", ["local features", "any sizes", "one fades in", "one is zero"])
 def test_no_channel_is_off_where_columns_are_tiny_at_first(name, backend):
     rng, x = np.random.default_rng(1), tiny_at_first(name)

@@ -1,7 +1,9 @@
 """Predictions from the weights of h rows before."""
 
 import dataclasses
+from typing import ClassVar, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -220,3 +222,65 @@ def test_a_policy_goes_on_reading_the_one_step_error():
 def test_a_horizon_must_be_a_count(horizon):
     with pytest.raises(ValueError, match="`horizon` must be a positive integer"):
         rls.RLS(taps=2, horizon=horizon)
+
+
+class OwnCore(NamedTuple):
+    weights: jax.Array
+    covariance: jax.Array
+
+    def query(self, q):
+        return self.weights @ q, q @ self.covariance @ q
+
+
+class OwnRLS(rls.Recursion):
+    """The textbook's, with δ = 1 and weights that start at 1."""
+
+    horizon: int = eqx.field(default=1, static=True)
+    supports: ClassVar = ("horizon", "covariance")
+
+    def start(self, dtype):
+        return OwnCore(jnp.ones(self.size, dtype), jnp.eye(self.size, dtype=dtype))
+
+    def update(self, core, row):
+        (prediction, spread), gain = core.query(row.regressor), core.covariance @ row.regressor
+        error, variance = row.d - prediction, 1 + spread
+        core = OwnCore(
+            core.weights + gain * error / variance,
+            core.covariance - jnp.outer(gain, gain) / variance,
+        )
+        return core, rls.Output(prediction, error, error / variance, variance)
+
+
+def test_a_users_recursion_declares_a_horizon_and_a_covariance():
+    ours = rls.Kalman(
+        taps=3,
+        horizon=4,
+        process_noise=0,
+        initial_variance=1,
+        initial_weights=np.ones(3),
+        gaps="skip",
+    )
+    x, d = system(ours, 40)
+    d[20], query = np.nan, np.random.default_rng(0).standard_normal((40, 3))
+    own, expected = (rls.run(f, x, d, query=query) for f in (OwnRLS(taps=3, horizon=4), ours))
+    for name in "error", "query_prediction", "query_variance", "standard_errors":
+        assert_close(getattr(own, name), getattr(expected, name), 1e-9)
+
+
+def test_a_field_that_is_not_declared_stays_the_users_own():
+    class Undeclared(OwnRLS):
+        supports: ClassVar = ()
+
+    x, d = system(rls.RLS(taps=3), 40)
+    assert_close(*(rls.run(f, x, d).error for f in (Undeclared(taps=3, horizon=4), OwnRLS(taps=3))))
+
+
+@pytest.mark.parametrize(
+    ("names", "message"), [("horizon", "a tuple of"), (("outputs",), "needs a field")]
+)
+def test_a_wrong_declaration_is_refused(names, message):
+    class Wrong(OwnRLS):
+        supports: ClassVar = names
+
+    with pytest.raises(TypeError, match=message):
+        Wrong(taps=3)

@@ -67,9 +67,8 @@ def test_the_api_page_lists_every_public_name():
 
 LAYERS = [
     "_math _jit _files _machine _warnings",
-    "_memory _linalg _batching",
+    "_memory _linalg _batching _prefix",
     "_hyperparameters _minimum_norm",
-    "_core",
     "_filters",
     "_backends _result _policies",
     "_inputs _lapses",

@@ -1,5 +1,6 @@
-"""Solving a problem block by block, with any back end."""
+"""Loops over time: a problem block by block, and a scan whose gradient stores few states."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -8,10 +9,13 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .problem import Problem, Solution, vary_with, widen
-from .reference import checkpointed_scan
 
 # From a block with its state, and what else is carried, to its solution and the next of those.
 Advance = Callable[[Problem, Any], tuple[Solution, Any]]
+
+
+# Up to here, storing every state for a gradient costs less than compiling checkpoints.
+_UNCHECKPOINTED = 256
 
 
 def scan(
@@ -69,3 +73,32 @@ def scan_padded(
         return jax.lax.slice_in_dim(a, 0, samples // every, axis=axis)
 
     return solution._replace(signals=jax.tree.map(trimmed, solution.signals)), memory
+
+
+def accelerator_unroll(samples: int) -> int:
+    """An accelerator pays for launches, and a loop's own are shared by the steps it unrolls."""
+    # Compiling 16 takes minutes for a gradient, which only a long run repays.
+    return 16 if samples >= 2048 else 4
+
+
+def checkpointed_scan(
+    step: Callable, carry: Any, samples: Any, count: int, unroll: int = 1
+) -> tuple[Any, Any]:
+    """`lax.scan`, whose gradient stores about 2√count carries instead of all of them."""
+    if count <= _UNCHECKPOINTED:
+        return jax.lax.scan(step, carry, samples, unroll=unroll)
+    # A length that divides the count spares the compiler a second copy of the step.
+    root = math.isqrt(count)
+    length = next((n for n in range(root, root // 2, -1) if count % n == 0), root)
+    whole = count - count % length
+
+    def block(carry: Any, samples: Any) -> tuple[Any, Any]:
+        return jax.lax.scan(step, carry, samples, unroll=unroll)
+
+    blocks = jax.tree.map(lambda a: a[:whole].reshape(-1, length, *a.shape[1:]), samples)
+    carry, outputs = jax.lax.scan(jax.checkpoint(block, prevent_cse=False), carry, blocks)
+    outputs = jax.tree.map(lambda a: a.reshape(whole, *a.shape[2:]), outputs)
+    if whole == count:
+        return carry, outputs
+    carry, rest = block(carry, jax.tree.map(lambda a: a[whole:], samples))
+    return carry, jax.tree.map(lambda a, b: jnp.concatenate([a, b]), outputs, rest)

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Inexact, Int
 
-from .._filters.gaps import elapses
+from .._filters.options import elapses
 from .._filters.row import Row
 from .._math import abs2
 from .problem import Problem, map_channels, vary_with

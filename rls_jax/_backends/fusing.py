@@ -7,13 +7,13 @@ import jax
 import jax.numpy as jnp
 
 from .. import _machine
-from .._core.rls_state import packed, unpacked
 from .._filters.policy import axis_names_of
 from .._math import count_of
 from . import history, reference
 from .fused import primitives
 from .fused.graph import UnsupportedError
 from .native import library
+from .packing import packed, unpacked
 from .problem import Problem, Signals, Solution, widen
 
 # Up to here a history is read at every sample, and thinned. Beyond, a kernel runs for each entry.
@@ -55,7 +55,18 @@ def applies(problem: Problem) -> bool:
     return problem.samples > 0 and (problem.every or 0) <= _MOST_EVERY
 
 
-def solve(problem: Problem, backend: str, on_cpu: bool) -> Solution:
+def solve(problem: Problem, backend: str, on_cpu: bool) -> Solution | None:
+    """None if the step cannot be a kernel, which only tracing it tells."""
+    try:
+        # With "native" an exported program would hold the kernel, which its user has not allowed.
+        return _solve(problem, "fused" if backend == "fused" else "auto", on_cpu)
+    except UnsupportedError as error:
+        if backend == "fused":
+            raise primitives.refusal(str(error)) from None
+        return None
+
+
+def _solve(problem: Problem, backend: str, on_cpu: bool) -> Solution:
     if axis_names_of(problem.filter):
         raise UnsupportedError("its policy pools over channels, with `axis_names`")
     state, guarded = packed(problem.started().state), jnp.zeros((1,) * problem.rank, jnp.int32)
@@ -71,7 +82,7 @@ def solve(problem: Problem, backend: str, on_cpu: bool) -> Solution:
         _most_operations(problem, backend, on_cpu),
         backend,
     )
-    infinite = widen(reference.any_infinite(problem), problem.channels)
+    infinite = widen(problem.infinite(), problem.channels)
     return history.thinned(Solution(unpacked(state), signals, guarded, infinite), problem.every)
 
 

@@ -6,14 +6,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from .._filters.state import core_of, offers
 from . import blocks
-from .problem import Every, Problem, Solution, Solver
-from .reference import answered
+from .problem import Problem, Solution, Solver
 
 
 def entry(state: Any) -> dict[str, Any]:
     """What a history holds of a state."""
-    shrinkage = getattr(getattr(state, "core", None), "shrinkage", None)
+    shrinkage = state.core.shrinkage if offers(core_of(state), "shrinkage") else None
     return {"history": state.weights, "shrinkage": shrinkage}
 
 
@@ -33,20 +33,6 @@ def solve_in_blocks(solve: Solver, problem: Problem) -> Solution:
     rest = solve(problem.during(whole, None)._replace(state=solution.state))
     kept = solution.signals.history, solution.signals.shrinkage
     return _with_history(_with_history(solution, None, None).then(rest), *kept)
-
-
-def answer_from_history(solve: Solver, problem: Problem) -> Solution:
-    """For a filter that has no P."""
-    solution = solve(problem._replace(query=None, every=Every(1)))
-    signals: Any = solution.signals
-
-    def answer(query: Array) -> tuple[Array, None]:
-        weights = signals.history.reshape(*problem.channels, *query.shape[-2:])
-        query = jnp.broadcast_to(query, weights.shape)
-        return (weights * query).sum(-1), None
-
-    signals = answered(signals, jnp.asarray(problem.query), answer)
-    return thinned(solution._replace(signals=signals), problem.every)
 
 
 def thinned(solution: Solution, every: int | None) -> Solution:

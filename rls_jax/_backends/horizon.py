@@ -13,18 +13,41 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._core import horizon, limiter
+from .._filters import limiter
+from .._filters.conventional import ConventionalRLS
 from .._filters.horizon import without_horizon
-from .._filters.policy import policy_of
-from .._filters.protocol import limits_prediction
-from .._filters.recursion import fallback, is_shipped
+from .._filters.kalman import Kalman
+from .._filters.lms import LMS, NLMS
 from .._filters.ridge import RidgeRLS
 from .._filters.rls import RLS
 from .._filters.row import Row
+from .._filters.sliding_window import SlidingWindowRLS
+from .._filters.state import Past
 from .._math import choose, count_of, latest, matmul
 from . import blocks, delay_lines, history
 from .problem import Every, Problem, Signals, Solution, Solver, map_channels, vary_with, widen
+from .serving import PER_SAMPLE, Serves, serves
 
+_HYPERPARAMETERS = "forgetting", "regularization", "step_size", "process_noise", "initial_variance"
+_LEFT_TO_THE_RUN = {*_HYPERPARAMETERS, *(f"{name} per weight" for name in _HYPERPARAMETERS)}
+_LEFT_TO_THE_RUN |= {"regularization_floor", "observation_noise", "window", "min_rows"}
+# Not a policy, whose weights of rows the limiter needs, or a `transition`,
+# which moves past weights too.
+_OPTIONS = {
+    *_LEFT_TO_THE_RUN,
+    "horizon",
+    "outputs",
+    "gaps",
+    "initial_weights",
+    PER_SAMPLE,
+    "sample_weight",
+    "query",
+    "history",
+    "padding",
+}
+SERVES: Serves = dict.fromkeys(
+    (RLS, RidgeRLS, ConventionalRLS, SlidingWindowRLS, Kalman, LMS, NLMS), _OPTIONS
+)
 # The regressors or the weights of a block have at most about this many entries,
 _MOST_ENTRIES = 2**26
 # and it has at least this many times h samples.
@@ -32,10 +55,7 @@ _LEAST_HORIZONS = 4
 
 
 def applies(problem: Problem) -> bool:
-    """A `transition` moves the past weights too."""
-    filter = problem.filter
-    plain = policy_of(filter) is None and getattr(filter, "transition", None) is None
-    return filter._horizon > 1 and plain and is_shipped(filter) and problem.samples > 0
+    return serves(SERVES, problem) and problem.filter._horizon > 1 and problem.samples > 0
 
 
 def solve(problem: Problem, inner: Solver, unroll: int) -> Solution:
@@ -106,7 +126,7 @@ def _by_queries(plain: Problem, rows: int, inner: Solver) -> tuple[Solution, Arr
 
 def _finish(
     problem: Problem, signals: Any, answers: Array | None, unroll: int
-) -> tuple[Signals, horizon.Past, dict]:
+) -> tuple[Signals, Past, dict]:
     """One channel's signals and past, and the fields of its core that only a horizon changes."""
     filter, past, end = problem.filter, problem.state.past, _end(problem)
     (row, whole), rows = delay_lines.rows(problem), filter.horizon
@@ -124,10 +144,10 @@ def _finish(
         stale = jax.lax.dynamic_slice_in_dim(stale, end, rows)
         newest = jax.vmap(jnp.where, (0, None, 0))(stale, initial, newest)
     past, exact_error, fields = dataclasses.replace(past, past_weights=newest), signals.error, {}
-    if limits_prediction(filter):
+    if filter._limits_prediction:
         exact_error = signals.exact_error
         fields["redundancy"], used, last = _reaches(problem, row, signals, unroll)
-        fallbacks = jax.vmap(functools.partial(fallback, filter))(row)
+        fallbacks = jax.vmap(functools.partial(limiter.fallback, filter))(row)
         prediction = jax.vmap(limiter.limit)(prediction, fallbacks, -used, used <= 0)
         past = dataclasses.replace(past, reach=last)
 

@@ -11,6 +11,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Inexact, Int, Shaped
 
 from .._filters.policy import Decision
+from .._filters.protocol import Output
+from .._filters.row import fill_nan
 
 Series = Inexact[Array, "*channels time"]
 
@@ -78,6 +80,11 @@ class Problem(NamedTuple):
     def fresh_state(self) -> Any:
         return self._replace(state=None).started().state
 
+    def infinite(self) -> Int[Array, "*channels"]:
+        """Not zero where x or d holds an infinity."""
+        x, d = (jnp.isinf(a).any(tuple(range(self.rank, a.ndim))) for a in (self.x, self.d))
+        return (x | d).astype(jnp.int32)
+
 
 class Signals(NamedTuple):
     """The results that run over time. All but the last are fields of `Result` too."""
@@ -99,10 +106,16 @@ class Signals(NamedTuple):
     @classmethod
     def of(cls, output: Any) -> "Signals":
         """From a filter's `Output`."""
-        named = {name: getattr(output, name) for name in cls._fields if hasattr(output, name)}
+        named = {name: getattr(output, name) for name in Output._fields if name != "guarded"}
         if isinstance(answer := output.forgetting, Decision):
             named |= {"forgetting": answer.forgetting, "row_weight": answer.weight}
         return cls(**named)
+
+    def answered(self, query: Array, answer: Callable) -> "Signals":
+        """With the prediction and the variance that `answer` gives. A query with NaN gets NaN."""
+        holes = jnp.isnan(query)
+        found = fill_nan(answer(jnp.where(holes, 0, query)), holes.any(-1))
+        return self._replace(query_prediction=found[0], query_variance=found[1])
 
 
 class Solution(NamedTuple):

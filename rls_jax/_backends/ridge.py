@@ -12,22 +12,33 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._core import givens, ridge
-from .._filters.policy import policy_of
+from .._filters import givens, ridge
 from .._filters.protocol import Output
 from .._filters.ridge import RidgeRLS, ridge_of
 from .._filters.row import reported
 from .._math import abs2, adjoint, count_of, latest, matmul, reciprocal, scale, unweighted
-from . import blocks, delay_lines, reference
+from . import blocks, delay_lines
 from .problem import Problem, Signals, Solution, map_channels
+from .serving import PER_SAMPLE, Serves, serves
 
+SERVES: Serves = {
+    RidgeRLS: {
+        "forgetting",
+        "regularization",
+        "regularization per weight",
+        "outputs",
+        PER_SAMPLE,
+        "sample_weight",
+        "query",
+        "padding",
+    }
+}
 # A chunk is as long as keeps its matrices within this many entries, between these two lengths.
 _MOST_ENTRIES, _SHORTEST, _LONGEST = 2**26, 32, 64
 
 
 def applies(problem: Problem) -> bool:
-    filter = problem.filter
-    return type(filter) is RidgeRLS and policy_of(filter) is None and problem.samples > 1
+    return serves(SERVES, problem) and problem.samples > 1
 
 
 def solve(problem: Problem) -> Solution:
@@ -101,7 +112,7 @@ def _solve_chunk(problem: Problem) -> Solution:
     output = reported(output, whole, row.seen)
     signals = Signals.of(output)
     if problem.query is not None:
-        signals = reference.answered(signals, problem.query, query_after)
+        signals = signals.answered(problem.query, query_after)
 
     weighted = adjoint(scale(x, weights[-1][:, None]))
     core = ridge.RidgeCore(
@@ -113,4 +124,4 @@ def _solve_chunk(problem: Problem) -> Solution:
     line, gap = delay_lines.at_end(problem)
     state = dataclasses.replace(problem.state, core=core, line=line, gap=gap)
     guarded = jnp.sum(output.guarded, dtype=jnp.int32)
-    return Solution(state, signals, guarded, reference.any_infinite(problem))
+    return Solution(state, signals, guarded, problem.infinite())

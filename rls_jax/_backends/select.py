@@ -1,239 +1,218 @@
-"""Which method runs a problem: the first row of `_TABLE` that applies to it."""
+"""Which method runs a problem: the first row of `METHODS` that takes it.
+
+Before that, each row of `REWRITES` may restate the problem, once and in their order, as runs that
+the methods have an easier time with. `backend="reference"` meets no rewrite, and only the last row.
+"""
 
 import functools
-import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 from .. import _machine
 from .._filters import steering
+from .._filters.horizon import without_horizon
 from .._filters.lattice import LatticeRLS
 from .._filters.policy import policy_of
 from .._filters.protocol import Filter
 from .._filters.sliding_window import SlidingWindowRLS
-from .._math import count_of
 from . import fusing, history, horizon, policy_loop, reference, ridge
-from .fused.graph import UnsupportedError
+from .blocks import accelerator_unroll
 from .fused.primitives import refusal
 from .native import library, operands, primitives, windows
-from .native.definition import Target
+from .native.definition import Target, only_on_cpu
 from .problem import Problem, Solution, Solver
 from .rls import chunked, handover, shared_input, systolic
+from .serving import serves
 from .window import fits, two_stacks
 
 NAMES = ("auto", "native", "scan", "parallel", "fused", "reference")
-
-# A gradient plans about this many numbers for each entry of a chunk's triangle. Chunks may take
-# this share of the device's memory, which is taken to be the last if it is not known.
-_NUMBERS_PER_ENTRY, _MEMORY_SHARE, _USUAL_MEMORY = 2**10, 1 / 32, 2**36
-# With fewer, chunks would hardly repay their two passes and their compilation.
-_LEAST_CHUNKS, _LEAST_SAMPLES = 8, 4096
-# The chunks that fill the widest register, and the cores beyond which combining them dominates.
-_CHUNKS_PER_CORE, _MOST_CORES = 16, 16
+_WITH_KERNELS = "auto", "native", "parallel"
+_HAND_WRITTEN = *_WITH_KERNELS, "scan"
 # From this many weights times samples between a policy's answers, the C++ kernel beats a fused one.
 _LEAST_WORK_PER_ANSWER = 256
 
 
-class Options(NamedTuple):
-    """What may be used."""
+class Setting(NamedTuple):
+    """What the choice depends on, beside the problem."""
 
     backend: str
     on_cpu: bool
-    kernel: bool = True
-    chunks: bool = True
-    # These two restate the problem or its derivative, and then go on down the table.
-    as_outputs: bool = False
-    handover: bool = False
-    fuses: bool = False
+    kernels: bool = False  # Whether the C++ can be called,
+    fuses: bool = False  # and whether a fused kernel can, and repays its compilation.
+    lacks_prior: bool = False
 
 
 class Method(NamedTuple):
     name: str
-    applies: Callable[[Problem, Options], bool]
-    solve: Callable[[Problem, Options], Solution]
+    backends: tuple[str, ...]
+    applies: Callable[[Problem, Setting], bool]
+    solve: Callable[[Problem, Setting], Solution | None]
 
 
-def select(problem: Problem, options: Options) -> Method:
-    return next(method for method in _TABLE if method.applies(problem, options))
+class Rewrite(NamedTuple):
+    name: str
+    backends: tuple[str, ...]
+    applies: Callable[[Problem, Setting], bool]
+    solve: Callable[[Problem, Setting, Solver], Solution]  # Given the solver for the new runs.
 
 
-def solve(problem: Problem, options: Options) -> Solution:
-    return select(problem, options).solve(problem, options)
-
-
-def solve_on(problem: Problem, backend: str, lacks_prior: bool) -> Solution:
-    """The entry, which checks the user's choice."""
+def solve(problem: Problem, backend: str, lacks_prior: bool) -> Solution:
     _check(problem.filter, backend)
-    fast, kernel = backend not in ("fused", "reference"), backend in ("auto", "native", "parallel")
     on_cpu = backend == "native" or _machine.computes_on_cpu()  # The compiler checks the former.
-    fuses = backend == "fused" or (backend in ("auto", "parallel") and fusing.repays(problem))
-    # The handover triples a gradient's compile time in plain JAX, and a prior makes it needless.
-    options = Options(backend, on_cpu, kernel, fast, fast, lacks_prior, fuses)
-    return solve(problem, options)
+    kernels = backend in _WITH_KERNELS and on_cpu and not library.load().failure
+    fuses = backend == "fused" or (backend in _WITH_KERNELS and fusing.repays(problem))
+    setting = Setting(backend, on_cpu, kernels, fuses, lacks_prior)
+    if backend == "auto" and not on_cpu and serves(operands.SERVES, problem):
+        # Only the compiler knows the device, and the channels that `vmap` adds. So for an
+        # accelerator too the kernel's primitive waits for it.
+        return _by_kernel(problem, setting)
+    if backend == "native" and not serves(operands.SERVES, problem):
+        problem = problem._replace(d=only_on_cpu(problem.d))
+    return solver(setting)(problem)
 
 
-def _solver(options: Options, **changes: Any) -> Solver:
-    return functools.partial(solve, options=options._replace(**changes))
+def solver(setting: Setting) -> Solver:
+    """The table, inside each of the rewrites."""
+    inner: Solver = functools.partial(_by_table, setting)
+    for rewrite in reversed(REWRITES):
+        if setting.backend in rewrite.backends:
+            inner = functools.partial(_rewritten, rewrite, setting, inner)
+    return inner
 
 
-def chunk_count(problem: Problem, options: Options) -> int:
-    """Into how many chunks to cut time. On a CPU they never make up for their compilation."""
-    whole = problem.length is None and problem.every is None
-    if not (options.chunks and whole) or chunked.obstacle(problem.filter):
-        return 1
-    # In chunks, each output is a channel.
-    channels = max(count_of(problem.channels + problem.filter._target_shape), 1)
-    each = channels * problem.filter.size**2 * _NUMBERS_PER_ENTRY * problem.d.dtype.itemsize
-    memory = _MEMORY_SHARE * (_machine.device_memory() or _USUAL_MEMORY)
-    affordable = min(math.isqrt(problem.samples), int(memory // each))
-    if options.backend == "parallel":
-        on_cpu = _CHUNKS_PER_CORE * min(_machine.cores(), _MOST_CORES)
-        return on_cpu if options.on_cpu else max(affordable, _LEAST_CHUNKS)
-    repays = problem.samples >= _LEAST_SAMPLES and affordable >= _LEAST_CHUNKS
-    return affordable if options.backend == "auto" and not options.on_cpu and repays else 1
+def _rewritten(rewrite: Rewrite, setting: Setting, inner: Solver, problem: Problem) -> Solution:
+    if rewrite.applies(problem, setting):
+        return rewrite.solve(problem, setting, inner)
+    return inner(problem)
 
 
-def _has_kernel(problem: Problem, options: Options) -> bool:
-    usable = options.kernel and options.on_cpu and not library.load().failure
-    return usable and not operands.obstacle(problem.filter)
+def methods_for(problem: Problem, setting: Setting) -> Iterator[Method]:
+    return (m for m in METHODS if setting.backend in m.backends and m.applies(problem, setting))
 
 
-def _suits_outputs(problem: Problem, options: Options) -> bool:
-    """Chunks of time come first, and each of their passes is then rewritten."""
-    return (
-        options.as_outputs and shared_input.applies(problem) and chunk_count(problem, options) <= 1
-    )
+def _by_table(setting: Setting, problem: Problem) -> Solution:
+    def by_first(problem: Problem) -> Any:
+        solutions = (method.solve(problem, setting) for method in methods_for(problem, setting))
+        return next(filter(None, solutions), None)
+
+    # A history that no method keeps is read between blocks.
+    return by_first(problem) or history.solve_in_blocks(by_first, problem)
 
 
-def _suits_policy_loop(problem: Problem, options: Options) -> bool:
-    has_policy = policy_of(problem.filter) is not None
-    return (
-        has_policy
-        and _has_kernel(problem, options)
-        and problem.samples > 0
-        and problem.query is None
-        and problem.filter._horizon == 1
-    )
+# The methods.
 
 
-def _suits_primitive(problem: Problem, options: Options) -> bool:
-    asks_for_chunks = options.backend == "parallel" and chunk_count(problem, options) > 1
-    if asks_for_chunks or policy_of(problem.filter) is not None:
-        return False
-    if problem.every and not operands.keeps_history(problem.filter):
-        return False
-    # Only the compiler knows the device, and the channels that `vmap` adds. So for an accelerator
-    # too the primitive waits for it, and then goes on down the table.
-    waits = options.kernel and not options.on_cpu and options.backend == "auto"
-    return _has_kernel(problem, options) or (waits and not operands.obstacle(problem.filter))
+def _has_kernel(problem: Problem, setting: Setting) -> bool:
+    return setting.kernels and serves(operands.SERVES, problem)
 
 
-def _by_primitive(problem: Problem, options: Options) -> Solution:
-    def plainly(problem: Problem, target: Target) -> Solution:
-        fuses = target.fuses and options.backend != "native" and not fusing.is_short(problem)
-        return solve(problem, options._replace(on_cpu=target.on_cpu, kernel=False, fuses=fuses))
+def _by_kernel(problem: Problem, setting: Setting) -> Solution:
+    def definition(problem: Problem, target: Target) -> Solution:
+        """What the compiler gets where it cannot call the C++: on a GPU, or for `jax.export`."""
+        backend = "auto" if setting.backend == "auto" else "scan"
+        fuses = target.fuses and setting.backend != "native" and not fusing.is_short(problem)
+        return solver(Setting(backend, target.on_cpu, False, fuses, setting.lacks_prior))(problem)
 
-    hands_over = _suits_handover(problem, options)
-    return primitives.solve(problem, plainly, options.backend, hands_over=hands_over)
-
-
-def _in_chunks(problem: Problem, options: Options) -> Solution:
-    return chunked.solve(problem, _solver(options, chunks=False), chunk_count(problem, options))
+    hands_over = setting.lacks_prior and handover.applies(problem)
+    return primitives.solve(problem, definition, setting.backend, hands_over)
 
 
-def _suits_handover(problem: Problem, options: Options) -> bool:
-    return options.handover and handover.applies(problem)
+def _by_two_stacks(problem: Problem, setting: Setting) -> Solution:
+    natively = functools.partial(windows.fit, backend=setting.backend)
+    return two_stacks.solve(problem, natively if setting.backend in _WITH_KERNELS else fits.fit)
 
 
-def _with_handover(problem: Problem, options: Options) -> Solution:
-    options = options._replace(handover=False)
-    backend = "fused" if options.backend == "fused" else "reference"
-    by_steps = _solver(options, backend=backend, kernel=False, chunks=False)
-    return handover.solve(problem, _solver(options), by_steps)
+def _has_policy_loop(problem: Problem, setting: Setting) -> bool:
+    return setting.kernels and policy_loop.applies(problem)
 
 
-def _with_horizon(problem: Problem, options: Options) -> Solution:
-    unroll = 1 if options.on_cpu else reference.accelerator_unroll(problem.samples)
-    return horizon.solve(problem, _solver(options), unroll)
+def _suits_fusing(problem: Problem, setting: Setting) -> bool:
+    seldom = steering.every(problem.filter) * problem.filter.size >= _LEAST_WORK_PER_ANSWER
+    has_faster = seldom and _has_policy_loop(problem, setting)
+    return setting.fuses and fusing.applies(problem) and not has_faster
 
 
-def _is_fast(applies: Callable[[Problem], bool]) -> Callable[[Problem, Options], bool]:
-    return lambda problem, options: (
-        options.backend not in ("fused", "reference") and applies(problem)
-    )
-
-
-def _window_fitter(options: Options) -> two_stacks.Fitter:
-    if not options.kernel:
-        return fits.fit
-    return functools.partial(windows.fit, backend=options.backend)
-
-
-def _suits_unrolling(problem: Problem, options: Options) -> bool:
+def _suits_unrolling(problem: Problem, setting: Setting) -> bool:
     """A step with a library call or a network in it gains too little."""
     plain = type(problem.filter) is LatticeRLS and policy_of(problem.filter) is None
-    return plain and not options.on_cpu and options.backend != "reference"
+    return plain and problem.every is None and not setting.on_cpu
 
 
-def _suits_fusing(problem: Problem, options: Options) -> bool:
-    seldom = steering.every(problem.filter) * problem.filter.size >= _LEAST_WORK_PER_ANSWER
-    has_faster = seldom and _suits_policy_loop(problem, options)
-    return options.fuses and fusing.applies(problem) and not has_faster
-
-
-def _fused(problem: Problem, options: Options) -> Solution:
-    try:
-        return fusing.solve(problem, options.backend, options.on_cpu)
-    except UnsupportedError as error:
-        if options.backend == "fused":
-            raise refusal(str(error)) from None
-    return solve(problem, options._replace(fuses=False))
-
-
-_TABLE = (
-    Method(
-        "query from the history",
-        lambda problem, _: problem.query is not None and not problem.filter._has_covariance,
-        lambda problem, options: history.answer_from_history(_solver(options), problem),
-    ),
-    Method(
-        "targets as outputs",
-        _suits_outputs,
-        lambda problem, options: shared_input.solve(problem, _solver(options, as_outputs=False)),
-    ),
-    Method("kernel", _suits_primitive, _by_primitive),
-    Method("horizon from a plain run", _is_fast(horizon.applies), _with_horizon),
-    Method(
-        "two stacks",
-        _is_fast(two_stacks.applies),
-        lambda problem, options: two_stacks.solve(problem, _window_fitter(options)),
-    ),
-    Method("chunks", lambda problem, options: chunk_count(problem, options) > 1, _in_chunks),
-    Method("handover", _suits_handover, _with_handover),
-    Method("fused", _suits_fusing, _fused),
-    Method(
-        "history by blocks",
-        lambda problem, _: problem.every is not None,
-        lambda problem, options: history.solve_in_blocks(_solver(options), problem),
-    ),
+METHODS = (
+    Method("C++ kernel", _WITH_KERNELS, _has_kernel, _by_kernel),
+    Method("two stacks", _HAND_WRITTEN, lambda p, _: two_stacks.applies(p), _by_two_stacks),
+    Method("fused", NAMES, _suits_fusing, lambda p, s: fusing.solve(p, s.backend, s.on_cpu)),
     Method(
         "policy around a kernel",
-        _suits_policy_loop,
-        lambda problem, options: policy_loop.solve(problem, options.backend),
+        _WITH_KERNELS,
+        _has_policy_loop,
+        lambda p, s: policy_loop.solve(p, s.backend),
     ),
     Method(
         "systolic array",
-        _is_fast(systolic.applies),
-        lambda problem, options: systolic.solve(problem, options.on_cpu),
+        _HAND_WRITTEN,
+        lambda p, _: systolic.applies(p),
+        lambda p, s: systolic.solve(p, s.on_cpu),
     ),
-    Method("ridge in chunks", _is_fast(ridge.applies), lambda problem, _: ridge.solve(problem)),
+    Method(
+        "ridge in chunks", _HAND_WRITTEN, lambda p, _: ridge.applies(p), lambda p, _: ridge.solve(p)
+    ),
     Method(
         "unrolled steps",
+        (*_HAND_WRITTEN, "fused"),
         _suits_unrolling,
-        lambda problem, _: reference.solve(problem, reference.accelerator_unroll(problem.samples)),
+        lambda p, _: reference.solve(p, accelerator_unroll(p.samples)),
     ),
-    Method("reference", lambda *_: True, lambda problem, _: reference.solve(problem)),
+    Method("reference", NAMES, lambda p, _: p.every is None, lambda p, _: reference.solve(p)),
+)
+
+# The rewrites.
+
+
+def _chunk_count(problem: Problem, setting: Setting) -> int:
+    return chunked.count_for(problem, setting.backend, setting.on_cpu)
+
+
+def _needs_plain_run(problem: Problem, setting: Setting) -> bool:
+    """The C++ has a horizon of its own, but chunks of time have none."""
+    if not horizon.applies(problem):
+        return False
+    plain = problem._replace(filter=without_horizon(problem.filter, None)[0])
+    return not _has_kernel(problem, setting) or _chunk_count(plain, setting) > 1
+
+
+def _from_plain_run(problem: Problem, setting: Setting, inner: Solver) -> Solution:
+    return horizon.solve(
+        problem, inner, 1 if setting.on_cpu else accelerator_unroll(problem.samples)
+    )
+
+
+def _needs_handover(problem: Problem, setting: Setting) -> bool:
+    """It triples a gradient's compile time, and a prior makes it needless. The C++ has its own."""
+    return setting.lacks_prior and handover.applies(problem) and not _has_kernel(problem, setting)
+
+
+def _with_handover(problem: Problem, setting: Setting, inner: Solver) -> Solution:
+    by_steps = setting._replace(backend="fused" if setting.backend == "fused" else "reference")
+    return handover.solve(problem, inner, functools.partial(_by_table, by_steps))
+
+
+REWRITES = (
+    Rewrite("horizon from a plain run", _HAND_WRITTEN, _needs_plain_run, _from_plain_run),
+    Rewrite(
+        "chunks of time",
+        ("auto", "parallel"),
+        lambda p, s: _chunk_count(p, s) > 1,
+        lambda p, s, inner: chunked.solve(p, inner, _chunk_count(p, s)),
+    ),
+    Rewrite(
+        "targets as outputs",
+        _HAND_WRITTEN,
+        lambda p, _: shared_input.applies(p),
+        lambda p, _, inner: shared_input.solve(p, inner),
+    ),
+    Rewrite("handover", (*_HAND_WRITTEN, "fused"), _needs_handover, _with_handover),
 )
 
 

@@ -1,17 +1,18 @@
 """Recursive least squares as the textbooks give it."""
 
 import dataclasses
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
-from .._core import guard, onsets
 from .._hyperparameters import Domain, Hyperparameter, hyperparameter
 from .._math import DType, abs2, matmul, real_dtype, reciprocal, scale
-from .horizon import WithHorizon
+from . import guard, onsets
+from .options import count_field
 from .protocol import Output, Real, Scalar, require_square_fits
+from .recursion import Recursion
 from .row import Row
 
 
@@ -28,7 +29,7 @@ class ConventionalCore(eqx.Module):
         return matmul(self.weights, q), jnp.where(unknown, jnp.inf, spread)
 
 
-class ConventionalRLS(WithHorizon):
+class ConventionalRLS(Recursion):
     r"""The textbook recursion on the inverse correlation matrix P, for teaching and comparison.
 
     $$e = d - w^T x, \qquad g = \frac{P x^*}{\lambda + x^T P x^*}, \qquad
@@ -49,11 +50,13 @@ class ConventionalRLS(WithHorizon):
         ```
     """
 
+    horizon: int = count_field(1)
     forgetting: Hyperparameter = hyperparameter(Domain.FACTOR, 0.99)
     regularization: Hyperparameter = hyperparameter(Domain.POSITIVE, None)
 
+    supports: ClassVar[tuple[str, ...]] = ("horizon", "covariance")
     weighs_rows: ClassVar[bool] = True
-    _has_covariance: ClassVar[bool] = True
+    _is_exponential: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
         require_square_fits(self)
@@ -94,6 +97,10 @@ class ConventionalRLS(WithHorizon):
 
     def forecast(self, core: ConventionalCore, row: Row) -> Scalar:
         return matmul(self._admit_new_signals(core, row).weights, row.regressor)
+
+    def _diffuse_variance(self, dtype: DType) -> Any:
+        has_prior = self.taps is not None or self.regularization is not None
+        return None if has_prior else jnp.asarray(float(jnp.finfo(dtype).eps) ** -0.25, dtype)
 
     def _admit_new_signals(self, core: ConventionalCore, row: Row) -> ConventionalCore:
         """The default δ: a signal starts from P = I/δ whenever that δ outweighs its whole past."""

@@ -1,22 +1,44 @@
-"""The Kalman filter for drifting weights."""
+"""The Kalman filter for drifting weights, in Bierman's factored form.
+
+The inverse correlation matrix is held as P = U diag(1/E) Uᴴ, with U unit upper triangular. Column j
+of U removes from regressor j what the earlier ones explain, and E[j] is the energy of what is left.
+E only ever has positive terms added to it, so P stays positive definite in any precision.
+"""
 
 import math
-from typing import Any, ClassVar
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Inexact
 
-from .._core import bierman, givens
-from .._core.bierman import inverse_correlation, measure, unit_upper
-from .._core.givens import Energies, Triangle
 from .._hyperparameters import WEIGHTS, Domain, Hyperparameter, PerWeight, hyperparameter
-from .._math import DType, abs2, at_least, at_most, matmul, reciprocal, unweighted
-from .gaps import Gaps, gaps_field
-from .horizon import WithHorizon
+from .._math import (
+    DType,
+    abs2,
+    adjoint,
+    at_least,
+    at_most,
+    identity_like,
+    matmul,
+    reciprocal,
+    scale,
+    shift,
+    unweighted,
+)
+from .._prefix import running_row_sums, running_sum
+from . import givens
+from .givens import Energies, Triangle
+from .options import Gaps, count_field, gaps_field
 from .protocol import Output, Real, Scalar, require_square_fits
+from .recursion import Recursion
 from .row import Row
+
+# Up to this many columns, a loop over them is written out.
+_UNROLLED_COLUMNS = 4
+
 
 # It stands for no prior, and so do its products with powers of 2 to this, which `fit` gives.
 # It is a number, as saved filters and programs need, but not one that a user would give.
@@ -87,7 +109,7 @@ class KalmanCore(eqx.Module):
         return jnp.finfo(variances.dtype).eps / 10 * jnp.sqrt(variances * information).max(-1)
 
 
-class Kalman(WithHorizon):
+class Kalman(Recursion):
     r"""The Kalman filter for weights that drift, in Bierman's factored form.
 
     $$w(t) = A\,w(t-1) + \mathcal N(0, qI), \qquad d(t) = w(t)^T x(t) + \mathcal N(0, r/g(t)),
@@ -114,6 +136,7 @@ class Kalman(WithHorizon):
         ```
     """
 
+    horizon: int = count_field(1)
     process_noise: Hyperparameter = hyperparameter(Domain.NONNEGATIVE, 1e-4, per_weight=True)
     observation_noise: Hyperparameter = hyperparameter(Domain.POSITIVE, 1.0)
     initial_variance: Hyperparameter = hyperparameter(
@@ -123,10 +146,10 @@ class Kalman(WithHorizon):
     initial_weights: Hyperparameter = hyperparameter(Domain.FINITE, None, rank=WEIGHTS)
     gaps: Gaps = gaps_field()
 
+    supports: ClassVar[tuple[str, ...]] = ("horizon", "gaps", "transition", "covariance")
     learns: ClassVar[tuple[str, ...]] = ("process_noise", "observation_noise")
     knows_noise: ClassVar[bool] = True
     weighs_rows: ClassVar[bool] = True
-    _has_covariance: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
         require_square_fits(self)
@@ -165,15 +188,15 @@ class Kalman(WithHorizon):
         drift = jnp.full(self.size, self.spread(self.process_noise))
         powers = abs2(row.regressor)
         if self.transition is None:
-            triangle, precisions = bierman.drift(core.triangle, core.precisions, drift)
+            triangle, precisions = _add_drift(core.triangle, core.precisions, drift)
         else:
             moved = self._moved(unit_upper(core.triangle))
-            triangle, precisions = bierman.move(moved, core.precisions, drift)
+            triangle, precisions = _move(moved, core.precisions, drift)
             powers = seen_powers(powers)
         most = row.weight * reciprocal(noise + row.weight * matmul(drift, powers))
         precisions = at_least(precisions, least_share(self, noise.dtype) * most * powers)
         # In units of the observation noise the row has the variance 1/weight.
-        new = measure(
+        new = _measure(
             self._moved(core.weights),
             triangle,
             precisions * noise,
@@ -185,3 +208,101 @@ class Kalman(WithHorizon):
             new.prediction, row.d - new.prediction, new.posterior_error, new.variance * noise
         )
         return KalmanCore(new.weights, new.triangle, new.energies * reciprocal(noise)), output
+
+
+class _Measured(NamedTuple):
+    weights: Inexact[Array, " size"]
+    triangle: Triangle
+    energies: Energies
+    prediction: Inexact[Array, ""]
+    posterior_error: Inexact[Array, ""]
+    variance: Float[Array, ""]
+
+
+def unit_upper(triangle: Triangle) -> Triangle:
+    """U, from the part above the diagonal that a state stores."""
+    return jnp.triu(triangle, 1) + identity_like(triangle)
+
+
+def inverse_correlation(triangle: Triangle, energies: Energies) -> Triangle:
+    """P."""
+    upper = unit_upper(triangle)
+    return matmul(scale(upper, reciprocal(energies)[..., None, :]), adjoint(upper))
+
+
+def _measure(
+    weights: Inexact[Array, " size"],
+    triangle: Triangle,
+    energies: Energies,
+    x: Inexact[Array, " size"],
+    d: Inexact[Array, ""],
+    weight: Float[Array, ""],
+) -> _Measured:
+    """Add one row. Bierman's two loops are prefix sums here."""
+    upper = unit_upper(triangle)
+    residuals = matmul(x, upper)
+    weighted = scale(residuals.conj(), weight * reciprocal(energies))
+    # Entry j is the variance 1 + xᵀPx* of the filter that stops at regressor j.
+    variances = 1 + running_sum((residuals * weighted).real)
+    conversion = reciprocal(variances)
+    earlier = shift(conversion, 1)
+    gains = running_row_sums(upper * weighted[None, :])
+
+    prediction = matmul(weights, x)
+    posterior_error = scale(d - prediction, conversion[-1])
+    return _Measured(
+        weights + gains[:, -1] * posterior_error,
+        jnp.triu(triangle - shift(gains) * scale(residuals, earlier)[None, :], 1),
+        energies + weight * earlier * abs2(residuals),
+        prediction,
+        posterior_error,
+        variances[-1],
+    )
+
+
+def _add_drift(
+    triangle: Triangle, precisions: Energies, noise: Energies
+) -> tuple[Triangle, Energies]:
+    """The factors of P + diag(noise), by a rank-one update of Agee and Turner for each unit vector.
+
+    All of those pass through a column before any goes on to the one before it.
+    """
+
+    def update_column(carry: tuple, column: tuple) -> tuple[tuple, tuple]:
+        (directions, shares), (index, entries, precision) = carry, column
+        pivots, variance = directions[index], reciprocal(precision)
+        weighted = scale(pivots.conj(), shares)
+        grown = variance + running_sum((weighted * pivots).real)
+        inverse, rests = reciprocal(grown), directions - jnp.outer(entries, pivots)
+        changes = scale(running_row_sums(rests * weighted[None]), inverse[None])
+        before = shift(grown, variance)
+        carry = rests - shift(changes) * pivots[None], shares * (before * inverse)
+        return carry, (entries + changes[:, -1], inverse[-1])
+
+    # Under `shard_map` the carry must be typed like all of these.
+    zeros = jnp.zeros_like(scale(triangle, (precisions + noise)[None]))
+    first = identity_like(triangle) + zeros, noise + zeros[0].real
+    return _by_columns(update_column, first, unit_upper(triangle).T, precisions)
+
+
+def _move(moved: Triangle, precisions: Energies, noise: Energies) -> tuple[Triangle, Energies]:
+    """The factors of moved diag(1/precisions) movedᴴ + diag(noise), by Thornton's Gram-Schmidt."""
+    variances = jnp.concatenate([reciprocal(precisions), noise])
+
+    def project(rows: Array, column: tuple) -> tuple[Array, tuple]:
+        pivot = rows[column[0]]
+        products = matmul(rows, scale(pivot.conj(), variances))
+        precision = reciprocal(at_least(products[column[0]].real, jnp.finfo(noise.dtype).tiny))
+        entries = jnp.where(jnp.arange(len(rows)) < column[0], scale(products, precision), 0)
+        return rows - jnp.outer(entries, pivot), (entries, precision)
+
+    rows = jnp.hstack([moved, identity_like(moved)])
+    return _by_columns(project, rows + jnp.zeros_like(scale(rows, variances[None])))
+
+
+def _by_columns(step: Callable, first: Any, *given: Array) -> tuple[Triangle, Energies]:
+    """From the last to the first. Each step has the index, and gives a column and its precision."""
+    size = len(jax.tree.leaves(first)[0])
+    options: Any = {"reverse": True, "unroll": size <= _UNROLLED_COLUMNS}
+    _, (columns, precisions) = jax.lax.scan(step, first, (jnp.arange(size), *given), **options)
+    return jnp.triu(columns.T, 1), precisions

@@ -16,8 +16,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .. import _memory
-from .._hyperparameters import Domain, Hyperparameter, as_count, check_count, hyperparameter
+from .._hyperparameters import Domain, Hyperparameter, check_count, hyperparameter
 from .._math import DType, at_least, choose, matmul
+from .options import count_field
 from .protocol import Output, Real
 from .recursion import Recursion
 from .row import Row
@@ -98,7 +99,7 @@ class KernelRLS(Recursion):
         ```
     """
 
-    budget: int = eqx.field(default=100, static=True, converter=as_count, kw_only=True)
+    budget: int = count_field(100)
     forgetting: Hyperparameter = hyperparameter(Domain.FACTOR, 0.999)
     lengthscale: Hyperparameter = hyperparameter(Domain.POSITIVE, 1.0)
     noise: Hyperparameter = hyperparameter(Domain.POSITIVE, 0.01)
@@ -106,6 +107,7 @@ class KernelRLS(Recursion):
 
     knows_noise: ClassVar[bool] = True
     weighs_rows: ClassVar[bool] = True
+    _is_linear: ClassVar[bool] = False
     precision_limit: ClassVar[str] = (
         f"`noise` must be at least {LEAST_NOISE} times machine epsilon, or rounding errors in the "
         "kernel outweigh it."

@@ -6,11 +6,12 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
-from .._core import guard, onsets
 from .._hyperparameters import WEIGHTS, Domain, Hyperparameter, hyperparameter
 from .._math import DType, abs2, at_least, at_most, matmul, real_dtype, reciprocal, scale
-from .horizon import WithHorizon
+from . import guard, onsets
+from .options import count_field
 from .protocol import Output, Real, Scalar
+from .recursion import Recursion
 from .row import Row
 
 # The default δ of NLMS is this share of the recent peak of ‖x‖², which decays by this factor.
@@ -44,7 +45,7 @@ def _descend(weights: Array, row: Row, step: Float[Array, "..."]) -> tuple[Array
     return weights + scale(row.regressor.conj(), step * row.weight) * error, output, removed
 
 
-class LMS(WithHorizon):
+class LMS(Recursion):
     r"""Least mean squares: $w \leftarrow w + \mu\, e\, x^*$. A sample costs O(size).
 
     It has no model of its error, so `variance` is 1. A `sample_weight` g scales x and d by √g.
@@ -60,9 +61,11 @@ class LMS(WithHorizon):
         ```
     """
 
+    horizon: int = count_field(1)
     step_size: Hyperparameter = hyperparameter(Domain.NONNEGATIVE, 0.01, per_weight=True)
     initial_weights: Hyperparameter = hyperparameter(Domain.FINITE, None, rank=WEIGHTS)
 
+    supports: ClassVar[tuple[str, ...]] = ("horizon",)
     learns: ClassVar[tuple[str, ...]] = ("step_size",)
     weighs_rows: ClassVar[bool] = True
 
@@ -74,7 +77,7 @@ class LMS(WithHorizon):
         return LMSCore(weights), output
 
 
-class NLMS(WithHorizon):
+class NLMS(Recursion):
     r"""Normalized LMS: $w \leftarrow w + \mu\, e\, x^* / (\delta + \|x\|^2)$, at O(size) a sample.
 
     It has no model of its error, so `variance` is 1. A `sample_weight` g scales x and d by √g.
@@ -92,10 +95,12 @@ class NLMS(WithHorizon):
         ```
     """
 
+    horizon: int = count_field(1)
     step_size: Hyperparameter = hyperparameter(Domain.NONNEGATIVE, 0.5, per_weight=True)
     regularization: Hyperparameter = hyperparameter(Domain.NONNEGATIVE, None)
     initial_weights: Hyperparameter = hyperparameter(Domain.FINITE, None, rank=WEIGHTS)
 
+    supports: ClassVar[tuple[str, ...]] = ("horizon",)
     learns: ClassVar[tuple[str, ...]] = ("step_size",)
     weighs_rows: ClassVar[bool] = True
 

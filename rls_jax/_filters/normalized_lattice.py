@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
-from .._core import guard
-from .._core.prefix import affine_chain, running_product
-from .._core.stages import PerStage, Stages
 from .._math import DType, abs2, at_least, reciprocal, scale, shift
+from .._prefix import affine_chain, running_product
+from . import guard
+from .lattice_base import PerStage, Stages
 from .protocol import Output, Real
 from .row import Row
 from .textbook_lattice import TextbookLattice

@@ -1,57 +1,74 @@
-"""Several targets of one regressor."""
+"""The option `outputs`: a recursion for one target, under `vmap`.
 
+The fields of its core that depend on d, `per_output`, gain a last axis. The rest is computed once.
+"""
+
+import dataclasses
+from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax
 
-from .._core.outputs import axes_of
-from .._hyperparameters import as_count, check_count, replaced
-from .horizon import WithHorizon
-from .policy import policy_of
-from .protocol import Output
+from .._hyperparameters import replaced
+from .._math import DType
+from .options import initial_weights_of
+from .protocol import Output, Scalar
+from .row import Row
 
 
-class MultipleOutputs(WithHorizon):
-    """A recursion for one output, under `vmap`. What does not depend on d is computed once."""
+def map_fields(core: Any, own: Callable, shared: Callable) -> Any:
+    """Apply one function to the fields that each output has, and another to the rest."""
+    fields = {
+        name: (own if name in core.per_output else shared)(a) for name, a in vars(core).items()
+    }
+    return dataclasses.replace(core, **fields)
 
-    outputs: int | None = eqx.field(default=None, static=True, converter=as_count, kw_only=True)
 
-    def __check_init__(self) -> None:
-        if self.outputs is None:
-            return
-        check_count("outputs", self.outputs)
-        if policy_of(self) is not None:
-            raise ValueError(
-                "A forgetting policy reads one error, so it cannot serve several `outputs`. Make "
-                "the targets channels, or give `run` a factor for each sample."
-            )
+def axes_of(core: Any) -> Any:
+    """For `vmap` over the outputs, which computes what they share only once."""
+    return map_fields(core, lambda _: -1, lambda _: None)
 
-    @property
-    def _target_shape(self) -> tuple[int, ...]:
-        return () if self.outputs is None else (self.outputs,)
 
-    def _for_outputs(self, method: str, *arguments: Any) -> Any:
-        if self.outputs is None:
-            return super()._for_outputs(method, *arguments)
-        initial = getattr(self, "initial_weights", None)
+def for_each(core: Any, read: Callable[[Any], Any], axis: int) -> Any:
+    """`read(core)`, which knows of one output. If there are several, they are on this axis."""
+    if not core.has_outputs:
+        return read(core)
+    return jax.vmap(read, (axes_of(core),), axis)(core)
 
-        def single(initial: Any) -> Any:
-            own = {} if initial is None else {"initial_weights": initial}
-            return getattr(replaced(self, outputs=None, **own), method)
 
-        if method == "start":
+def start(filter: Any, dtype: DType) -> Any:
+    if not filter._target_shape:
+        return filter.start(dtype)
 
-            def start(initial: Any) -> Any:
-                return single(initial)(*arguments)
+    def start_one(initial: Any) -> Any:
+        return _for_one(filter, initial).start(dtype)
 
-            axes = axes_of(jax.eval_shape(start, jax.tree.map(lambda a: a[0], initial)))
-            return jax.vmap(start, out_axes=axes, axis_size=self.outputs)(initial)
+    initial = initial_weights_of(filter)
+    axes = axes_of(jax.eval_shape(start_one, jax.tree.map(lambda a: a[0], initial)))
+    return jax.vmap(start_one, out_axes=axes, axis_size=filter.outputs)(initial)
 
-        core, row = arguments
-        results = (axes_of(core), Output(0, 0, 0, None, None)) if method == "observe" else 0  # type: ignore[arg-type]
-        return jax.vmap(
-            lambda initial, core, d: single(initial)(core, row._replace(d=d)),
-            (0, axes_of(core), 0),
-            results,
-        )(initial, core, row.d)
+
+def forecast(filter: Any, core: Any, row: Row) -> Scalar:
+    if not filter._target_shape:
+        return filter.forecast(core, row)
+    return _map(type(filter).forecast, filter, core, row, 0)
+
+
+def observe(filter: Any, core: Any, row: Row) -> tuple[Any, Output]:
+    if not filter._target_shape:
+        return filter.observe(core, row)
+    axes = axes_of(core), Output(0, 0, 0, None, None)  # type: ignore[arg-type]
+    return _map(type(filter).observe, filter, core, row, axes)
+
+
+def _map(method: Callable, filter: Any, core: Any, row: Row, out_axes: Any) -> Any:
+    def for_one(initial: Any, core: Any, d: Scalar) -> Any:
+        return method(_for_one(filter, initial), core, row._replace(d=d))
+
+    mapped = jax.vmap(for_one, (0, axes_of(core), 0), out_axes)
+    return mapped(initial_weights_of(filter), core, row.d)
+
+
+def _for_one(filter: Any, initial: Any) -> Any:
+    own = {} if initial is None else {"initial_weights": initial}
+    return replaced(filter, outputs=None, **own)

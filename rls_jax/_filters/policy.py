@@ -8,6 +8,7 @@ from jaxtyping import Array, Float, Inexact
 
 from .._hyperparameters import PerWeight, check_ranges
 from .._math import DType
+from .options import forgetting_of
 from .protocol import Filter, Real, Scalar
 
 
@@ -143,7 +144,7 @@ class ForgettingPolicy(eqx.Module):
 
 
 def policy_of(filter: Filter) -> ForgettingPolicy | None:
-    forgetting = getattr(filter, "forgetting", None)
+    forgetting = forgetting_of(filter)
     return forgetting if isinstance(forgetting, ForgettingPolicy) else None
 
 

@@ -4,9 +4,9 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from .._core.prefix import affine_chain
-from .._core.stages import PerStage, Stages
 from .._math import DType, abs2, at_least, reciprocal, scale, shift
+from .._prefix import affine_chain
+from .lattice_base import PerStage, Stages
 from .protocol import Output, Real
 from .row import Row
 from .textbook_lattice import TextbookLattice

@@ -9,13 +9,8 @@ sample: the guard's share in its weakest energy, or NaN while there are too few 
 import enum
 from typing import Any
 
-import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array
 
-from .._core.guard import TOLERATED_ERROR
-from .._hyperparameters import is_known
 from .._warnings import USE_FLOAT64, warn
 
 
@@ -28,27 +23,6 @@ class Lapse(enum.IntFlag):
     PRIOR = 8  # The flat prior of `Kalman` has acted as one.
 
 
-def has(core: Any, name: str) -> bool:
-    """Whether a core has this field or property. Nothing is computed."""
-    return hasattr(type(core), name) or name in getattr(core, "__dataclass_fields__", ())
-
-
-@jax.jit
-def _findings(core: Any) -> Array:
-    lost = core.loses_updates.sum(dtype=jnp.int32) if has(core, "loses_updates") else 0
-    return jnp.stack([(core.error_estimate > TOLERATED_ERROR).sum(dtype=jnp.int32), lost])
-
-
-def count_inaccurate(core: Any) -> tuple[int, int]:
-    """The channels with undetermined weights, and those that lose updates, if that is known."""
-    if not (has(core, "error_estimate") and is_known(core)):
-        return 0, 0
-    if has(core, "degrees") and not np.any(core.degrees):  # That spares an inverse.
-        return 0, 0
-    counts = _findings(core)
-    return tuple(counts.tolist()) if is_known(counts) else (0, 0)
-
-
 def wider(dtype: Any) -> str:
     return f" Or: {USE_FLOAT64}" if jnp.finfo(dtype).bits < 64 else ""
 
@@ -58,12 +32,12 @@ def _warn(what: str, count: Any, channels: int, cause: str, dtype: Any) -> None:
     warn(f"The {what} may be wrong{where}: {cause}{wider(dtype)}")
 
 
-def warn_of_inaccuracy(what: str, count: Any, channels: int, dtype: Any, core: Any) -> None:
+def warn_of_inaccuracy(what: str, count: Any, channels: int, dtype: Any, remedy: str) -> None:
     cause = (
         f"as far as {jnp.finfo(dtype).dtype} can tell, the input leaves some combination of the "
         "weights undetermined. Centre the columns and drop those that repeat others. "
     )
-    _warn(what, count, channels, cause + getattr(core, "remedy", ""), dtype)
+    _warn(what, count, channels, cause + remedy, dtype)
 
 
 def warn_of_lost_updates(what: str, count: Any, channels: int, dtype: Any) -> None:

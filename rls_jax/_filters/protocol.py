@@ -94,6 +94,11 @@ class Filter(eqx.Module):
         default=None, static=True, converter=_count_of("inputs"), kw_only=True
     )
 
+    # What a filter can do is declared here, and nowhere else.
+
+    # Which of the fields "horizon", "outputs", "gaps" and "transition" the library is to serve for
+    # a `Recursion`; and "covariance" if its core has a P, with which it answers a `query`.
+    supports: ClassVar[tuple[str, ...]] = ()
     # True where `Output.variance` is in the units of d², not of an unknown noise variance.
     knows_noise: ClassVar[bool] = False
     # True where `step` takes a `sample_weight`, and is exact with it.
@@ -102,8 +107,10 @@ class Filter(eqx.Module):
     learns: ClassVar[tuple[str, ...]] = ("forgetting",)
     # What a filter that overrides `beyond_precision` tells the user.
     precision_limit: ClassVar[str] = ""
-    # True where the core has a `query`. For the others, a query is answered from the history.
-    _has_covariance: ClassVar[bool] = False
+    # False where the prediction is not wᵀx, so that there is nothing for a `query` to read.
+    _is_linear: ClassVar[bool] = True
+    # True for least squares over a memory of 1/(1 − λ) rows, which must exceed the weights.
+    _is_exponential: ClassVar[bool] = False
 
     def __check_init__(self) -> None:
         if self.taps is None and self.inputs is None:
@@ -124,13 +131,29 @@ class Filter(eqx.Module):
 
     @property
     def _target_shape(self) -> tuple[int, ...]:
-        """That of one sample of d."""
-        return ()
+        """The shape of one sample of d: `(outputs,)` or `()`."""
+        outputs = self._option("outputs", None)
+        return () if outputs is None else (outputs,)
 
     @property
     def _horizon(self) -> int:
         """How many rows before a prediction its weights have stopped learning."""
-        return 1
+        return self._option("horizon", 1)
+
+    @property
+    def _limits_prediction(self) -> bool:
+        """See limiter.py."""
+        return False
+
+    def _option(self, name: str, otherwise: Any) -> Any:
+        return getattr(self, name) if name in self.supports else otherwise
+
+    def _diffuse_variance(self, dtype: DType) -> Any:
+        """For each channel, the variance beyond which a row only serves to determine the weights.
+
+        It is None for a filter that always has a prior.
+        """
+        return None
 
     @property
     def size(self) -> int:
@@ -166,19 +189,9 @@ class Filter(eqx.Module):
         """Learn from one sample. Returns the next state and the sample's `Output`."""
 
 
-def limits_prediction(filter: Any) -> bool:
-    """See _core/limiter.py."""
-    return getattr(filter, "_limits_prediction", False)
-
-
 def hides_error(filter: Filter) -> bool:
     """Whether its `error` may be other than d − wᵀx with the newest weights."""
-    return filter._horizon > 1 or limits_prediction(filter)
-
-
-def target_shape(filter: Filter) -> tuple[int, ...]:
-    """`(outputs,)` if the filter declares them, or else `()`."""
-    return filter._target_shape
+    return filter._horizon > 1 or filter._limits_prediction
 
 
 def require_weighs_rows(filter: Filter) -> None:

@@ -1,67 +1,48 @@
-"""What the shipped filters share: the delay line, missing rows, and the choice of λ."""
+"""The step that the shipped filters share: a filter's `update`, with every option around it.
+
+`_step` is the definition of a run. It restarts the filter, reads the row from the delay line, has
+the policy set λ, learns the row, limits the prediction, and applies the horizon, in that order.
+"""
 
 import abc
 import dataclasses
+import functools
 from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Inexact, Int
+from jaxtyping import Array, Float
 
-from .._core import horizon, limiter
-from .._hyperparameters import Domain, Hyperparameter, PerWeight, in_precision, is_known
+from .._hyperparameters import (
+    Domain,
+    Hyperparameter,
+    PerWeight,
+    check_count,
+    in_precision,
+    is_known,
+)
 from .._jit import jit_arrays
 from .._math import DType, choose, matmul, real_dtype, unweighted
-from . import precision, samples, steering
-from .gaps import elapses
+from . import horizon, limiter, outputs, steering
+from .options import elapses, forgetting_of, initial_weights_of
 from .policy import policy_of, require_policy
-from .protocol import Filter, Flag, Output, Real, Sample, Scalar, limits_prediction
-from .row import Regressor, Row, fill_nan, is_zero, reported
-from .steering import PolicyState
+from .protocol import Filter, Flag, Output, Real, Sample, Scalar
+from .row import (
+    Regressor,
+    Row,
+    check_factor,
+    check_sample,
+    check_weight,
+    fill_nan,
+    is_zero,
+    numeric,
+    reported,
+    usable_factor,
+)
+from .state import State, offers
 
-
-class State(eqx.Module):
-    """What a filter carries from one sample to the next. It is the same on every back end.
-
-    Attributes:
-        line: The earlier samples of x that the next regressor holds, newest first.
-        gap: For how many more samples a missing x stays in the regressor.
-        core: The variables of the filter's own recursion.
-        policy: The state of the forgetting policy, if there is one.
-        past: The latest weights, if there is a `horizon`.
-    """
-
-    line: Inexact[Array, "*channels delayed"]
-    gap: Int[Array, "*channels"]
-    core: Any
-    policy: PolicyState | None
-    owner: str = eqx.field(static=True)
-    weights_shape: tuple[int, ...] = eqx.field(static=True)
-    past: horizon.Past | None = None
-
-    @property
-    def weights(self) -> Inexact[Array, "*channels_and_weights"]:
-        """The transversal weights, newest sample first. Warns if they cannot be trusted."""
-        self.warn_if_inaccurate("weights")
-        return self._weights
-
-    @property
-    def _weights(self) -> Inexact[Array, "*channels_and_weights"]:
-        return _known_weights(self.core).reshape(*self.gap.shape, *self.weights_shape)
-
-    def warn_if_inaccurate(self, what: str) -> bool:
-        count, lost = precision.count_inaccurate(self.core)
-        if count:
-            precision.warn_of_inaccuracy(what, count, self.gap.size, self.line.dtype, self.core)
-        elif lost := lost * (what != "query_prediction"):  # Small weights hardly move that.
-            precision.warn_of_lost_updates(what, lost, self.gap.size, self.line.dtype)
-        return count + lost > 0
-
-
-def _known_weights(core: Any) -> Array:
-    """NaN where a window has too few rows. The state itself stays finite."""
-    return fill_nan(core.weights, core.too_few) if precision.has(core, "too_few") else core.weights
+_SUPPORTED = "horizon", "outputs", "gaps", "transition", "covariance"
 
 
 class Recursion(Filter):
@@ -69,6 +50,10 @@ class Recursion(Filter):
 
     Subclass it to add your own. It gets delay lines, missing rows and, if it has a field
     `forgetting`, per-sample factors and policies. Its core is a pytree with the flat `weights`.
+
+    The class variable `supports` asks for more. With `"horizon"` in it, a static field `horizon`
+    works as that of `RLS`. With `"covariance"`, the core has a `covariance`, and a method
+    `query(q)` that gives wᵀq and qᵀPq*.
 
     Example:
         ```python
@@ -99,7 +84,8 @@ class Recursion(Filter):
     keeps_line: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
-        given, shape = getattr(self, "initial_weights", None), self.weights_shape
+        _check_options(self)
+        given, shape = initial_weights_of(self), self.weights_shape
         if given is not None and jnp.shape(given)[-len(shape) :] != shape:
             raise ValueError(
                 f"`initial_weights` must end in the shape {shape} of the weights of {self.name}, "
@@ -116,12 +102,12 @@ class Recursion(Filter):
 
     def first_weights(self, dtype: DType) -> Regressor:
         """The flat `initial_weights`, or zeros."""
-        given = getattr(self, "initial_weights", None)
+        given = initial_weights_of(self)
         return jnp.zeros(self.size, dtype) if given is None else self._initial_weights(dtype)
 
     def _initial_weights(self, dtype: DType) -> horizon.Weights:
         """The same for all outputs."""
-        given, shape = getattr(self, "initial_weights", None), (*self._target_shape, self.size)
+        given, shape = initial_weights_of(self), (*self._target_shape, self.size)
         if given is None:
             return jnp.zeros(shape, dtype)
         if jnp.iscomplexobj(given) and not jnp.issubdtype(dtype, jnp.complexfloating):
@@ -147,14 +133,10 @@ class Recursion(Filter):
         updated, output = self.update(core, row)
         return updated if elapses(self) else choose(row.seen, updated, core), output
 
-    def _for_outputs(self, method: str, *arguments: Any) -> Any:
-        """`start`, `forecast` or `observe`, each of which knows of one output."""
-        return getattr(self, method)(*arguments)
-
     def init(self, dtype: DType = float) -> State:
         dtype = jax.dtypes.canonicalize_dtype(dtype)
         filter = in_precision(self, dtype)
-        core = filter._for_outputs("start", dtype)
+        core = outputs.start(filter, dtype)
         delayed = self.size - (self.inputs or 1) if self.keeps_line else 0
         policy = None if policy_of(filter) is None else steering.first_state(filter, core, dtype)
         line, gap = jnp.zeros(delayed, dtype), jnp.zeros((), jnp.int32)
@@ -162,13 +144,13 @@ class Recursion(Filter):
         core, policy = jax.tree.map(lambda a: jnp.copy(a) if is_known(a) else a, (core, policy))
         past = None
         if self._horizon > 1:
-            past = horizon.first(filter._initial_weights(dtype), self._horizon)
+            # The library's filters know their first weights without solving for them.
+            weights = filter._initial_weights(dtype) if is_shipped(self) else core.weights
+            past = horizon.first(weights, self._horizon)
         return State(line, gap, core, policy, self.name, self.weights_shape, past)
 
     def predict(self, state: State, x: Sample) -> Scalar:
-        return (_compiled_predict if is_shipped(self) else _predict)(
-            (self, state, samples.numeric(x))
-        )
+        return (_compiled_predict if is_shipped(self) else _predict)((self, state, numeric(x)))
 
     def step(
         self,
@@ -183,11 +165,11 @@ class Recursion(Filter):
         """Learn from one sample. The optional arguments are one sample's, as in `run`."""
         if context is not None:
             require_policy(self)
-        samples.check_factor(forgetting)
+        check_factor(forgetting)
         if sample_weight is not None:
-            samples.check_weight(self, sample_weight)
+            check_weight(self, sample_weight)
         context = None if context is None else jnp.asarray(context)
-        sample = *map(samples.numeric, (x, d, forgetting, sample_weight)), context
+        sample = *map(numeric, (x, d, forgetting, sample_weight)), context
         return (_compiled_step if is_shipped(self) else _step)((self, state, *sample))
 
     def read(
@@ -195,7 +177,7 @@ class Recursion(Filter):
     ) -> tuple[Row, Flag, Array]:
         """The row, whether its regressor is whole, and the next `gap`."""
         dtype = state.line.dtype
-        samples.check_sample(self, state, x, d)
+        check_sample(self, state, x, d)
         x, d = jnp.asarray(x, dtype).reshape(-1), jnp.asarray(d, dtype)
         hole = jnp.isnan(x)
         regressor = jnp.concatenate([jnp.where(hole, 0, x), state.line])
@@ -203,11 +185,33 @@ class Recursion(Filter):
         gap = jnp.where(hole.any(), (self.taps or 1) - 1, jnp.maximum(state.gap - 1, 0))
         seen = whole & ~jnp.isnan(d).any()
         if forgetting is None:
-            forgetting = getattr(state.policy or self, "forgetting", jnp.ones(()))
-        factor = jnp.asarray(self.spread(forgetting), real_dtype(dtype))
+            forgetting = forgetting_of(self) if state.policy is None else state.policy.forgetting
+        factor = jnp.asarray(
+            1 if forgetting is None else self.spread(forgetting), real_dtype(dtype)
+        )
         factor = factor.ravel() if factor.ndim else factor
         weight = jnp.where(seen, jnp.asarray(1 if weight is None else weight, factor.dtype), 0)
         return Row(regressor, jnp.where(seen, d, 0), seen, factor, weight), whole, gap
+
+
+def _check_options(filter: Recursion) -> None:
+    static = {field.name for field in dataclasses.fields(filter) if field.metadata.get("static")}
+    for name in filter.supports:
+        if name not in _SUPPORTED:
+            raise TypeError(f"`supports` must be a tuple of {_SUPPORTED}, not {filter.supports!r}.")
+        if name in ("horizon", "outputs", "gaps") and name not in static:
+            raise TypeError(
+                f"{type(filter).__name__} lists {name!r} in `supports`, so it needs a field "
+                f"`{name}` that is declared with `equinox.field(static=True)`."
+            )
+    check_count("horizon", filter._horizon)
+    for count in filter._target_shape:
+        check_count("outputs", count)
+        if policy_of(filter) is not None:
+            raise ValueError(
+                "A forgetting policy reads one error, so it cannot serve several `outputs`. Make "
+                "the targets channels, or give `run` a factor for each sample."
+            )
 
 
 def _predict(arguments: tuple) -> Scalar:
@@ -216,11 +220,11 @@ def _predict(arguments: tuple) -> Scalar:
     d = jnp.zeros(filter._target_shape, state.line.dtype)
     row, whole, _ = filter.read(state, x, d, None, None)
     if state.past is not None:
-        prediction = _forecast_from(state.past, filter, row)
-    elif limits_prediction(filter):
+        prediction = horizon.forecast(filter, state.past, row)
+    elif filter._limits_prediction:
         prediction = _observe(filter, state.core, row)[1].prediction
     else:
-        prediction = filter._for_outputs("forecast", state.core, row)
+        prediction = outputs.forecast(filter, state.core, row)
     return jnp.where(whole, prediction, jnp.nan)
 
 
@@ -235,9 +239,12 @@ def _step(arguments: tuple) -> tuple[State, Output]:
             output = output._replace(variance=unweighted(output.variance, weight))
     else:
         weight = steering.weighted(policy, weight)
-        core, policy, output = _observe_by_policy(filter, state.core, policy, row, context)
+        observe = functools.partial(_observe, filter)
+        core, policy, output = steering.observe(observe, filter, state.core, policy, row, context)
     if past is not None:
-        core, past, output = _with_horizon(filter, core, past, row._replace(weight=weight), output)
+        core, past, output = horizon.advance(
+            filter, core, past, row._replace(weight=weight), output
+        )
     if sample_weight is not None:
         refused = ~Domain.NONNEGATIVE.contains(row.weight)
         core, past, output = fill_nan((core, past, output), refused)
@@ -261,7 +268,7 @@ def _before_row(filter: Recursion, state: State, forgetting: Any) -> tuple[Any, 
         fresh = filter.init(dtype)
         core, past = choose(restarts, (fresh.core, fresh.past), (state.core, state.past))
         state = dataclasses.replace(state, core=core, past=past)
-    return filter, state, jax.tree.map(lambda a: samples.usable_factor(a, dtype), forgetting)
+    return filter, state, jax.tree.map(lambda a: usable_factor(a, dtype), forgetting)
 
 
 def split_restarts(filter: Any, factors: Array) -> tuple[Array, Array]:
@@ -269,7 +276,7 @@ def split_restarts(filter: Any, factors: Array) -> tuple[Array, Array]:
 
     That is the filter's own λ, as at the first row of a fresh run.
     """
-    own: Any = getattr(filter, "forgetting", None)
+    own = forgetting_of(filter)
     restarts = is_zero(factors)
     if not eqx.is_array(own):
         return restarts, jnp.where(restarts, 1, factors)
@@ -283,51 +290,15 @@ def exact_error(
     """d − wᵀx with the newest weights. The compiler shares this work with `step`."""
     filter, state, forgetting = _before_row(filter, state, forgetting)
     row, _, _ = filter.read(state, x, d, forgetting, weight)
-    return jnp.where(row.seen, row.d - filter._for_outputs("forecast", state.core, row), jnp.nan)
+    return jnp.where(row.seen, row.d - outputs.forecast(filter, state.core, row), jnp.nan)
 
 
 def _observe(filter: Recursion, core: Any, row: Row) -> tuple[Any, Output]:
-    updated, output = filter._for_outputs("observe", core, row)
+    core, output = outputs.observe(filter, core, row)
     # A subclass may keep the core inside one of its own.
-    if not (limits_prediction(filter) and precision.has(core, "peak")):
-        return updated, output
-    uncertain = output.variance > limiter.UNCERTAIN
-    prediction = limiter.limit(output.prediction, fallback(filter, row), core.peak, uncertain)
-    updated = dataclasses.replace(updated, peak=limiter.next_peak(core.peak, row.d, row.weight))
-    return updated, output._replace(prediction=prediction, error=row.d - prediction)
-
-
-def fallback(filter: Recursion, row: Row) -> Any:
-    """The prediction of the initial weights."""
-    if getattr(filter, "initial_weights", None) is None:
-        return 0
-    return matmul(filter._initial_weights(row.d.dtype), row.regressor)
-
-
-def _forecast_from(past: horizon.Past, filter: Recursion, row: Row) -> Scalar:
-    prediction, reach = matmul(filter._moved(past.past_weights[0]), row.regressor), past.reach[0]
-    if not limits_prediction(filter):
-        return prediction
-    return limiter.limit(prediction, fallback(filter, row), -reach, reach <= 0)
-
-
-def _with_horizon(
-    filter: Recursion, core: Any, past: horizon.Past, row: Row, output: Output
-) -> tuple[Any, horizon.Past, Output]:
-    """Predict from the oldest weights, and keep those of the core, which has seen the row."""
-    if limits_prediction(filter):
-        reach = limiter.revoked(past.reach, limiter.is_unknown(row.weight, output.variance))
-        past = dataclasses.replace(past, reach=reach)
-    prediction, reach = _forecast_from(past, filter, row), past.reach
-    if limits_prediction(filter):
-        removed, newest = limiter.next_reach(
-            core.redundancy, core.peak, row, output.error, output.variance
-        )
-        core, reach = dataclasses.replace(core, redundancy=removed), horizon.push(reach, newest)
-    moved = filter._moved(past.past_weights.mT).mT
-    earlier = jnp.where(row.seen | elapses(filter), moved, past.past_weights)
-    past = horizon.Past(horizon.push(earlier, _known_weights(core)), reach, past.input_energy)
-    return core, past, output._replace(prediction=prediction, error=row.d - prediction)
+    if filter._limits_prediction and offers(core, "peak"):
+        return limiter.apply(filter, core, row, output)
+    return core, output
 
 
 # Outside `jit`, a step would be hundreds of calls to JAX.
@@ -338,33 +309,3 @@ def is_shipped(filter: Recursion) -> bool:
     """A user's own code may branch on values, or print them, when it is called plainly."""
     parts = filter, policy_of(filter) or filter
     return all(type(part).__module__.startswith("rls_jax.") for part in parts)
-
-
-def _observe_by_policy(
-    filter: Recursion, core: Any, policy: PolicyState, row: Row, context: Any
-) -> tuple[Any, PolicyState, Output]:
-    def observe(answer: PolicyState) -> tuple[tuple[Any, Output], Scalar, Any]:
-        weight = steering.weighted(answer, row.weight)
-
-        def learn(core: Any, factor: Array) -> tuple[Any, Output]:
-            flat = factor.ravel() if factor.ndim else factor
-            core, output = _observe(filter, core, row._replace(forgetting=flat, weight=weight))
-            return core, output._replace(variance=unweighted(output.variance, weight))
-
-        return steering.with_slope(learn, core, answer)
-
-    (updated, before), slope, sensitivity = observe(policy)
-    seen = steering.observation(filter, policy, row, before, slope, context)
-    if steering.every(filter) == 1:
-        # What is reported comes from the previous answer, so it cannot depend on d(t).
-        # The compiler drops the rest of that trial step.
-        answer, policy = steering.react(filter, policy, seen)
-        (updated, after), _, sensitivity = observe(answer)
-    else:
-        rows = tuple(a[None] for a in (before.error, before.variance, slope, row.weight))
-        answer, after, policy = policy, before, steering.digest(filter, policy, rows, 1, seen)
-    output = before._replace(
-        posterior_error=after.posterior_error, guarded=after.guarded, forgetting=answer.decision
-    )
-    policy = dataclasses.replace(policy, sensitivity=sensitivity)
-    return fill_nan(updated, jnp.isnan(answer.forgetting).any()), policy, output

@@ -1,14 +1,13 @@
 """Least squares over the latest rows."""
 
 import dataclasses
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
-from .._core import givens, guard
 from .._hyperparameters import Domain, Hyperparameter, as_count, check_count, hyperparameter
 from .._linalg import invert_upper, qr
 from .._math import (
@@ -22,9 +21,10 @@ from .._math import (
     reciprocal,
     scale,
 )
-from .gaps import Gaps, elapses, gaps_field
-from .horizon import WithHorizon
+from . import givens, guard
+from .options import Gaps, count_field, elapses, gaps_field
 from .protocol import Output, Real, Scalar, require_square_fits
+from .recursion import Recursion
 from .row import Row, fill_nan
 
 
@@ -87,7 +87,7 @@ class WindowCore(eqx.Module):
         return ((self.energies == 0) & (x != 0)).any()
 
 
-class SlidingWindowRLS(WithHorizon):
+class SlidingWindowRLS(Recursion):
     r"""Least squares over the last `window` rows. After sample $t$ the weights minimize
 
     $$\sum_{t - W < s \le t} |d(s) - w^T x(s)|^2 + \delta \|w\|^2 .$$
@@ -117,13 +117,14 @@ class SlidingWindowRLS(WithHorizon):
         ```
     """
 
+    horizon: int = count_field(1)
     window: int = eqx.field(static=True, converter=as_count, kw_only=True)
     regularization: Hyperparameter = hyperparameter(Domain.NONNEGATIVE, None)
     gaps: Gaps = gaps_field()
-    min_rows: int | None = eqx.field(default=None, static=True, converter=as_count, kw_only=True)
+    min_rows: int | None = count_field(None)
 
+    supports: ClassVar[tuple[str, ...]] = ("horizon", "gaps", "covariance")
     weighs_rows: ClassVar[bool] = True
-    _has_covariance: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
         check_count("window", self.window)
@@ -139,6 +140,9 @@ class SlidingWindowRLS(WithHorizon):
     def _least_rows(self) -> int:
         by_default = self.size if elapses(self) and self.regularization is None else 0
         return self.min_rows or by_default
+
+    def _diffuse_variance(self, dtype: DType) -> Any:
+        return guard.diffuse_variance(self, dtype)
 
     @property
     def stride(self) -> int:

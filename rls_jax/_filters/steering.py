@@ -2,43 +2,19 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, ArrayLike
 
 from .._hyperparameters import Domain, PerWeight, check_count, in_precision, per_weight_fields
-from .._math import DType, abs2, choose, real_dtype, reciprocal
+from .._math import DType, abs2, choose, real_dtype, reciprocal, unweighted
 from .policy import Decision, Observation, policy_of
 from .protocol import Filter, Flag, Output, Real, Scalar, require_weighs_rows
-from .row import Row
-
-
-class Tally(NamedTuple):
-    """Sums over the rows since a policy last acted. The last three are divided by the variance."""
-
-    place: Int[Array, "*channels"]  # The samples since then, missing ones too.
-    rows: Float[Array, "*channels"]
-    sample_weight: Float[Array, "*channels"]
-    precision: Float[Array, "*channels"]
-    misfit: Float[Array, "*channels"]
-    gradient: Float[Array, "*channels"]
-
-
-class PolicyState(eqx.Module):
-    """What a filter carries for its policy."""
-
-    own: Any
-    forgetting: Float[Array, "*channels_and_weights"]  # NaN once an answer was out of range.
-    sensitivity: Any  # ∂core/∂λ, for the policies that need the slope.
-    weight: Float[Array, "*channels"] | None = None
-    tally: Tally | None = None
-
-    @property
-    def decision(self) -> Any:
-        return self.forgetting if self.weight is None else Decision(self.forgetting, self.weight)
+from .row import Row, fill_nan
+from .state import PolicyState, Tally
 
 
 def every(filter: Filter) -> int:
@@ -89,6 +65,38 @@ def weighted(policy: PolicyState, sample_weight: Array) -> Array:
     return sample_weight if policy.weight is None else sample_weight * policy.weight
 
 
+def observe(
+    observe_row: Callable, filter: Filter, core: Any, policy: PolicyState, row: Row, context: Any
+) -> tuple[Any, PolicyState, Output]:
+    """`observe_row(core, row)`, with the factor and the weight that the policy sets."""
+
+    def under(answer: PolicyState) -> tuple[tuple[Any, Output], Scalar, Any]:
+        weight = weighted(answer, row.weight)
+
+        def learn(core: Any, factor: Array) -> tuple[Any, Output]:
+            flat = factor.ravel() if factor.ndim else factor
+            core, output = observe_row(core, row._replace(forgetting=flat, weight=weight))
+            return core, output._replace(variance=unweighted(output.variance, weight))
+
+        return with_slope(learn, core, answer)
+
+    (updated, before), slope, sensitivity = under(policy)
+    seen = observation(filter, policy, row, before, slope, context)
+    if every(filter) == 1:
+        # What is reported comes from the previous answer, so it cannot depend on d(t).
+        # The compiler drops the rest of that trial step.
+        answer, policy = _react(filter, policy, seen)
+        (updated, after), _, sensitivity = under(answer)
+    else:
+        rows = tuple(a[None] for a in (before.error, before.variance, slope, row.weight))
+        answer, after, policy = policy, before, digest(filter, policy, rows, 1, seen)
+    output = before._replace(
+        posterior_error=after.posterior_error, guarded=after.guarded, forgetting=answer.decision
+    )
+    policy = dataclasses.replace(policy, sensitivity=sensitivity)
+    return fill_nan(updated, jnp.isnan(answer.forgetting).any()), policy, output
+
+
 def with_slope(learn: Callable, core: Any, policy: PolicyState) -> tuple[tuple, Array, Any]:
     """`learn(core, factor)`, which gives a core and signals; ∂error/∂λ; and the next ∂core/∂λ."""
     if policy.sensitivity is None:
@@ -123,7 +131,7 @@ def observation(
     )
 
 
-def react(filter: Filter, old: PolicyState, seen: Observation) -> tuple[PolicyState, PolicyState]:
+def _react(filter: Filter, old: PolicyState, seen: Observation) -> tuple[PolicyState, PolicyState]:
     """The answer for the present row, and what is carried on to predict the next one."""
     answer = _consult(filter, old, seen, seen.sample_weight > 0)
     if answer.weight is None:

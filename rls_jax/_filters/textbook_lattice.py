@@ -6,11 +6,10 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from .._core import guard, onsets
-from .._core.guard import forgets_all
-from .._core.stages import LatticeCore, Stages
 from .._math import DType, abs2, choose, real_dtype
-from .lattice_base import Lattice
+from . import guard, onsets
+from .guard import forgets_all
+from .lattice_base import Lattice, LatticeCore, Stages
 from .protocol import Output, Real
 from .row import Row
 

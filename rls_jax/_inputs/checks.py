@@ -9,16 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from .. import _memory
-from .._filters.kernel import KernelRLS
-from .._filters.protocol import (
-    Filter,
-    hides_error,
-    remedy_for_size,
-    require_weighs_rows,
-    target_shape,
-)
+from .._filters.options import forgetting_of
+from .._filters.protocol import Filter, hides_error, remedy_for_size, require_weighs_rows
 from .._filters.recursion import Recursion
 from .._filters.row import is_factor
+from .._filters.state import offers
 from .._hyperparameters import Domain, PerWeight, declarations, is_known, per_weight_fields
 from .._math import DType, count_of, real_dtype
 from .._warnings import USE_FLOAT64, warn
@@ -36,7 +31,7 @@ def check_filter(filter: Any) -> None:
 
 def check_forgetting(filter: Filter, forgetting: Data, dtype: DType) -> None:
     """Of factors for each sample."""
-    if not (isinstance(filter, Recursion) and hasattr(filter, "forgetting")):
+    if not (isinstance(filter, Recursion) and forgetting_of(filter) is not None):
         raise ValueError(f"{filter.name} has no forgetting factor for `forgetting` to replace.")
     if jnp.iscomplexobj(forgetting):
         raise TypeError("`forgetting` must be real.")
@@ -103,9 +98,7 @@ def check_precision(filter: Filter, dtype: DType) -> None:
 
 
 def check_linear(filter: Filter, template: Any) -> None:
-    if isinstance(filter, KernelRLS) or not (
-        hasattr(type(template), "weights") or hasattr(template, "weights")
-    ):
+    if not (filter._is_linear and offers(template, "weights")):
         raise ValueError(f"{filter.name} has no linear weights for a `query` to read.")
 
 
@@ -170,7 +163,7 @@ def check_memory(
     for_signals: str = "`stream` yields them a block at a time.",
 ) -> None:
     channels = count_of(layout.channels, 1) / jax.process_count()
-    itemsize = np.dtype(dtype).itemsize * math.prod(target_shape(filter))
+    itemsize = np.dtype(dtype).itemsize * math.prod(filter._target_shape)
     # A state is held going in, coming out and while it is worked on.
     states = 3 * _memory.size_in_bytes(template) * channels
     signals = (4 + hides_error(filter)) * itemsize * layout.samples * channels

@@ -6,8 +6,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._filters.gaps import is_unstated
 from .._filters.kalman import Kalman
+from .._filters.options import is_unstated
 from .._hyperparameters import is_known
 from .._warnings import warn
 from .arrays import Data, readable

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._filters.policy import axis_names_of
-from .._filters.protocol import Filter, target_shape
+from .._filters.protocol import Filter
 from .._hyperparameters import declarations, per_weight_fields
 from . import labels
 from .arrays import Data
@@ -46,7 +46,7 @@ class Layout(NamedTuple):
 
 def _has_columns(name: str, filter: Filter) -> bool:
     """Whether an array has an axis of its own behind time and the channels."""
-    return {"x": filter.inputs is not None, "d": bool(target_shape(filter)), "query": True}.get(
+    return {"x": filter.inputs is not None, "d": bool(filter._target_shape), "query": True}.get(
         name, False
     )
 
@@ -61,7 +61,7 @@ def find_layout(
     shapes = {name: array.shape for name, array in arrays.items()}
     if filter.inputs is not None:
         _check_columns(filter, shapes["x"], shapes["d"])
-    for count in target_shape(filter):
+    for count in filter._target_shape:
         _check_last_axis(filter, "d", shapes["d"], count, "a target for each output")
     if "query" in shapes:
         _check_last_axis(filter, "query", shapes["query"], filter.size, "a whole flat regressor")

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array
 
 from .._backends.problem import Problem
+from .._filters.options import forgetting_of
 from .._filters.policy import require_policy
 from .._filters.protocol import Filter
 from .._filters.recursion import split_restarts
@@ -137,11 +138,10 @@ def _examine(
         checks.check_linear(filter, template)
     layout = find_layout(filter, arrays, axis, state_channels(filter, state, template), features)
     checks.check_not_narrowed(state)
-    from_history = "query" in arrays and not filter._has_covariance
-    checks.check_memory(filter, template, layout, dtype, 1 if from_history else history)
+    checks.check_memory(filter, template, layout, dtype, history)
     warnings = checks.find_sweeps(filter, arrays, layout) if state is None else []
     if "forgetting" not in arrays:
-        warnings += checks.check_factors(getattr(filter, "forgetting", None), dtype)
+        warnings += checks.check_factors(forgetting_of(filter), dtype)
     return layout, dtype, warnings
 
 

@@ -9,10 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._backends.problem import map_channels
-from .._filters.conventional import ConventionalRLS
 from .._filters.kalman import Kalman
-from .._filters.lattice_base import Lattice
-from .._filters.rls import RLS
 from .._hyperparameters import PerWeight, declarations
 from .._lapses import kalman_scales
 from .._warnings import warn
@@ -66,7 +63,7 @@ def _size_ratios(objective: Objective, free: Free, batch: Batch) -> Float[Array,
 
 
 def warn_of_short_memory(filter: Any, learn: Sequence[str]) -> None:
-    if "forgetting" not in learn or not isinstance(filter, RLS | Lattice | ConventionalRLS):
+    if "forgetting" not in learn or not filter._is_exponential:
         return
     factors = next(entry for entry in declarations(filter) if entry.name == "forgetting")
     if not eqx.is_array(factors.value):

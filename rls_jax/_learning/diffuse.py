@@ -16,12 +16,8 @@ from jaxtyping import Array, Bool, Float
 
 from .._backends import delay_lines
 from .._backends.problem import Problem, map_channels
-from .._filters.conventional import ConventionalRLS
 from .._filters.kalman import FLAT_VARIANCE, UNIT_BITS, Kalman, flat_width, is_flat, widest
-from .._filters.lattice import LatticeRLS
-from .._filters.lattice_base import Lattice
-from .._filters.rls import RLS
-from .._filters.sliding_window import SlidingWindowRLS
+from .._filters.options import transition_of
 from .._hyperparameters import PerWeight, replaced
 from .._inputs.request import Request
 from .._lapses import kalman_scales
@@ -88,9 +84,7 @@ def variance_of(out: Result, problem: Problem) -> Float[Array, "*channels time"]
     One that has overflowed does count. Otherwise a memory too short for any row would seem best.
     """
     variance = jnp.moveaxis(out.variance, out.time_axis, -1)
-    overflowed = (
-        isinstance(problem.filter, RLS | Lattice | ConventionalRLS) and out.row_weight is None
-    )
+    overflowed = problem.filter._is_exponential and out.row_weight is None
     weighs = True if problem.sample_weight is None else problem.sample_weight > 0
     largest = jnp.where(overflowed & weighs, jnp.finfo(variance.dtype).max / 8, jnp.nan)
     error = out.error[..., 0] if out._has_outputs else out.error
@@ -100,16 +94,14 @@ def variance_of(out: Result, problem: Problem) -> Float[Array, "*channels time"]
 
 def rows(problem: Problem, variance: Float[Array, "*channels time"]) -> Bool[Array, "..."]:
     """Which they are, among the rows whose variance is not NaN."""
-    filter, eps = problem.filter, float(jnp.finfo(variance.dtype).eps)
+    filter = problem.filter
     weight: Any = 1 if problem.sample_weight is None else problem.sample_weight
     if _may_be_flat(filter):
         spread = variance - filter.observation_noise[..., None] / weight
         large = spread > _LEAST_SPREAD * _each_channel(kalman_scales, problem)[1][..., None]
         large &= is_diffuse(filter)[..., None]
-    elif isinstance(filter, ConventionalRLS) and filter.taps is None:
-        large = (weight * variance > eps**-0.25) & (filter.regularization is None)
-    elif isinstance(filter, RLS | LatticeRLS | SlidingWindowRLS):
-        large = (weight * variance > eps**-0.5) & _has_no_prior(filter)
+    elif (least := filter._diffuse_variance(variance.dtype)) is not None:
+        large = weight * variance > jnp.expand_dims(least, range(least.ndim, variance.ndim))
     else:
         return jnp.zeros(variance.shape, bool)
     # A short memory makes other rows large too. So each column admits one, once it is nonzero.
@@ -124,7 +116,7 @@ def rows(problem: Problem, variance: Float[Array, "*channels time"]) -> Bool[Arr
 def _admitted(problem: Problem) -> Any:
     """The most directions that the rows up to each can have brought."""
     filter = problem.filter
-    if filter.inputs is None or getattr(filter, "transition", None) is not None:
+    if filter.inputs is None or transition_of(filter) is not None:
         return filter.size
     first = delay_lines.onsets(problem)
     times = jnp.arange(problem.samples, dtype=jnp.int32).reshape(
@@ -163,10 +155,3 @@ def log_volume(request: Request, variance: Array, determining: Array, scale: flo
 def _log_squared_determinant(matrix: Array, wanted: Bool[Array, ""]) -> Float[Array, ""]:
     upper = qr(jnp.where(wanted, matrix, identity_like(matrix)))[1]
     return jnp.log(abs2(jnp.diagonal(upper))).sum()
-
-
-def _has_no_prior(filter: Any) -> Any:
-    given = filter.regularization
-    if isinstance(given, PerWeight):
-        return (given.values == 0).any(tuple(range(-len(filter._regressor_shape), 0)))[..., None]
-    return given is None or (given == 0)[..., None]

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._filters.options import forgetting_of
 from .._filters.protocol import Filter
 from .._inputs.request import validate
 from .._run import Backend
@@ -46,7 +47,7 @@ def forgetting_interval(
     if not 0 < level < 1:
         raise ValueError(f"`level` must be between 0 and 1, but {level} was given.")
     request = validate(filter, x, d, axis=axis, sample_weight=sample_weight)
-    if not eqx.is_array(getattr(request.filter, "forgetting", None)):
+    if not eqx.is_array(forgetting_of(request.filter)):
         raise ValueError(f"This {filter.name} has no fixed forgetting factor.")
     coordinates = coordinates_of(
         request.filter, ["forgetting"], request.layout.samples, request.dtype

@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from .._filters.horizon import WithHorizon
 from .._filters.lattice_base import Lattice
+from .._filters.options import transition_of
 from .._filters.policy import policy_of
 from .._hyperparameters import is_known
 from .._inputs.gaps import GapWatch
@@ -40,8 +40,9 @@ def warn_of_correlation(objective: Objective, free: Free, batch: Batch) -> bool:
     """Returns whether it warned."""
     filter: Any = objective.filter
     names = [slot.name for slot in objective.coordinates.slots if slot.name in _MEMORIES]
-    plain = policy_of(filter) is None and getattr(filter, "transition", None) is None
-    if not (names and plain and isinstance(filter, WithHorizon | Lattice) and filter._horizon == 1):
+    plain = policy_of(filter) is None and transition_of(filter) is None
+    has_remedy = "horizon" in filter.supports or isinstance(filter, Lattice)
+    if not (names and plain and has_remedy and filter._horizon == 1):
         return False
     objective = dataclasses.replace(objective, filter=GapWatch(filter, False).quiet_filter())
     if not is_known(batch) or not (horizon := _horizon(objective, list(map(to_host, free)), batch)):

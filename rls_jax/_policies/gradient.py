@@ -4,7 +4,7 @@ from typing import ClassVar
 
 import jax.numpy as jnp
 
-from .._core import guard
+from .._filters import guard
 from .._filters.policy import ForgettingPolicy, Observation
 from .._filters.protocol import Real
 from .._hyperparameters import Domain, Hyperparameter, hyperparameter

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._core import guard
+from .._filters import guard
 from .._filters.policy import Decision, ForgettingPolicy, Observation, as_names
 from .._filters.protocol import Real
 from .._hyperparameters import check_count

@@ -2,7 +2,7 @@
 
 import jax.numpy as jnp
 
-from .._core import guard
+from .._filters import guard
 from .._filters.protocol import Real
 from .._math import at_least, reciprocal
 

@@ -20,8 +20,8 @@ from jaxtyping import Array, Float, Inexact, Int
 from .._backends import delay_lines, select
 from .._backends.problem import Problem, vary_with
 from .._batching import batched_like
-from .._core.guard import forgets_all
-from .._filters.gaps import elapses
+from .._filters.guard import forgets_all
+from .._filters.options import elapses
 from .._math import abs2, scale
 
 # With no prior, so many rows for each weight come before the weights count as determined.
@@ -132,7 +132,7 @@ def filtered_variances(problem: Problem, backend: str) -> Float[Array, "*channel
 
     def along(unit: Array) -> Any:
         query = jnp.broadcast_to(unit, (*(1,) * problem.rank, problem.samples, size))
-        solution = select.solve_on(problem._replace(query=query), backend, lacks_prior=True)
+        solution = select.solve(problem._replace(query=query), backend, lacks_prior=True)
         return solution.signals.query_variance
 
     return jnp.moveaxis(jax.lax.map(along, jnp.eye(size, dtype=problem.d.dtype)), 0, -1)

@@ -12,9 +12,9 @@ from jaxtyping import Array, Float, Inexact
 
 from .._backends import delay_lines
 from .._backends.problem import Problem, vary_with
-from .._core import givens
-from .._filters.gaps import elapses
+from .._filters import givens
 from .._filters.kalman import Kalman, KalmanCore
+from .._filters.options import elapses
 from .._filters.row import Row
 from .._linalg import invert_upper, qr
 from .._math import abs2, adjoint, identity_like, matmul, reciprocal, scale

@@ -16,6 +16,7 @@ from .._backends.kalman_gains import KalmanGains
 from .._backends.problem import Problem, map_channels, widen
 from .._filters.horizon import without_horizon
 from .._filters.kalman import Kalman
+from .._filters.options import forgetting_of
 from .._filters.protocol import Filter
 from .._filters.rls import RLS
 from .._hyperparameters import PerWeight, is_known, replaced
@@ -114,7 +115,7 @@ def smooth(
     checks.check_filter(filter)
     if not isinstance(filter, RLS | Kalman):
         raise ValueError(f"`smooth` is for `RLS` and `Kalman`, not for {filter.name}.")
-    if isinstance(getattr(filter, "forgetting", None), PerWeight) and forgetting is None:
+    if isinstance(forgetting_of(filter), PerWeight) and forgetting is None:
         raise ValueError(_PER_WEIGHT)
     request = validate(filter, x, d, state, forgetting, 1, axis, sample_weight, context)
     filter, state = without_horizon(request.filter, request.state)

@@ -16,26 +16,21 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._core.horizon import Past
-from .._core.lattice import FeedbackCore
-from .._core.ridge import RidgeCore
-from .._core.rls_state import RLSCore
 from .._files import PathLike, atomic_write
 from .._filters.conventional import ConventionalCore, ConventionalRLS
-from .._filters.gaps import is_unstated
 from .._filters.kalman import Kalman, KalmanCore
 from .._filters.kernel import KernelCore, KernelRLS
-from .._filters.lattice import LatticeRLS
+from .._filters.lattice import FeedbackCore, LatticeRLS
 from .._filters.lms import LMS, NLMS, LMSCore, NLMSCore
 from .._filters.normalized_lattice import Angle, NormalizedLatticeRLS, NormalizedVariables
+from .._filters.options import is_unstated
 from .._filters.policy import ForgettingPolicy
 from .._filters.posteriori_lattice import PosterioriLatticeRLS, PosterioriVariables
 from .._filters.protocol import Filter
-from .._filters.recursion import State
-from .._filters.ridge import RidgeRLS
-from .._filters.rls import RLS
+from .._filters.ridge import RidgeCore, RidgeRLS
+from .._filters.rls import RLS, RLSCore
 from .._filters.sliding_window import SlidingWindowRLS, WindowCore
-from .._filters.steering import PolicyState, Tally
+from .._filters.state import Past, PolicyState, State, Tally
 from .._filters.textbook_lattice import TextbookCore
 from .._hyperparameters import PerWeight, is_known
 from .._policies.fortescue import FortescueForgetting

@@ -13,8 +13,8 @@ from typing import Any
 
 import numpy as np
 
-from .._core import onsets
-from .._core.rls_state import RLSCore
+from .._filters import onsets
+from .._filters.rls import RLSCore
 from .fields import Fields, cast_like, zeros_like
 
 

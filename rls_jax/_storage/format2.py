@@ -14,7 +14,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._core import guard
+from .._filters import guard
 from .fields import Fields, cast_like, zeros_like
 
 # The peak of |d|² over its mean, for a Gaussian signal of some thousand samples.

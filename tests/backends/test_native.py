@@ -126,13 +126,13 @@ def test_every_derivative_equals_the_references(filter, channels, dtype):
         f, x, d, factors, weights = point
         problem = validate(f, x, d, forgetting=factors, sample_weight=weights).problem()
         # With no handover in plain JAX, these are `step` and the kernels alone.
-        options = select.Options(backend, on_cpu=True, kernel=backend == "native")
+        solve = select.solver(select.Setting(backend, on_cpu=True, kernels=backend == "native"))
         if backend == "native":  # So that the gradients pass through a state.
-            first = select.solve(problem.during(0, 150), options)
+            first = solve(problem.during(0, 150))
             later = problem.during(150, None)._replace(state=first.state)
-            solution = first.then(select.solve(later, options))
+            solution = first.then(solve(later))
         else:
-            solution = select.solve(problem, options)
+            solution = solve(problem)
         # A few variances are huge. As logarithms they do not drown the others.
         variance = solution.signals.variance
         signals = solution.signals._replace(
@@ -310,7 +310,7 @@ def test_kernels_check_every_shape_themselves(damage, message):
     call = {
         "buffers": [*map(buffers.get, layout.inputs), jnp.full((1, 1), 10, jnp.int32)],
         "attributes": {"kind": 0, "mode": 0, "taps": 4, "inputs": 1, "outputs": 1}
-        | {"every": 0, "horizon": 1, "ahead": 0, "elapse": 0, "exact_error": 1},
+        | {"every": 0, "horizon": 1, "elapse": 0, "exact_error": 1},
     }
     damage(call)
     attributes = {name: np.int64(value) for name, value in call["attributes"].items()}

@@ -30,8 +30,8 @@ def test_the_loops_for_an_accelerator_give_the_same(kind):
     x, d = system(kind(taps=8), 63, channels=(2,))
     x[0, 30] = np.nan
     problem = validate(kind(taps=8), x, d).problem()
-    ways = select.Options("scan", on_cpu=False, kernel=False), select.Options("reference", True)
-    assert_close(*(jax.jit(select.solve, static_argnums=1)(problem, way) for way in ways))
+    ways = select.Setting("scan", on_cpu=False), select.Setting("reference", on_cpu=True)
+    assert_close(*(jax.jit(select.solver(way))(problem) for way in ways))
 
 
 @pytest.mark.parametrize("filter", [rls.RLS(taps=3), rls.SlidingWindowRLS(taps=2, window=20)])
@@ -42,6 +42,22 @@ def test_the_reference_is_step_under_a_scan(filter):
     assert_close(
         (out.state, out.error, out.variance), (state, by_hand.error, by_hand.variance), 1e-12
     )
+
+
+def test_the_references_gradient_is_that_of_the_scan_with_no_handover():
+    f, (x, d) = rls.RLS(inputs=4), system(rls.RLS(inputs=4), 40)
+
+    def loss(x, backend):
+        if backend:
+            return (rls.run(f, x, d, backend=backend).error[20:] ** 2).sum()
+        return (
+            jax.lax.scan(lambda s, row: f.step(s, *row), f.init(), (x, d))[1].error[20:] ** 2
+        ).sum()
+
+    def loops(backend):
+        return jax.jit(jax.grad(loss), static_argnums=1).lower(x, backend).as_text().count("while(")
+
+    assert loops("reference") == loops(None) < loops("scan")
 
 
 def test_checkpoints_leave_the_gradient_unchanged():

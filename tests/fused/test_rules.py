@@ -14,8 +14,8 @@ from jax.ad_checkpoint import checkpoint_name
 from rls_jax._backends.fused import rules, unroll
 from rls_jax._backends.fused.graph import UnsupportedError
 from rls_jax._batching import batched_like
-from rls_jax._core.prefix import running_sum
 from rls_jax._linalg import one_at_a_time
+from rls_jax._prefix import running_sum
 
 from ..oracles import assert_close, draw
 from .kernels import as_kernel

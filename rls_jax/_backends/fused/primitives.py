@@ -18,10 +18,10 @@ import jax.numpy as jnp
 from jax.interpreters import ad, partial_eval
 from jaxtyping import Array
 
+from ..blocks import checkpointed_scan
 from ..native.definition import Target, define, spread, summed_to, zero_cotangent
 from ..native.operands import flat
 from ..problem import channels_of, map_channels, of_leaves, vary_with, widen
-from ..reference import checkpointed_scan
 from . import cpu, gpu, kernels, loops
 from .graph import UnsupportedError
 from .loops import Flags, Step, is_inexact

@@ -1,7 +1,6 @@
 """The kernels' three modes as functions of a `Problem`: `run`, `jvp` and `vjp`.
 
 A derivative is a list that matches the leaves of a problem, or of (signals, state). None is zero.
-The last `ahead` samples give signals, but leave the state as it was before them.
 """
 
 import itertools
@@ -13,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..._filters.gaps import elapses
+from ..._filters.options import elapses, forgetting_of, initial_weights_of
 from ..._filters.protocol import hides_error
 from ..._math import real_dtype
 from ..problem import Problem, Solution, channels_of, of_leaves, widen
@@ -28,9 +27,7 @@ _MOST_DUAL_PASSES = 2
 _SCAN_PASSES = 32
 
 
-def _call(
-    mode: int, problem: Problem, ahead: int, given: list[Array], results: list
-) -> list[Array]:
+def _call(mode: int, problem: Problem, given: list[Array], results: list) -> list[Array]:
     filter = problem.filter
     return ffi.call(
         library.SOLVE,
@@ -43,7 +40,6 @@ def _call(
         outputs=math.prod(filter._target_shape),
         every=problem.every or 0,
         horizon=filter._horizon,
-        ahead=ahead,
         elapse=elapses(filter),
         restarts=problem.restarts is not None,
         exact_error=hides_error(filter),
@@ -85,20 +81,20 @@ def _live_inputs(problem: Problem, active: Sequence[bool], buffers: dict[str, Ar
     """Which of the kernel's inputs have a derivative."""
     flags = jax.tree.unflatten(jax.tree.structure(problem), active)
     # A scalar λ comes as a series, and is all that a policy's loop has derivatives for.
-    settings = sum(jax.tree.leaves(flags.filter)) > (getattr(flags.filter, "forgetting", 0) is True)
+    settings = sum(jax.tree.leaves(flags.filter)) > (forgetting_of(flags.filter) is True)
     known = {
         "x": flags.x,
         "d": flags.d,
         "forgetting": problem.forgetting is None or flags.forgetting,
         "sample_weight": flags.sample_weight,
         "query": flags.query,
-        "initial_weights": getattr(flags.filter, "initial_weights", None),
+        "initial_weights": initial_weights_of(flags.filter),
         "settings": settings,
     }
     return {name for name, a in buffers.items() if known.get(name, is_inexact(a)) and a.shape[-1]}
 
 
-def run(problem: Problem, ahead: int) -> Solution:
+def run(problem: Problem) -> Solution:
     channels, layout = problem.channels, operands.layout_of(problem)
     tree, buffers = operands.output_shapes(problem, channels), operands.inputs(problem)
     shapes, every_shape = _output_shapes(problem, channels)
@@ -107,14 +103,14 @@ def run(problem: Problem, ahead: int) -> Solution:
     results = [_result(every_shape[name], channels) for name in layout.outputs]
     results.append(jax.ShapeDtypeStruct((*channels, 2), jnp.int32))
     given = [buffers[name] for name in layout.inputs]
-    *outputs, tally = _call(_RUN, problem, ahead, [*given, length], results)
+    *outputs, tally = _call(_RUN, problem, [*given, length], results)
     found = dict(zip(layout.outputs, outputs, strict=True))
     leaves = [found[name].reshape(like.shape) for name, like in shapes.items()]
     signals, state = jax.tree.unflatten(jax.tree.structure(tree), leaves)
     return Solution(state, signals, tally[..., 0], tally[..., 1])
 
 
-def jvp(problem: Problem, tangents: Derivative, wanted: Sequence[bool], ahead: int) -> list[Array]:
+def jvp(problem: Problem, tangents: Derivative, wanted: Sequence[bool]) -> list[Array]:
     """The tangents of the wanted outputs."""
     rank, active = problem.rank, [t is not None for t in tangents]
     channels, layout = channels_of((problem, tangents), rank), operands.layout_of(problem)
@@ -130,7 +126,7 @@ def jvp(problem: Problem, tangents: Derivative, wanted: Sequence[bool], ahead: i
     shapes, every_shape = _output_shapes(problem, channels)
     names = list(itertools.compress(shapes, wanted))
     results = [_result(every_shape[name], channels, name in names) for name in layout.outputs]
-    outputs = _call(_TANGENT, problem, ahead, given, results)
+    outputs = _call(_TANGENT, problem, given, results)
     found = dict(zip(layout.outputs, outputs, strict=True))
     return [found[name].reshape(shapes[name].shape) for name in names]
 
@@ -151,12 +147,10 @@ def _dual_passes(problem: Problem, active: Sequence[bool]) -> float:
     return sum(math.prod(leaf.shape[problem.rank :]) for leaf in own)
 
 
-def vjp(
-    problem: Problem, cotangents: Derivative, active: Sequence[bool], ahead: int
-) -> list[Array]:
+def vjp(problem: Problem, cotangents: Derivative, active: Sequence[bool]) -> list[Array]:
     """The cotangents of the active leaves, for each channel apart."""
     if _dual_passes(problem, active) <= _MOST_DUAL_PASSES or not _reverses(problem.filter):
-        return [_vjp_by_duals(problem, cotangents, i, ahead) for i, on in enumerate(active) if on]
+        return [_vjp_by_duals(problem, cotangents, i) for i, on in enumerate(active) if on]
 
     rank = problem.rank
     channels, layout = channels_of((problem, cotangents), rank), operands.layout_of(problem)
@@ -170,7 +164,7 @@ def vjp(
         _operand(by_name.get(name), every_shape[name], rank).conj() for name in layout.outputs
     ]
     results = [_result(buffers[name], channels, name in live) for name in layout.inputs]
-    gradients = _call(_COTANGENT, problem, ahead, given, results)
+    gradients = _call(_COTANGENT, problem, given, results)
     found = dict(zip(layout.inputs, gradients, strict=True))
 
     def live_inputs(problem: Problem) -> dict[str, Array]:
@@ -181,7 +175,7 @@ def vjp(
     return list(transposed({name: found[name].conj() for name in sorted(live)}))
 
 
-def _vjp_by_duals(problem: Problem, cotangents: Derivative, index: int, ahead: int) -> Array:
+def _vjp_by_duals(problem: Problem, cotangents: Derivative, index: int) -> Array:
     """A hyperparameter's cotangent: the outputs' sensitivities to it, times their cotangents."""
     leaves, rank = jax.tree.leaves(problem), problem.rank
     channels, leaf = channels_of((problem, cotangents), rank), leaves[index]
@@ -189,7 +183,7 @@ def _vjp_by_duals(problem: Problem, cotangents: Derivative, index: int, ahead: i
     def along(unit: Array) -> Array:
         tangent = jnp.broadcast_to(unit.reshape(leaf.shape[rank:]), leaf.shape)
         tangents = [tangent if i == index else None for i in range(len(leaves))]
-        slopes = jvp(problem, tangents, [c is not None for c in cotangents], ahead)
+        slopes = jvp(problem, tangents, [c is not None for c in cotangents])
         total = jnp.zeros(channels, leaf.dtype)
         for slope, cotangent in zip(slopes, jax.tree.leaves(cotangents), strict=True):
             # A loss may send NaN back to a missing row, on which nothing depends. And a variance

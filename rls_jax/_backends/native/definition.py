@@ -85,6 +85,18 @@ def define(name: str, shapes: Callable, definition: Callable, **kernels: Callabl
     return primitive
 
 
+class _Job(NamedTuple):
+    backend: str
+
+
+_identity_p = define("identity", lambda arrays, _: arrays, lambda a, **_: [a])
+
+
+def only_on_cpu(array: Array) -> Array:
+    """The array, in a program that is refused on other devices, as one with a C++ kernel is."""
+    return _identity_p.bind(array, job=_Job("native"))[0]
+
+
 def spread(values: Sequence[Any], flags: Sequence[bool]) -> list[Any]:
     """The values where the flags are set, and None elsewhere."""
     rest = iter(values)

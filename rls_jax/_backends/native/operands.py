@@ -8,17 +8,43 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..._core import guard
-from ..._filters import lattice, lms, precision, rls
+from ..._filters import guard, lattice, lms, rls
 from ..._filters.kalman import Kalman, least_share
+from ..._filters.options import forgetting_of, initial_weights_of
 from ..._filters.protocol import hides_error
 from ..._filters.ridge import RidgeRLS, ridge_of
+from ..._filters.state import offers
 from ..._hyperparameters import PerWeight
 from ..._math import DType, real_dtype
 from ..kalman_gains import KalmanGains
 from ..problem import Problem, Signals, map_channels, vary_with
 from ..rls.summarizing import SummarizingRLS
+from ..serving import PER_SAMPLE, POLICY, Serves, options_of
 from . import library
+
+_WEIGHTED = {"horizon", "sample_weight", "history", "padding"}
+_OF_RIDGE = _WEIGHTED | {"forgetting", PER_SAMPLE, "regularization", "regularization per weight"}
+_OF_RIDGE |= {"outputs", "query"}
+_OF_RLS = _OF_RIDGE | {"forgetting per weight", "regularization_floor", "initial_weights", "gaps"}
+_OF_KALMAN = _WEIGHTED | {"process_noise", "process_noise per weight", "observation_noise", "gaps"}
+_OF_KALMAN |= {"initial_variance", "initial_variance per weight", "initial_weights", "query"}
+_OF_LMS = _WEIGHTED | {"step_size", "step_size per weight", "initial_weights"}
+SERVES: Serves = {
+    rls.RLS: _OF_RLS,
+    SummarizingRLS: _OF_RLS | {"guarded"},
+    RidgeRLS: _OF_RIDGE,
+    lattice.LatticeRLS: {
+        "forgetting",
+        PER_SAMPLE,
+        "regularization",
+        "regularization_floor",
+        "padding",
+    },
+    Kalman: _OF_KALMAN,
+    KalmanGains: _OF_KALMAN,
+    lms.LMS: _OF_LMS,
+    lms.NLMS: _OF_LMS | {"regularization"},
+}
 
 
 class Kernel(NamedTuple):
@@ -26,7 +52,6 @@ class Kernel(NamedTuple):
     settings: Callable[[Any, DType], Mapping[str, Any]]  # None is zero.
     varied: str = "forgetting"  # The hyperparameter that the kernel can take for each weight.
     reverses: bool = False
-    keeps_history: bool = True
 
 
 def _nlms_settings(f: lms.NLMS, _: DType) -> dict[str, Any]:
@@ -43,7 +68,6 @@ def _kalman_settings(f: Kalman, dtype: DType) -> dict[str, Any]:
 
 
 _RLS = Kernel("rls", lambda f, dtype: rls.settings_of(f, dtype)._asdict(), reverses=True)
-# By exact class: a subclass may have changed the recursion.
 KERNELS: dict[type, Kernel] = {
     rls.RLS: _RLS,
     SummarizingRLS: _RLS,
@@ -51,7 +75,6 @@ KERNELS: dict[type, Kernel] = {
         "lattice",
         lambda f, dtype: lattice.settings_of(f, dtype)._asdict(),
         reverses=True,
-        keeps_history=False,
     ),
     RidgeRLS: Kernel("ridge", lambda *_: {}, reverses=True),
     Kalman: Kernel("kalman", _kalman_settings, "process_noise"),
@@ -65,16 +88,11 @@ _ZERO_WHEN_FRESH = "triangle", "correlation"
 
 
 def obstacle(filter: Any) -> str | None:
-    """Why no kernel can run this filter, if none can."""
-    if type(filter) not in KERNELS:
+    """Why this filter has no kernel, if it has none. A policy may still run around one."""
+    if type(filter) not in SERVES:
         return f"there is no kernel for {type(filter).__name__}"
-    if getattr(filter, "transition", None) is not None:
-        return "the Kalman kernel takes no `transition`"
-    return None
-
-
-def keeps_history(filter: Any) -> bool:
-    return not obstacle(filter) and KERNELS[type(filter)].keeps_history
+    option = min(options_of(filter) - SERVES[type(filter)] - {POLICY}, default=None)
+    return option and f"the {type(filter).__name__} kernel takes no `{option}`"
 
 
 def layout_of(problem: Problem) -> library.Layout:
@@ -123,8 +141,8 @@ def inputs(problem: Problem) -> dict[str, Array]:
             )
             forgetting = per_weight.mean(-1)
     if forgetting is None:
-        forgetting = per_channel(getattr(filter, "forgetting", 1))
-    initial = getattr(filter, "initial_weights", None)
+        forgetting = per_channel(1 if forgetting_of(filter) is None else filter.forgetting)
+    initial = initial_weights_of(filter)
     if initial is None:
         initial = jnp.zeros((1,) * rank + filter.weights_shape, dtype)
     if filter._target_shape:  # Like the state, the kernels have the outputs last.
@@ -171,6 +189,6 @@ def _outputs(problem: Problem) -> tuple[Signals, Any]:
         kept = real[..., problem.every - 1 :: problem.every]
         signals = signals._replace(
             history=jnp.zeros(kept.shape + problem.filter.weights_shape, d.dtype),
-            shrinkage=kept if precision.has(state.core, "shrinkage") else None,
+            shrinkage=kept if offers(state.core, "shrinkage") else None,
         )
     return signals, state

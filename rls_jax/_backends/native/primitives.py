@@ -19,7 +19,7 @@ from . import calls, operands
 from .definition import Target, define, spread, summed_to, zero_cotangent
 
 # Solves a problem without these kernels.
-Plainly = Callable[[Problem, Target], Solution]
+Definition = Callable[[Problem, Target], Solution]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -27,9 +27,8 @@ class Job:
     """A primitive's operands are the leaves of a problem, then the nonzero derivatives."""
 
     structure: Any
-    plainly: Plainly
+    definition: Definition
     backend: str
-    ahead: int  # The last samples, which give signals but leave the state as it was.
     hands_over: bool  # Whether a tangent for x needs the handover, which dual numbers lack.
     inputs: tuple[bool, ...] = ()  # Which leaves of the problem have derivatives,
     outputs: tuple[bool, ...] = ()  # and which of (signals, state).
@@ -38,25 +37,17 @@ class Job:
         count = self.structure.num_leaves
         return jax.tree.unflatten(self.structure, arrays[:count]), spread(arrays[count:], flags)
 
-    def solve(self, problem: Problem, target: Target) -> Solution:
-        """In plain JAX."""
-        if not self.ahead:
-            return self.plainly(problem, target)
-        first = self.plainly(problem.during(0, -self.ahead), target)
-        rest = self.plainly(problem.during(-self.ahead, None)._replace(state=first.state), target)
-        return first._replace(signals=first.then(rest).signals)
-
 
 def _leaves(solution: Solution) -> list[Array]:
     return jax.tree.leaves((solution.signals, solution.state, solution.guarded, solution.infinite))
 
 
 def solve(
-    problem: Problem, plainly: Plainly, backend: str, ahead: int = 0, hands_over: bool = False
+    problem: Problem, definition: Definition, backend: str, hands_over: bool = False
 ) -> Solution:
     """The kernel on a CPU. The choice is made when the program is compiled for a device."""
     leaves, structure = jax.tree.flatten(vary_with(problem, problem))
-    job = Job(structure, plainly, backend, ahead, hands_over)
+    job = Job(structure, definition, backend, hands_over)
     *outputs, guarded, infinite = _run_p.bind(*leaves, job=job)
     shapes = jax.tree.structure(operands.output_shapes(problem, problem.channels))
     signals, state = jax.tree.unflatten(shapes, outputs)
@@ -69,7 +60,7 @@ def solve(
 def _run(*arrays: Array, job: Job, target: Target) -> list[Array]:
     problem = job.split(arrays)[0]
     if not any(job.inputs):
-        return _leaves(job.solve(problem, target))
+        return _leaves(job.definition(problem, target))
     function, values = _as_function(job, problem, problem.channels, target)
     forward = jax.vjp(function, *values)
     return _needing_all(forward, forward[0])
@@ -80,7 +71,9 @@ def _as_function(
 ) -> tuple[Callable, list]:
     """The outputs, as a function of the inputs that have derivatives, each channel apart."""
     function, values = of_leaves(
-        problem, job.inputs, lambda problem: widen(_leaves(job.solve(problem, target)), channels)
+        problem,
+        job.inputs,
+        lambda problem: widen(_leaves(job.definition(problem, target)), channels),
     )
     return function, widen(values, channels)
 
@@ -121,20 +114,20 @@ def _vjp(*arrays: Array, job: Job, target: Target) -> list[Array]:
 
 
 def _run_natively(*arrays: Array, job: Job) -> list[Array]:
-    return _leaves(calls.run(job.split(arrays)[0], job.ahead))
+    return _leaves(calls.run(job.split(arrays)[0]))
 
 
 def _jvp_natively(*arrays: Array, job: Job) -> list[Array]:
     if job.hands_over and jax.tree.unflatten(job.structure, job.inputs).x:
         return _jvp(*arrays, job=job, target=Target(on_cpu=True, fuses=True))
-    return calls.jvp(*job.split(arrays, job.inputs), job.outputs, job.ahead)
+    return calls.jvp(*job.split(arrays, job.inputs), job.outputs)
 
 
 def _vjp_natively(*arrays: Array, job: Job) -> list[Array]:
     problem, cotangents = job.split(arrays, job.outputs)
     if not calls.has_vjp(problem, job.inputs):
         return _vjp(*arrays, job=job, target=Target(on_cpu=True, fuses=True))
-    return calls.vjp(problem, cotangents, job.inputs, job.ahead)
+    return calls.vjp(problem, cotangents, job.inputs)
 
 
 # The shapes of the results.

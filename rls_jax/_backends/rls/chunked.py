@@ -9,6 +9,7 @@ Both passes run the chunks as a batch of channels, on any other back end.
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -16,33 +17,69 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Inexact
 
-from ..._core import guard, rls
-from ..._core.givens import Energies, Triangle, Vector
-from ..._core.rls_state import RLSCore
-from ..._filters.gaps import elapses
-from ..._filters.policy import policy_of
-from ..._filters.recursion import State
-from ..._filters.rls import RLS
-from ..._hyperparameters import PerWeight
+from ... import _machine
+from ..._filters import guard, rls
+from ..._filters.givens import Energies, Triangle, Vector
+from ..._filters.options import elapses
+from ..._filters.rls import RLS, RLSCore
+from ..._filters.state import State
 from ..._linalg import qr
-from ..._math import abs2, adjoint, at_least, choose, identity_like, matmul, scale
+from ..._math import abs2, adjoint, at_least, choose, count_of, identity_like, matmul, scale
 from .. import delay_lines, derivatives
 from ..problem import Problem, Solution, Solver, map_channels, vary_with, widen
+from ..serving import PER_SAMPLE, POLICY, Serves, options_of, serves
 from . import chunks, outputs
 from .summarizing import SummarizingRLS, least_share
+
+SERVES: Serves = {
+    RLS: {
+        "forgetting",
+        "regularization",
+        "regularization per weight",
+        "initial_weights",
+        "outputs",
+        "gaps",
+        PER_SAMPLE,
+        "sample_weight",
+        "query",
+    }
+}
+_REASONS = {
+    POLICY: "a forgetting policy needs each error before it sets the next factor",
+    "forgetting per weight": "with a factor for each weight, a row needs the weights before it",
+    "regularization_floor": "under a `regularization_floor` the order of the rows matters",
+}
+# A gradient plans about this many numbers for each entry of a chunk's triangle. Chunks may take
+# this share of the device's memory, which is taken to be the last if it is not known.
+_NUMBERS_PER_ENTRY, _MEMORY_SHARE, _USUAL_MEMORY = 2**10, 1 / 32, 2**36
+# With fewer, chunks would hardly repay their two passes and their compilation.
+_LEAST_CHUNKS, _LEAST_SAMPLES = 8, 4096
+# The chunks that fill the widest register, and the cores beyond which combining them dominates.
+_CHUNKS_PER_CORE, _MOST_CORES = 16, 16
 
 
 def obstacle(filter: Any) -> str | None:
     """Why this filter cannot run in parallel over time, if it cannot."""
-    if type(filter) is not RLS:
+    if type(filter) not in SERVES:
         return f"it is for `RLS`, not for {type(filter).__name__}"
-    if policy_of(filter) is not None:
-        return "a forgetting policy needs each error before it sets the next factor"
-    if isinstance(filter.forgetting, PerWeight):
-        return "with a factor for each weight, each sample needs the weights before it"
-    if filter.regularization_floor is not None:
-        return "under a `regularization_floor` the weights depend on the order of the rows"
-    return None
+    option = min(options_of(filter) - SERVES[RLS] - {"horizon"}, default=None)
+    return option and _REASONS.get(option, f"it takes no `{option}`")
+
+
+def count_for(problem: Problem, backend: str, on_cpu: bool) -> int:
+    """Into how many chunks to cut time. On a CPU they never make up for their compilation."""
+    if not serves(SERVES, problem):
+        return 1
+    # In chunks, each output is a channel.
+    channels = max(count_of(problem.channels + problem.filter._target_shape), 1)
+    each = channels * problem.filter.size**2 * _NUMBERS_PER_ENTRY * problem.d.dtype.itemsize
+    memory = _MEMORY_SHARE * (_machine.device_memory() or _USUAL_MEMORY)
+    affordable = min(math.isqrt(problem.samples), int(memory // each))
+    if backend == "parallel":
+        filling = _CHUNKS_PER_CORE * min(_machine.cores(), _MOST_CORES)
+        return filling if on_cpu else max(affordable, _LEAST_CHUNKS)
+    repays = problem.samples >= _LEAST_SAMPLES and affordable >= _LEAST_CHUNKS
+    return affordable if backend == "auto" and not on_cpu and repays else 1
 
 
 class Summary(NamedTuple):

@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ..._core import guard
-from ..._core.prefix import running_sum
-from ..._filters.gaps import elapses
+from ..._filters import guard
+from ..._filters.options import elapses
 from ..._math import abs2, at_least, latest, shift
+from ..._prefix import running_sum
 from ..problem import Problem
 
 # The decay of a chunk with a restart. It leaves nothing, but unlike infinity it can be summed.

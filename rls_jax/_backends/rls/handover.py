@@ -1,7 +1,7 @@
 """Derivatives of `RLS` for its rows that survive an ill-conditioned start, in plain JAX.
 
 The run goes in blocks, beside which the sums of the rows are kept. After a start or a restart, the
-state at the end of a block takes its derivative from those. See _core/moments.py.
+state at the end of a block takes its derivative from those. See moments.py.
 """
 
 import dataclasses
@@ -9,18 +9,36 @@ import functools
 import math
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ..._core import guard, moments
+from ..._filters import guard
 from ..._filters.rls import RLS
 from ..._filters.row import Row
 from ..._math import abs2, choose, latest
 from .. import blocks, delay_lines, derivatives
 from ..problem import Problem, Solution, Solver, map_channels, widen
+from ..serving import PER_SAMPLE, Serves, serves
+from . import moments
 
+# A factor for each weight, a policy or a floor makes the state more than a function of the sums.
+SERVES: Serves = {
+    RLS: {
+        "forgetting",
+        "regularization",
+        "regularization per weight",
+        "initial_weights",
+        "horizon",
+        "outputs",
+        "gaps",
+        PER_SAMPLE,
+        "sample_weight",
+        "query",
+        "history",
+        "padding",
+    }
+}
 # The first blocks are this short, so that the handover comes soon. There are this many of them.
 _SHORT_BLOCK, _SHORT_BLOCKS = 8, 16
 # The others are at least this long, and four times the size, since each flushes a systolic array.
@@ -36,10 +54,7 @@ class Memory(NamedTuple):
 
 
 def applies(problem: Problem) -> bool:
-    """A factor for each weight and a floor make the state more than a function of the sums."""
-    filter = problem.filter
-    linear = type(filter) is RLS and eqx.is_array(filter.forgetting)
-    return linear and filter.regularization_floor is None and problem.samples > _SHORT_BLOCK
+    return serves(SERVES, problem) and problem.samples > _SHORT_BLOCK
 
 
 def solve(problem: Problem, inner: Solver, by_steps: Solver) -> Solution:

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..._core.outputs import map_fields
+from ..._filters.outputs import map_fields
 from ..._hyperparameters import replaced
 from ..problem import Problem, Signals, Solution, Solver, widen
 

@@ -11,24 +11,39 @@ import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 
-from ..._core.outputs import map_fields
-from ..._filters.policy import policy_of
+from ..._filters.outputs import map_fields
 from ..._filters.rls import RLS
 from ..._hyperparameters import replaced
 from ..._math import count_of
 from .. import derivatives
 from ..problem import Problem, Solution, Solver, channels_of, vary_with
+from ..serving import PER_SAMPLE, Serves, serves
 from . import outputs
 from .summarizing import SummarizingRLS
 
+_OPTIONS = {
+    "forgetting",
+    "regularization",
+    "regularization per weight",
+    "initial_weights",
+    "forgetting per weight",
+    "regularization_floor",
+    "gaps",
+    "guarded",
+    PER_SAMPLE,
+    "sample_weight",
+    "query",
+    "history",
+    "padding",
+}
+SERVES: Serves = dict.fromkeys((RLS, SummarizingRLS), _OPTIONS)
 # With fewer weights, in a filter or in all channels, the targets run faster apart.
 _LEAST_SIZE, _LEAST_WEIGHTS = 16, 512
 
 
 def applies(problem: Problem) -> bool:
     filter = problem.filter
-    plain = type(filter) in (RLS, SummarizingRLS) and filter.outputs is None
-    if not plain or policy_of(filter) is not None or filter.horizon > 1:
+    if not serves(SERVES, problem):
         return False
     if filter.size < _LEAST_SIZE or count_of(problem.channels) * filter.size < _LEAST_WEIGHTS:
         return False

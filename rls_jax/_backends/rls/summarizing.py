@@ -2,7 +2,7 @@
 
 import jax.numpy as jnp
 
-from ..._core import guard
+from ..._filters import guard
 from ..._filters.rls import RLS
 from ..._hyperparameters import Domain, Hyperparameter, hyperparameter
 from ..._math import DType

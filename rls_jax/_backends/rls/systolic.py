@@ -11,25 +11,39 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact
 
-from ..._core import guard, limiter, rls
-from ..._core.guard import Level, Limits
-from ..._core.rls_state import RLSCore
-from ..._filters.gaps import elapses
-from ..._filters.protocol import Output, limits_prediction
-from ..._filters.rls import RLS, settings_of
+from ..._filters import guard, limiter, rls
+from ..._filters.guard import Level, Limits
+from ..._filters.protocol import Output
+from ..._filters.rls import RLS, RLSCore, settings_of
 from ..._filters.row import reported
 from ..._math import abs2, choose, count_of, reciprocal, scale, unweighted
-from .. import delay_lines, reference
+from .. import delay_lines
+from ..blocks import accelerator_unroll
 from ..problem import Problem, Signals, Solution, map_channels, vary_with, widen
+from ..serving import PER_SAMPLE, Serves, serves
 from . import outputs, systolic_step
 from .summarizing import SummarizingRLS
 
+# Not `gaps="elapse"`: the array gives no variance for a row that it does not learn.
+_OPTIONS = {
+    "forgetting",
+    "regularization",
+    "regularization per weight",
+    "initial_weights",
+    "regularization_floor",
+    "outputs",
+    "guarded",
+    PER_SAMPLE,
+    "sample_weight",
+    "query",
+    "padding",
+}
+SERVES: Serves = dict.fromkeys((RLS, SummarizingRLS), _OPTIONS)
 # A block has some tens of operations of its own, which should not count beside its steps.
 _SHORTEST_BLOCK = 128
 # Beyond this, compiling takes longer for next to no gain.
@@ -74,11 +88,8 @@ class Carry(NamedTuple):
 
 
 def applies(problem: Problem) -> bool:
-    """A subclass may have changed the recursion, and a short run would be mostly flushing."""
-    filter = problem.filter
-    # The array gives no variance for a row that it does not learn.
-    exact = type(filter) in (RLS, SummarizingRLS) and not elapses(filter)
-    return exact and eqx.is_array(filter.forgetting) and problem.samples >= filter.size
+    """A short run would be mostly flushing."""
+    return serves(SERVES, problem) and problem.samples >= problem.filter.size
 
 
 def _tune(size: int, samples: int, on_cpu: bool, channels: tuple[int, ...]) -> Tuning:
@@ -86,7 +97,7 @@ def _tune(size: int, samples: int, on_cpu: bool, channels: tuple[int, ...]) -> T
         # A CPU pays for arithmetic. Bands of four rows or more skip much of the empty half.
         worth = count_of(channels) * size**2 // _LEAST_BAND
         return Tuning(1, 1, max(min(size // 4, worth, _MOST_BANDS), 1))
-    unroll = reference.accelerator_unroll(samples)
+    unroll = accelerator_unroll(samples)
     return Tuning(unroll, 2 * unroll, 1)
 
 
@@ -141,10 +152,8 @@ def _solve(
     found, answers = jax.tree.map(lambda a: joined(a, size), lagging)
     signals = _signals(problem, joined(whole, 0), *found)
     if problem.query is not None:
-        signals = reference.answered(signals, problem.query, lambda _: answers)
-    solution = Solution(
-        _state(problem, carry), signals, carry.guarded, reference.any_infinite(problem)
-    )
+        signals = signals.answered(problem.query, lambda _: answers)
+    solution = Solution(_state(problem, carry), signals, carry.guarded, problem.infinite())
     return widen(solution, problem.channels)
 
 
@@ -307,7 +316,7 @@ def _start(problem: Problem, common: tuple[int, ...], bands: int) -> Carry:
         Level(*(fields[name] for name in Level._fields)),
         Samples(limits, one, 0 * one, one < 0, nothing, fallback, unexcited, *gates),
         rows,
-        systolic_step.idle(rows, limits_prediction(filter)),
+        systolic_step.idle(rows, filter._limits_prediction),
         systolic_step.no_query(rows) if asks else None,
         RLSCore(**sums),
         jnp.zeros(common, jnp.int32),

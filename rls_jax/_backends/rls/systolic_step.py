@@ -15,8 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact
 
-from ..._core import givens, guard
-from ..._core.guard import Limits
+from ..._filters import givens, guard
+from ..._filters.guard import Limits
 from ..._math import choose, leading_diagonal, scale
 
 # Bands of rows, each without the columns to the left of its first row.

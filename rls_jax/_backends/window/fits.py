@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
-from ..._core import guard
+from ..._filters import guard
 from ..._filters.sliding_window import SlidingWindowRLS, rounding
 from ..._linalg import qr
 from ..._math import abs2

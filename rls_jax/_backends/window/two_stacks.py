@@ -12,17 +12,29 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Inexact, Int
 
-from ..._filters.gaps import elapses
+from ..._filters.options import elapses
 from ..._filters.protocol import Output
-from ..._filters.recursion import State
 from ..._filters.row import Row, fill_nan, reported
 from ..._filters.sliding_window import SlidingWindowRLS, weighted
+from ..._filters.state import State
 from ..._math import count_of, unweighted
 from .. import delay_lines, derivatives, reference
 from ..history import solve_in_blocks
 from ..problem import Problem, Signals, Solution, map_channels, vary_with
+from ..serving import Serves, serves
 from .fits import Fit, Rows
 
+SERVES: Serves = {
+    SlidingWindowRLS: {
+        "window",
+        "regularization",
+        "gaps",
+        "min_rows",
+        "sample_weight",
+        "history",
+        "padding",
+    }
+}
 # A run costs as much as several steps before it begins.
 _LEAST_SAMPLES = 16
 # Time goes in segments, which bound the memory. Each works on up to two periods beyond its own.
@@ -41,10 +53,9 @@ class Window(NamedTuple):
 
 
 def applies(problem: Problem) -> bool:
-    filter = problem.filter
-    exact = type(filter) is SlidingWindowRLS and problem.query is None
-    exact &= (problem.every or 1) < _SHORTEST_SEGMENT
-    return exact and filter.period >= 2 * filter.stride and problem.samples >= _LEAST_SAMPLES
+    if not serves(SERVES, problem) or (problem.every or 1) >= _SHORTEST_SEGMENT:
+        return False
+    return problem.filter.period >= 2 * problem.filter.stride and problem.samples >= _LEAST_SAMPLES
 
 
 def solve(problem: Problem, fit: Fitter) -> Solution:
@@ -101,7 +112,7 @@ def _solve_channel(problem: Problem, fit: Fitter, groups: int) -> Solution:
             history=kept.weights.reshape(-1, *filter.weights_shape)[: samples // every],
             shrinkage=kept.lost.reshape(-1)[: samples // every].astype(core.error_estimate.dtype),
         )
-    return Solution(state, signals, guarded, reference.any_infinite(problem))
+    return Solution(state, signals, guarded, problem.infinite())
 
 
 def _segment(

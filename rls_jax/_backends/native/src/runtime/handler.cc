@@ -128,7 +128,8 @@ void solve(ffi::ThreadPool pool, ffi::Dictionary attributes, ffi::RemainingArgs 
   };
   const Index kind = get("kind"), mode = get("mode"), taps = get("taps"), inputs = get("inputs");
   const Index outputs = get("outputs"), every = get("every"), horizon = get("horizon");
-  const Index ahead = get("ahead"), elapse = get("elapse", 0);
+  // Only the programs of release d2d4e24 look ahead, for a policy that acts at each sample.
+  const Index ahead = get("ahead", 0), elapse = get("elapse", 0);
   require(kind >= 0 && kind < kKinds && mode >= 0 && mode < kModes, "unknown filter or mode");
   require(mode != kCotangent || (kind == kRls && !elapse) || kind == kLattice || kind == kRidge,
           "this filter has no reverse pass");

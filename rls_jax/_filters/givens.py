@@ -16,7 +16,7 @@ from jaxtyping import Array, Float, Inexact
 
 from .._linalg import invert_upper
 from .._math import abs2, at_most, identity_like, matmul, reciprocal, scale, shift
-from .prefix import running_row_sums, running_sum
+from .._prefix import running_row_sums, running_sum
 
 Triangle = Inexact[Array, "*channels size size"]  # Only the part above the diagonal counts.
 Vector = Inexact[Array, "*channels size"]

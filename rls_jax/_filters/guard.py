@@ -17,6 +17,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
+from .._hyperparameters import PerWeight
 from .._math import DType, at_least, at_most, choose, reciprocal, scale
 
 # One silence fades the past by no more than this, or the error would burst when the input returns.
@@ -219,3 +220,11 @@ def lift(energies: Array, floor: Array) -> tuple[Array, Array]:
 def shrink(coefficients: Array, keep: Array, towards: ArrayLike) -> Array:
     """Keep this share of their distance from the prior mean."""
     return jnp.where(keep < 1, scale(coefficients - towards, keep) + towards, coefficients)
+
+
+def diffuse_variance(filter: Any, dtype: DType) -> Float[Array, "*channels"]:
+    """With no δ, only the guard keeps the variance of a new direction finite."""
+    given, least = filter.regularization, float(jnp.finfo(dtype).eps) ** -0.5
+    if isinstance(given, PerWeight):
+        given = given.values.min(tuple(range(-len(filter._regressor_shape), 0)))
+    return jnp.where(given is None or given == 0, least, jnp.inf).astype(dtype)

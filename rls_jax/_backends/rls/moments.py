@@ -12,10 +12,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Inexact
 
-from .._batching import batched_like
-from .._math import abs2, adjoint, identity_like, matmul, reciprocal, scale
-from . import givens
-from .rls_state import RLSCore
+from ..._batching import batched_like
+from ..._filters import givens
+from ..._filters.rls import RLSCore
+from ..._math import abs2, adjoint, identity_like, matmul, reciprocal, scale
 
 # In terms of `inflation`: the sums serve up to the first, and again after each fall by the second,
 USABLE_INFLATION, INFLATION_STEP = 1e5, 16

@@ -5,13 +5,17 @@ quiet stretch. The next prediction can then be far larger than d. Only what is r
 state stays exact.
 """
 
+import dataclasses
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .._math import abs2, at_least, reciprocal, scale
+from .._math import abs2, at_least, matmul, reciprocal, scale
+from .options import initial_weights_of
+from .protocol import Output
+from .row import Row
 
 # Beyond this variance a row's own prediction is uncertain,
 UNCERTAIN = 10.0
@@ -53,3 +57,18 @@ def is_unknown(weight: Values, variance: Values) -> Flags:
 
 def revoked(reach: Values, unknown: Flags) -> Values:
     return jnp.where(unknown & (reach > 0), -reach, reach)
+
+
+def fallback(filter: Any, row: Row) -> Any:
+    """The prediction of the initial weights."""
+    if initial_weights_of(filter) is None:
+        return 0
+    return matmul(filter._initial_weights(row.d.dtype), row.regressor)
+
+
+def apply(filter: Any, core: Any, row: Row, output: Output) -> tuple[Any, Output]:
+    """To the output of a row, and to the core that has seen it."""
+    uncertain = output.variance > UNCERTAIN
+    prediction = limit(output.prediction, fallback(filter, row), core.peak, uncertain)
+    core = dataclasses.replace(core, peak=next_peak(core.peak, row.d, row.weight))
+    return core, output._replace(prediction=prediction, error=row.d - prediction)

@@ -8,7 +8,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Float, Inexact
 
-from .._math import matmul, scale, shift
+from ._math import matmul, scale, shift
 
 
 def running_sum(a: Array) -> Array:

@@ -1,1 +1,0 @@
-"""The mathematics, as functions of arrays. Nothing here knows of filters or back ends."""
