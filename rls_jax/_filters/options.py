@@ -9,7 +9,7 @@ from typing import Any, Literal
 import equinox as eqx
 
 from .._hyperparameters import as_count
-from .protocol import Filter
+from .protocol import Filter, option
 
 Gaps = Literal["skip", "elapse"]
 
@@ -51,9 +51,9 @@ def initial_weights_of(filter: Filter) -> Any:
 
 
 def transition_of(filter: Filter) -> Any:
-    return filter._option("transition", None)
+    return option(filter, "transition", None)
 
 
 def elapses(filter: Filter) -> bool:
     """Whether time passes over a missing row."""
-    return filter._option("gaps", "skip") == "elapse"
+    return option(filter, "gaps", "skip") == "elapse"

@@ -132,21 +132,18 @@ class Filter(eqx.Module):
     @property
     def _target_shape(self) -> tuple[int, ...]:
         """The shape of one sample of d: `(outputs,)` or `()`."""
-        outputs = self._option("outputs", None)
+        outputs = option(self, "outputs", None)
         return () if outputs is None else (outputs,)
 
     @property
     def _horizon(self) -> int:
         """How many rows before a prediction its weights have stopped learning."""
-        return self._option("horizon", 1)
+        return option(self, "horizon", 1)
 
     @property
     def _limits_prediction(self) -> bool:
         """See limiter.py."""
         return False
-
-    def _option(self, name: str, otherwise: Any) -> Any:
-        return getattr(self, name) if name in self.supports else otherwise
 
     def _diffuse_variance(self, dtype: DType) -> Any:
         """For each channel, the variance beyond which a row only serves to determine the weights.
@@ -187,6 +184,11 @@ class Filter(eqx.Module):
     @abc.abstractmethod
     def step(self, state: Any, x: Sample, d: Scalar) -> tuple[Any, Output]:
         """Learn from one sample. Returns the next state and the sample's `Output`."""
+
+
+def option(filter: Filter, name: str, otherwise: Any) -> Any:
+    """A field that the filter lists in `supports`. As a method, it would cost equinox 0.1 ms."""
+    return getattr(filter, name) if name in filter.supports else otherwise
 
 
 def hides_error(filter: Filter) -> bool:

@@ -1,14 +1,17 @@
 """Serving data to an optimizer in pieces: some channels at a time, and some samples at a time."""
 
+import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from .._filters.protocol import Filter
 from .._inputs.arrays import Data, narrowed
 from .._inputs.layout import Context, Layout
-from .objective import Batch
+from .objective import Batch, Objective, evaluate
+from .parameters import Free, to_host
 
 
 class Dataset(NamedTuple):
@@ -40,6 +43,21 @@ class Dataset(NamedTuple):
                     piece["context"] = Context(piece["context"], self.layout.features)
                 yield Batch(**piece, rows=rows), start > 0
 
+    @property
+    def piece_count(self) -> int:
+        length = self.truncation or self.layout.samples
+        return len(self._groups(None)) * math.ceil(self.layout.samples / length)
+
+    def score(self, objective: Objective, free: Free) -> Float[np.ndarray, "*groups"]:
+        """The objective over all the pieces."""
+        values, sizes, state = [], [], None
+        for batch, goes_on in self.pieces():
+            evaluation = evaluate(objective, free, batch._replace(state=state if goes_on else None))
+            state = evaluation.state
+            values.append(to_host(evaluation.values).astype(float))
+            sizes.append(batch.d.size)
+        return values[0] if len(values) == 1 else np.average(values, 0, sizes)
+
     def _groups(self, rng: np.random.Generator | None) -> list[np.ndarray | None]:
         if self.batch_size is None:
             return [None]
@@ -51,8 +69,10 @@ class Dataset(NamedTuple):
         array, time_axis = self.arrays[name], self.layout.time_axes[name]
         if self.truncation is not None:
             array = self.layout.during(name, array, time)
+        if rows is None:
+            return narrowed(array)
         rank = array.ndim - 1 - self.layout.has_columns(name, self.filter)
         row_axis = int(time_axis == 0)
-        if rows is not None and rank == len(self.layout.channels) and array.shape[row_axis] > 1:
+        if rank == len(self.layout.channels) and array.shape[row_axis] > 1:
             array = array[(slice(None),) * row_axis + (rows,)]
         return narrowed(array)

@@ -22,9 +22,10 @@ from .._inputs.request import floats_as_arrays
 from .._inputs.state import state_template
 from .._run import Backend
 from .._warnings import warn
-from . import bounds, descent, diagnostics, search, short_memory
+from . import bounds, diagnostics, optimize, short_memory
 from .batches import Dataset
-from .objective import Loss, Objective, Outcome, differentiate
+from .objective import Loss, Objective, differentiate
+from .optimize import Outcome
 from .parameters import Free, coordinates_of, learnable, learned_by_default, to_host
 from .progress import reporter
 from .starts import with_noise_from_residuals, with_starting_values
@@ -110,7 +111,7 @@ def fit(
             Left out, it is the two noises of `Kalman`, a `step_size`, or else `"forgetting"`.
         optimizer: One from optax. It is given the value and the objective if it asks for them as
             line searches do, but no Hessian. It works on logarithms of positive values and of the
-            rate of forgetting. Left out, it is L-BFGS between coarse searches; or Adam, for a
+            rate of forgetting. Left out, it is L-BFGS from the best point of a grid; or Adam, for a
             policy and with `batch_size`, `truncation` or `validation`.
         steps: The most steps to take. L-BFGS tries several starts for several values, each so long.
         batch_size: Each step sees this many entries of the first channel axis.
@@ -164,11 +165,11 @@ def fit(
     has_module = not all(isinstance(value, np.ndarray | jax.Array) for value in learned)
     with reporter(progress, steps) as report:
         if optimizer is None and data.is_whole and held_out is None and not has_module:
-            outcome = search.minimize(objective, data.first, free, steps, report)
+            outcome = optimize.with_lbfgs(objective, data, free, steps, report)
         else:
             is_network = has_module and any(a.ndim > 1 for a in free)
-            optimizer = optimizer or descent.default_optimizer(steps, is_network)
-            outcome = descent.minimize(
+            optimizer = optimizer or optimize.adam(steps, is_network)
+            outcome = optimize.with_optimizer(
                 objective, optimizer, data, held_out, free, steps, patience, seed, report
             )
 

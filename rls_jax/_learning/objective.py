@@ -53,6 +53,8 @@ class Objective(eqx.Module):
     backend: Backend = eqx.field(static=True)
     # Channels with hyperparameters of their own are separate problems, each with its own value.
     groups: tuple[int, ...] = eqx.field(static=True, default=())
+    # Whether the free arrays have a first axis of several starts.
+    has_copies: bool = eqx.field(static=True, default=False)
     scale: Any = None  # It multiplies the gradient, to keep that within an optimizer's range.
 
     @property
@@ -78,6 +80,12 @@ class Objective(eqx.Module):
         )
 
     def __call__(self, free: Free, batch: Batch) -> tuple[Float[Array, ""], Evaluation]:
+        if not self.has_copies:
+            return self._evaluate(free, batch)
+        totals, evaluation = jax.vmap(lambda free: self._evaluate(free, batch))(free)
+        return totals.sum(), evaluation
+
+    def _evaluate(self, free: Free, batch: Batch) -> tuple[Float[Array, ""], Evaluation]:
         request, evidence = self.request(free, batch), None
         if self.loss is None:
             out = execute(diffuse.widened(request), self.axis, self.backend)
@@ -135,14 +143,3 @@ def cause_of_nan(objective: Objective, evaluation: Evaluation) -> str:
         return message + (hint if objective.loss else "")
     hint = " (at missing rows the error is NaN: use `jnp.nanmean`)" if objective.loss else ""
     return f"the filter ran well, but the loss is NaN or infinite{hint}"
-
-
-class Outcome(NamedTuple):
-    """Where an optimizer stopped, and why."""
-
-    free: Free
-    converged: bool
-    message: str
-    trace: list[float]
-    validation_trace: list[float]
-    failed: bool = False

@@ -9,7 +9,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from .._filters.protocol import Filter
 from .._hyperparameters import Declaration, Domain, PerWeight, declarations
@@ -19,6 +19,9 @@ LEAST_FORGETTING = 1e-4
 # For a plain field in a user's filter, which declares none.
 _USUAL_DOMAINS = {"forgetting": Domain.FACTOR, "step_size": Domain.POSITIVE}
 Free = list[Any]  # One real array for each learned leaf.
+# The same as a table, for channels with hyperparameters of their own, which are separate problems.
+Points = Float[np.ndarray, "problems coordinates"]
+Values = Float[np.ndarray, " problems"]
 
 
 class Slot(NamedTuple):
@@ -128,6 +131,16 @@ def coordinates_of(filter: Filter, learn: Sequence[str], samples: int, dtype: DT
     # Rates of forgetting below 1/samples can hardly be told apart.
     resolution = max(1 / max(samples, 1), 100 * float(jnp.finfo(dtype).eps))
     return Coordinates(tuple(slots), resolution, real_dtype(dtype))
+
+
+def as_table(free: Free, problems: int) -> Points:
+    return np.hstack([to_host(a).reshape(problems, -1) for a in free], dtype=float)
+
+
+def from_table(table: Points, shapes: Sequence[tuple[int, ...]]) -> Free:
+    ends = np.cumsum([math.prod(shape) // len(table) for shape in shapes])
+    parts = np.split(table, ends[:-1], axis=1)
+    return [part.reshape(shape) for part, shape in zip(parts, shapes, strict=True)]
 
 
 def to_host(array: Any) -> np.ndarray:

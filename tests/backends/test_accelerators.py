@@ -51,8 +51,8 @@ def test_lowers_for_accelerators(filter, learn, samples):
         """The filter, its gradient for the data, and a step of `fit`."""
         gradient = jax.grad(lambda x: rls.run(filter, x, d).weights.sum())(x)
         slope, found = differentiate(objective, free, Batch(x, d))
-        memory = descent.first_memory(optimizer, free)
-        step = descent.update(objective, optimizer, free, memory, Batch(x, d), found.values, slope)
+        memory, batch = optimizer.init(free), Batch(x, d)
+        step = descent.update(objective, optimizer, free, None, memory, batch, found.values, slope)
         return rls.run(filter, x, d).error, gradient, step[0]
 
     assert_portable(everything, free, x, d)
