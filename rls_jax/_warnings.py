@@ -6,7 +6,7 @@ import warnings
 USE_FLOAT64 = 'Use float64 data, with `jax.config.update("jax_enable_x64", True)`.'
 
 
-def warn(message: str) -> None:
+def warn(message: str | Warning) -> None:
     """Warn in the name of the first caller outside this package."""
     # A module's attributes are read through equinox.
     own = "rls_jax.", "equinox."

@@ -36,6 +36,10 @@ _LEAST_GAIN, _DEVIATIONS = 0.02, 2.5
 _LEAST_GAIN_OF_LONGEST = 0.002
 
 
+class ShortMemoryWarning(UserWarning):
+    horizon: int
+
+
 def warn_of_correlation(objective: Objective, free: Free, batch: Batch) -> bool:
     """Returns whether it warned."""
     filter: Any = objective.filter
@@ -48,11 +52,13 @@ def warn_of_correlation(objective: Objective, free: Free, batch: Batch) -> bool:
     if not is_known(batch) or not (horizon := _horizon(objective, list(map(to_host, free)), batch)):
         return False
     owner = "`RLS`" if isinstance(filter, Lattice) else "the filter"
-    warn(
+    warning = ShortMemoryWarning(
         f"The fitted {_MEMORIES[names[0]][0]}: the recursive residuals are correlated, and a short "
         f"memory then predicts the noise, or the signal that is to be kept. Give {owner} "
         f"`horizon={horizon}` and fit again. For a forecast, give it how far ahead that looks."
     )
+    warning.horizon = horizon
+    warn(warning)
     return True
 
 
@@ -125,9 +131,12 @@ def _horizon(objective: Objective, free: Free, batch: Batch) -> int | None:
         correlation.horizon_for(channels.error(longer[-1])),
         ~np.isnan(error[channels.chosen]),
     )
+    # A lattice's weights cost it as much as `size` samples do.
+    least = objective.filter.size // 4 if isinstance(objective.filter, Lattice) else 0
+    every = max(horizon // 4, min(least, error.shape[-1] // 64), 1)
     fitted, *others = (
         _energies(np.where(seen, error, 0))
-        for error in channels.stale_errors([free, *longer], max(horizon // 4, 1))
+        for error in channels.stale_errors([free, *longer], every)
     )
     gains = [_gain(fitted, other) for other in others]
     helps = any(gain > _LEAST_GAIN and clear for gain, clear in gains)

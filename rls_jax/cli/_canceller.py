@@ -1,14 +1,17 @@
 """Choosing the filter for a pair of recordings, and running it."""
 
 import dataclasses
-from collections.abc import Iterator, Sequence
+import sys
+import warnings
+from collections.abc import Callable, Iterator, Sequence
 from typing import TypeAlias
 
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Inexact
+from jaxtyping import Array, Float, Inexact
 
-from .. import RLS, LatticeRLS, fit, log_evidence, run, stream
-from .._learning import correlation
+from .. import RLS, Fit, LatticeRLS, Result, fit, log_evidence, run, stream
+from .._learning.short_memory import ShortMemoryWarning
 from ._console import note, progress
 from ._pair import Pair
 
@@ -21,12 +24,13 @@ _REGULARIZATIONS = (0.1, 3.0, 100.0)
 _FLOOR = 0.1
 # In samples per weight. A shorter memory follows the wanted signal, and bursts after pauses.
 _LEAST_MEMORY = 8
-_FACTORS = 8
 # Steps of one lattice stage that a trial on the excerpt, or a block, may take.
 _WORK = 5e8
 _LONGEST_EXCERPT = 2**18
 # A voice can be predicted for about so many samples.
 _LEAST_AGE = 512
+# Of so many stretches of that length, two are held out of a fit.
+_PERIOD = 6
 
 
 def choose(pair: Pair, taps: int, forgetting: float | None, objective: str | None) -> Canceller:
@@ -46,52 +50,95 @@ def choose(pair: Pair, taps: int, forgetting: float | None, objective: str | Non
     if stop - start < pair.samples:
         note(f"Learning on samples {start} to {stop} of {pair.samples}.")
 
-    factors = _candidate_factors(f, pair, span) if forgetting is None else [forgetting]
-    f = _changed(f, forgetting=factors[-1])
-    trials = [_changed(f, regularization=share * pair.power) for share in _REGULARIZATIONS]
-    f = _least_error("Learning δ", trials, pair, span)
+    # An excerpt cannot vouch that nothing changes in the rest of the file.
+    least = _LEAST_MEMORY * f.size
+    longest = 1 - 1 / (4 * max(stop - start, least)) if stop - start < pair.samples else 1.0
+    f = _changed(f, forgetting=longest if forgetting is None else forgetting)
+    f = _with_best_regularization(f, pair, span)
     if forgetting is not None:
         return f
-    if objective == "evidence":
-        return _by_evidence(f, pair)
-    trials = [_changed(f, forgetting=a) for a in factors]
-    f = _least_error("Learning λ", trials, pair, span)
-    if age := _age_of_weights(f, trials[-1], pair, span):
+
+    x, d = _excerpt(f, pair, objective or "evidence")
+    fitted, horizon = _fit(f, x, d, _squared_error if objective == "error" else None)
+    if horizon and objective != "evidence":
+        x, d = _excerpt(f, pair, "error")
+        age = min(max(horizon, _LEAST_AGE if pair.rate else 0, f.size // 4), len(x) // 32)
         note(
             "What is left is correlated, as a voice is, and a short memory would remove some of "
             f"it. So λ is judged by the error of weights that are at least {age} samples old."
         )
-        f = _least_stale_error(trials, pair, span, age)
-    elif objective is None:
-        return _by_evidence(f, pair)
-    if f.forgetting == factors[0]:
+        fitted, objective = _fit(f, x, *_held_out(f, x, d, age))[0], "error"
+    elif horizon:
+        note("What is left is correlated, so this λ may be too short. Try --objective error.")
+
+    learned = float(fitted.filter.forgetting)
+    if objective == "error" and learned <= 1 - 1 / least:
         note("λ sits at its lower limit: the path changes faster than this filter can follow.")
-    elif f.forgetting == factors[-1]:
+        return _changed(f, forgetting=1 - 1 / least)
+    if objective == "error" and learned >= longest - 1e-6:  # float32 tells no finer.
         note("λ sits at its upper limit: the path seems fixed.")
-    return f
-
-
-def _by_evidence(f: Canceller, pair: Pair) -> Canceller:
-    fitted = fit(f, *_excerpt(f, pair))
+        return f
     if not fitted.converged:
         note(f"This λ may not be the best ({fitted.message}).")
     elif fitted.at_boundary:
         note(f"λ sits at its limit ({fitted.message}).")
-    return _changed(f, forgetting=float(fitted.filter.forgetting))
+    return _changed(f, forgetting=learned)
 
 
-def _candidate_factors(f: Canceller, pair: Pair, span: tuple[int, int]) -> list[float]:
-    """Rising factors, with memories evenly spaced in their logarithm."""
-    start, stop = span
-    least = _LEAST_MEMORY * f.size
-    factors = list(1 - 1 / np.geomspace(least, 4 * max(stop - start, least), _FACTORS))
-    # An excerpt cannot vouch that nothing changes in the rest of the file.
-    return factors if stop - start < pair.samples else [*factors[:-1], 1.0]
+def _with_best_regularization(f: Canceller, pair: Pair, span: tuple[int, int]) -> Canceller:
+    trials = [_changed(f, regularization=share * pair.power) for share in _REGULARIZATIONS]
+    energies = np.zeros(len(trials))
+    with progress("Learning δ", len(trials) * (span[1] - span[0]), " samples") as bar:
+        for index, trial in enumerate(trials):
+            for error in residuals(trial, pair, *span):
+                energies[index] += (abs(error).astype(float) ** 2).sum()
+                bar.update(error.shape[1])
+    return trials[int(np.argmin(energies))]
+
+
+def _fit(f: Canceller, x: np.ndarray, d: np.ndarray, loss: Callable | None) -> tuple[Fit, int]:
+    """Also the horizon that `fit` asks for, if it finds that a short memory predicts the noise."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        fitted = fit(f, x, d, loss=loss, progress=sys.stderr.isatty())
+    horizon = 0
+    for warning in caught:
+        if isinstance(warning.message, ShortMemoryWarning):
+            horizon = warning.message.horizon
+        else:
+            warnings.warn(warning.message, stacklevel=1)
+    return fitted, horizon
+
+
+def _squared_error(out: Result) -> Float[Array, ""]:
+    return jnp.mean(abs(out.error) ** 2)
+
+
+def _held_out(
+    longest: Canceller, x: np.ndarray, d: np.ndarray, age: int
+) -> tuple[np.ndarray, Callable]:
+    """d with gaps, and a loss on the later half of each. A lattice has no `horizon` for this."""
+    left = -np.arange(1, d.shape[1] + 1) % (_PERIOD * age)
+    gapped, scored = np.where(left < 2 * age, np.nan, d), np.flatnonzero(left < age)
+    scored = scored[len(scored) % age :].reshape(-1, age)
+
+    def energies(out: Result) -> Float[Array, " gaps"]:
+        return (abs(d[:, scored] - out.prediction[:, scored]) ** 2).mean((0, 2))
+
+    usual = energies(run(longest, x, gapped))
+
+    def loss(out: Result) -> Float[Array, ""]:
+        # The voice is most of every error, so small differences are chance. A shorter memory must
+        # beat the longest by two standard errors.
+        excess = (energies(out) - usual) / usual.mean()
+        return 1 + excess.mean() + 2 * jnp.sqrt(excess.var() / len(excess) + 1e-20)
+
+    return gapped, loss
 
 
 def evidence(f: Canceller, pair: Pair, factors: Sequence[float]) -> Float[np.ndarray, " factors"]:
     """The log evidence of the excerpt for each factor."""
-    x, d = _excerpt(f, pair)
+    x, d = _excerpt(f, pair, "evidence")
     return np.array([log_evidence(_changed(f, forgetting=a), x, d).sum() for a in factors])
 
 
@@ -126,54 +173,10 @@ def _span(f: Canceller, pair: Pair, objective: str) -> tuple[int, int]:
     return pair.excerpt(int(max(affordable, 2 * _LEAST_MEMORY * f.size)))
 
 
-def _excerpt(f: Canceller, pair: Pair) -> tuple[np.ndarray, np.ndarray]:
-    """x and d for the evidence, which in float32 is too rough for a long filter."""
-    start, stop = _span(f, pair, "evidence")
-    wide = np.result_type(pair.dtype, float)
-    x, d = (next(signal(start, stop, stop - start)).astype(wide) for signal in (pair.x, pair.d))
+def _excerpt(f: Canceller, pair: Pair, objective: str) -> tuple[np.ndarray, np.ndarray]:
+    """x and d. The evidence in float32 is too rough for a long filter."""
+    start, stop = _span(f, pair, objective)
+    dtype = np.result_type(pair.dtype, float) if objective == "evidence" else pair.dtype
+    x, d = (next(signal(start, stop, stop - start)).astype(dtype) for signal in (pair.x, pair.d))
     # A dead channel is predicted perfectly, which would pass for evidence.
     return x, d[d.any(1)] if d.any() else d
-
-
-def _least_error(
-    description: str, trials: Sequence[Canceller], pair: Pair, span: tuple[int, int]
-) -> Canceller:
-    energies = np.zeros(len(trials))
-    with progress(description, len(trials) * (span[1] - span[0]), " samples") as bar:
-        for index, f in enumerate(trials):
-            for error in residuals(f, pair, *span):
-                energies[index] += (abs(error).astype(float) ** 2).sum()
-                bar.update(error.shape[1])
-    return trials[int(np.argmin(energies))]
-
-
-def _age_of_weights(f: Canceller, longest: Canceller, pair: Pair, span: tuple[int, int]) -> int:
-    """From which they cannot predict what is to be kept. Zero if the newest cannot either."""
-    samples = span[1] - span[0]
-    if samples < correlation.LEAST_SAMPLES:
-        return 0
-    sums = correlation.sign_correlations(np.hstack(list(residuals(f, pair, *span))))
-    if not correlation.is_correlated(sums.sum(0)):
-        return 0
-    found = correlation.horizon_for(np.hstack(list(residuals(longest, pair, *span))))
-    return min(max(found, _LEAST_AGE if pair.rate else 0, f.size // 4), samples // 16)
-
-
-def _least_stale_error(
-    trials: Sequence[Canceller], pair: Pair, span: tuple[int, int], age: int
-) -> Canceller:
-    x, d = (next(signal(*span, span[1] - span[0])) for signal in (pair.x, pair.d))
-    energies = []
-    with progress("Learning λ", len(trials), " trials") as bar:
-        for f in trials:
-            # Of weights that the precision has not carried, the error tells.
-            history = np.asarray(vars(run(f, x, d, history=age))["history"])
-            history = history.reshape(*history.shape[:2], -1, f.inputs or 1)
-            error = d - correlation.stale_prediction(x.reshape(len(x), -1), history, age)
-            energies.append(np.add.reduceat((abs(error) ** 2).sum(0), range(0, len(x), age)))
-            bar.update()
-    # The voice is most of every error, so small differences are chance. The longest memory is taken
-    # that is within one standard error of the best.
-    excess = energies - energies[np.nanargmin(np.sum(energies, 1))]
-    near = excess.mean(1) <= excess.std(1) / np.sqrt(excess.shape[1])
-    return trials[np.flatnonzero(near)[-1]]
