@@ -188,8 +188,8 @@ def wiener(correlation: Any, cross_correlation: Any, power: Any = None) -> Wiene
         solution = rls.wiener([1.0, 0.5], [0.5, 0.25], power=1.0)
         ```
     """
-    matrix, cross = _statistics(correlation, cross_correlation)
-    weights = _solve_positive(matrix, cross)
+    matrix, p = _statistics(correlation, cross_correlation)
+    weights = _solve_positive(matrix, p)
     if checks.is_known(weights) and not np.isfinite(weights).all():
         raise ValueError(
             "`correlation` is not positive definite. Add a little to its diagonal, or use "
@@ -197,8 +197,8 @@ def wiener(correlation: Any, cross_correlation: Any, power: Any = None) -> Wiene
         )
     if power is None:
         return Wiener(weights, None)
-    power = _real_scalar("power", power, Domain.NONNEGATIVE, cross)
-    return Wiener(weights, power - matmul(cross.conj(), weights).real)
+    power = _real_scalar("power", power, Domain.NONNEGATIVE, p)
+    return Wiener(weights, power - matmul(p.conj(), weights).real)
 
 
 def steepest_descent(
@@ -230,7 +230,7 @@ def steepest_descent(
     """
     check_count("steps", steps)
     given = {} if initial is None else {"initial": initial}
-    matrix, cross, *start = _statistics(correlation, cross_correlation, **given)
+    matrix, p, *start = _statistics(correlation, cross_correlation, **given)
     eigenvalues, _ = _eigh(matrix)
     if checks.is_known(eigenvalues) and eigenvalues[0] <= -_slack(matrix) * eigenvalues[-1]:
         raise ValueError(
@@ -239,13 +239,13 @@ def steepest_descent(
     bound = 2 / eigenvalues[-1]
     if step_size is None:
         step_size = bound / 2
-    step_size = _real_scalar("step_size", step_size, Domain.NONNEGATIVE, cross)
+    step_size = _real_scalar("step_size", step_size, Domain.NONNEGATIVE, p)
 
     def step(weights: Array, _: None) -> tuple[Array, Array]:
-        weights = weights + scale(cross - matmul(matrix, weights), step_size)
+        weights = weights + scale(p - matmul(matrix, weights), step_size)
         return weights, weights
 
-    first = start[0] if start else jnp.zeros_like(cross)
+    first = start[0] if start else jnp.zeros_like(p)
     return Descent(*jax.lax.scan(step, first, length=steps), bound)
 
 

@@ -58,7 +58,10 @@ def _in_history(problem: Problem, shrinkage: Float[Array, "*channels time"]) -> 
 
 
 def _in_sums(problem: Problem, core: RidgeCore, residuals: Array) -> tuple[Array, Array]:
-    """One channel's. The state has no count of rows: that is its energy over their power."""
+    """Whether rounding has spoilt one channel's weights, and its sums themselves.
+
+    The state has no count of rows: that is its energy over their power.
+    """
     real, residuals = core.diagonal.dtype, residuals.reshape(problem.samples, -1)
     weights = 1 if problem.sample_weight is None else problem.sample_weight[:, None]
     powers = jnp.tile(_mean_of_positive(weights * abs2(problem.x)), problem.filter.taps or 1)
@@ -80,7 +83,7 @@ def _in_sums(problem: Problem, core: RidgeCore, residuals: Array) -> tuple[Array
 
 
 def _in_prior(problem: Problem, core: KalmanCore) -> Bool[Array, ""]:
-    """One channel's."""
+    """Whether the flat prior of one channel has acted as a prior."""
     filter: Kalman = problem.filter
     (powers, noise), prior = kalman_scales(problem), filter._prior()
     variances = matmul(abs2(unit_upper(core.triangle)), 1 / core.precisions)
@@ -98,7 +101,7 @@ def _mean_of_positive(values: Float[Array, "time *others"]) -> Float[Array, "*ot
 
 
 def kalman_scales(problem: Problem) -> tuple[Float[Array, " size"], Float[Array, ""]]:
-    """One channel's: the power of each column, and the variance that noise and drift give a row."""
+    """The power of each column of a channel, and the variance that noise and drift give a row."""
     filter = problem.filter
     powers = jnp.tile(_mean_of_positive(abs2(problem.x)), filter.taps or 1)
     noise = filter.observation_noise

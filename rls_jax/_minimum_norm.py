@@ -56,14 +56,14 @@ def _solve_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple
     half = matmul(adjoint(d_rows), rows)
     change = half + adjoint(half) + scale(identity_like(half), d_ridge)
     turn = matmul(matmul(null, half), inverse)
-    pull = (
+    gradient = (
         matmul(adjoint(d_rows), targets - matmul(rows, weights))
         + matmul(adjoint(rows), d_targets - matmul(d_rows, weights))
         - scale(weights, d_ridge)
     )
     leak = matmul(turn, inverse)
     return solved, Solved(
-        matmul(inverse, pull) + matmul(turn, weights),
+        matmul(inverse, gradient) + matmul(turn, weights),
         leak + adjoint(leak) - matmul(matmul(inverse, change), inverse),
         -turn - adjoint(turn),
         np.zeros((), jax.dtypes.float0),  # type: ignore[arg-type]

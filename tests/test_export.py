@@ -79,6 +79,17 @@ def test_a_program_that_an_earlier_release_exported_runs(backend):
         assert_close(*(rls.run(FILTER, x, d, state=a.state).error for a in (out, now)), 1e-7)
 
 
+@needs_native
+def test_an_earlier_program_whose_kernel_looks_ahead_for_a_policy_runs():
+    # Release d2d4e24 exported this error with "native". No later program looks ahead.
+    f = rls.RLS(taps=3, forgetting=rls.FortescueForgetting(information=2.0), regularization=1.0)
+    saved = (Path(__file__).parent / "fixtures" / "exported_policy.bin").read_bytes()
+    x, d = system(f, 20)
+    with jax.default_device(jax.devices("cpu")[0]):
+        error = jax.export.deserialize(bytearray(saved)).call(x, d)
+    assert_close(error, rls.run(f, x, d).error, 1e-7)
+
+
 @pytest.mark.parametrize(
     "f",
     [

@@ -1,6 +1,7 @@
-"""The manual's examples run, the API page is complete, and imports point one way."""
+"""The manual's examples run, the API page is complete, imports point one way, constants agree."""
 
 import ast
+import importlib
 import inspect
 import re
 import subprocess
@@ -93,3 +94,16 @@ def test_imports_point_one_way():
                 ):
                     target = name if name in height else "__init__"
                     assert target == parts[0] or height[target] < height[parts[0]], (path, name)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_the_kernels_have_the_constants_of_python(dtype):
+    header = (ROOT / "rls_jax/_backends/native/src/core/constants.h").read_text("utf-8")
+    rows = re.findall(r"constexpr Real (\w+) =\s+(.*);\s+// (.*)", header)
+    assert len(rows) == header.count("constexpr") > 0
+    limits = {"kEpsilon": float(np.finfo(dtype).eps), "kTiny": float(np.finfo(dtype).tiny)}
+    for name, in_cpp, in_python in rows:
+        module = in_python.split(".")[0]
+        folder = "_backends.rls" if module == "moments" else "_filters"
+        names = {module: importlib.import_module(f"rls_jax.{folder}.{module}"), "dtype": dtype}
+        assert eval(in_cpp.replace("std::max<Real>", "max"), limits) == eval(in_python, names), name

@@ -74,8 +74,10 @@ def _solve_block(problem: Problem, inner: Solver, unroll: int) -> Solution:
     problem = problem.started()
     filter, state = without_horizon(problem.filter, problem.state)
     plain, rows = problem._replace(filter=filter, state=state), problem.filter.horizon
-    asks = isinstance(filter, RLS | RidgeRLS) and problem.query is None and problem.every is None
-    if asks and problem.samples > rows:
+    has_queries = (
+        isinstance(filter, RLS | RidgeRLS) and problem.query is None and problem.every is None
+    )
+    if has_queries and problem.samples > rows:
         solution, answers = _by_queries(plain, rows, inner)
     else:
         solution, answers = inner(plain._replace(every=Every(1))), None
@@ -146,7 +148,7 @@ def _finish(
     past, exact_error, fields = dataclasses.replace(past, past_weights=newest), signals.error, {}
     if filter._limits_prediction:
         exact_error = signals.exact_error
-        fields["redundancy"], used, last = _reaches(problem, row, signals, unroll)
+        fields["redundancy"], used, last = _bounds(problem, row, signals, unroll)
         fallbacks = jax.vmap(functools.partial(limiter.fallback, filter))(row)
         prediction = jax.vmap(limiter.limit)(prediction, fallbacks, -used, used <= 0)
         past = dataclasses.replace(past, reach=last)
@@ -169,26 +171,26 @@ def _stale(problem: Problem) -> Array:
     return jnp.arange(len(restarted), dtype=jnp.int32) - rows < restarted
 
 
-def _reaches(problem: Problem, row: Row, signals: Any, unroll: int) -> tuple[Array, Array, Array]:
-    """The energy that is removed in the end, the reach that each row meets, and those left."""
+def _bounds(problem: Problem, row: Row, signals: Any, unroll: int) -> tuple[Array, Array, Array]:
+    """The energy that is removed in the end, the bound that each row meets, and those left."""
 
     def step(carry: tuple, sample: tuple) -> tuple[tuple, Array]:
         (removed, peak), (row, error, variance, restarts) = carry, sample
         if restarts is not None:
             removed, peak = choose(restarts, (0, 0), carry)
         peak = limiter.next_peak(peak, row.d, row.weight)
-        removed, reach = limiter.next_reach(removed, peak, row, error, variance)
-        return (removed, peak), reach
+        removed, bound = limiter.next_bound(removed, peak, row, error, variance)
+        return (removed, peak), bound
 
     core, rows, end = problem.state.core, problem.filter.horizon, _end(problem)
     carry = vary_with((core.redundancy, core.peak), problem)
     samples = row, signals.error, signals.variance, problem.restarts
-    (removed, _), reach = jax.lax.scan(step, carry, samples, unroll=unroll)
-    reach = jnp.concatenate([problem.state.past.reach, reach])
+    (removed, _), bound = jax.lax.scan(step, carry, samples, unroll=unroll)
+    bound = jnp.concatenate([problem.state.past.reach, bound])
     # The weights of entry i serve row i, and the h rows up to that one come after them.
     unknown = jnp.pad(limiter.is_unknown(row.weight, signals.variance), (0, rows))
     counts = jnp.pad(jnp.cumsum(unknown, dtype=jnp.int32), (rows, 0))
-    reach = jax.vmap(limiter.revoked)(reach, counts[rows:] > counts[:-rows])
+    bound = jax.vmap(limiter.revoked)(bound, counts[rows:] > counts[:-rows])
     if problem.restarts is not None:
-        reach = jax.vmap(jnp.where, (0, None, 0))(_stale(problem), 0, reach)
-    return removed, reach[:-rows], jax.lax.dynamic_slice_in_dim(reach, end, rows)
+        bound = jax.vmap(jnp.where, (0, None, 0))(_stale(problem), 0, bound)
+    return removed, bound[:-rows], jax.lax.dynamic_slice_in_dim(bound, end, rows)

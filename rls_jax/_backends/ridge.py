@@ -61,11 +61,11 @@ def _decays(forgetting: Float[Array, " time"]) -> Float[Array, "time+1 time+1"]:
 
 
 def _solve_chunk(problem: Problem) -> Solution:
-    """One channel's. Row t of what follows is for the state after t samples."""
+    """Solve one channel's chunk. Row t of what follows is for the state after t samples."""
     filter, core = problem.filter, problem.state.core
     row, whole = delay_lines.rows(problem)
     x, d, delta = row.regressor, row.d.reshape(problem.samples, -1), ridge_of(filter)
-    matrix, cross, decays = (
+    matrix, cross_correlation, decays = (
         core.matrix(),
         core.cross.reshape(filter.size, -1),
         _decays(row.forgetting),
@@ -96,7 +96,7 @@ def _solve_chunk(problem: Problem) -> Solution:
             multiply, q.conj(), divide, lambda _, b: divide(_, b.conj()).conj()
         )
         within = matmul(scale(matmul(gains.conj(), adjoint(x)), weights), d)
-        predictions = scale(matmul(gains.conj(), cross), kept) + within
+        predictions = scale(matmul(gains.conj(), cross_correlation), kept) + within
         return predictions.reshape(-1, *row.d.shape[1:]), (q * gains).real.sum(1)
 
     def query_after(q: Array) -> tuple[Array, Array]:
@@ -116,7 +116,7 @@ def _solve_chunk(problem: Problem) -> Solution:
 
     weighted = adjoint(scale(x, weights[-1][:, None]))
     core = ridge.RidgeCore(
-        (scale(cross, kept[-1, 0]) + matmul(weighted, d)).reshape(core.cross.shape),
+        (scale(cross_correlation, kept[-1, 0]) + matmul(weighted, d)).reshape(core.cross.shape),
         jnp.triu(scale(matrix, kept[-1, 0]) + matmul(weighted, x), 1),
         diagonals[-1],
         delta,

@@ -106,13 +106,13 @@ class ConventionalRLS(Recursion):
         """The default δ: a signal starts from P = I/δ whenever that δ outweighs its whole past."""
         taps, dtype = self.taps or 1, row.regressor.dtype
         power = row.weight * abs2(row.regressor).reshape(taps, -1).sum(0)
-        audible = power >= guard.quietest(dtype)
-        energy = jnp.where(audible, row.forgetting * core.signal_energy + power, core.signal_energy)
+        active = power >= guard.quietest(dtype)
+        energy = jnp.where(active, row.forgetting * core.signal_energy + power, core.signal_energy)
         if self.regularization is not None:
             return dataclasses.replace(core, signal_energy=energy)
         # With a δ as small as that of `RLS`, no digit would survive the subtraction.
         share = onsets.DEFAULT_SHARE if self.taps else float(jnp.finfo(dtype).eps) ** 0.5
-        new = audible & (share * power > core.signal_energy)
+        new = active & (share * power > core.signal_energy)
         first = jnp.where(new, reciprocal(share * jnp.where(new, power, 1)), 0)
         poor = new & ~onsets.is_trusted(core.hit_rate)
         new, poor, first = (jnp.tile(a, taps) for a in (new, poor, first))

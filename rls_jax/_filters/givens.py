@@ -22,6 +22,8 @@ Triangle = Inexact[Array, "*channels size size"]  # Only the part above the diag
 Vector = Inexact[Array, "*channels size"]
 Energies = Float[Array, "*channels size"]
 
+# A rotation is steep if the row retains no more than this share of its energy.
+STEEP = 0.5
 # Up to this many rows, a loop over them is written out.
 _UNROLLED_ROWS = 4
 
@@ -65,7 +67,7 @@ def rotate(coefficients: Array, entering: Array, by: Rotations) -> tuple[Array, 
     # Both are the same. The first feeds its rounding error back; the second cannot cancel.
     corrected = coefficients + by.step * rest
     blended = scale(coefficients, by.retained) + by.step * entering
-    return jnp.where(by.retained > 0.5, corrected, blended), rest
+    return jnp.where(by.retained > STEEP, corrected, blended), rest
 
 
 def scale_per_weight(triangle: Triangle, rhs: Vector, factors: Energies) -> tuple[Triangle, Vector]:

@@ -8,7 +8,7 @@ that, and each looks at x alone:
   coefficients shrink as they would under a prior.
 - Silence: while a signal is zero or time passes over missing rows, its past fades only so far.
 
-Both levels for rounding count as constants in a derivative. The kernels have the same constants.
+Both levels for rounding count as constants in a derivative.
 """
 
 from typing import Any, NamedTuple
@@ -24,11 +24,13 @@ from .._math import DType, at_least, at_most, choose, reciprocal, scale
 SILENT_FADE = 1e-3
 # The floor, as a share of the level at which energies are held. From its root on, they are held.
 FLOOR_SHARE = 1 / 16
+# The first floor is ε times ε to this power, of the first power: above its rounding, yet no bias.
+FIRST_FLOOR_EXPONENT = 0.75
 # One sample raises its signal's energy by no more than this factor, so that the floor for the
 # other rows ignores a spike or a heavy row.
 HEADROOM = 16.0
 # The least energy that a sample may meet, in units of its power times the least normal number.
-_LEAD = 2048
+LEAD = 2048
 
 # Reading the weights warns if their relative error may be larger, and then gives this advice.
 TOLERATED_ERROR = 3e-3
@@ -54,8 +56,8 @@ class InputPower(NamedTuple):
     forgetting: Values
     weight: Values
     power: Values
-    audible: Flags
-    alone: Flags  # Whether a silent one is a column beside others.
+    active: Flags
+    others_active: Flags  # Whether a silent one is a column beside others.
     nonzero: Flags
     elapsed: Any = None  # Whether the row is missing, and time passes over it.
 
@@ -79,7 +81,7 @@ class Settings(NamedTuple):
 
 
 def growth(size: int) -> float:
-    """A lift drops what a row holds on the later columns. So the floor rises slowly at first."""
+    """Raising an energy to the floor shrinks its row of T. So the floor rises slowly at first."""
     return 1 + 2 / size
 
 
@@ -113,62 +115,61 @@ def input_power(
     newest: Array, total: Array, nonzero: Array, forgetting: Array, weight: Array, taps: int | None
 ) -> InputPower:
     """From the powers of each signal's newest sample and of its line. Signals come first."""
-    audible = weight * total >= quietest(total.dtype)
+    active = weight * total >= quietest(total.dtype)
     # The line's mean covers a sample that entered while rows were missing.
     power = at_least(newest, total * (1 / (taps or 1)))
-    alone = audible.any(0, keepdims=True) & (taps is None)
-    return InputPower(forgetting, weight, power, audible, alone, nonzero & (weight > 0))
+    others_active = active.any(0, keepdims=True) & (taps is None)
+    return InputPower(forgetting, weight, power, active, others_active, nonzero & (weight > 0))
 
 
 def track_level(old: Level, sample: InputPower, settings: Settings) -> tuple[Level, Limits, Flags]:
     """Follow each signal's level. Also tells which were too weak for the precision."""
-    audible, real, unexcited = sample.audible, sample.power.dtype, old.signal_energy == 0
-    least = fade_limit(sample.alone, real)
+    active, real, unexcited = sample.active, sample.power.dtype, old.signal_energy == 0
+    least = fade_limit(sample.others_active, real)
     if sample.elapsed is not None:
         least = jnp.where(sample.elapsed, gap_limit(real), least)
-    factor, faded = fade(old.faded, ~audible, sample.forgetting, least)
+    factor, silent_decay = fade(old.faded, ~active, sample.forgetting, least)
     energy, ceiling, hold, floor = _rounding_levels(
         *jax.lax.stop_gradient((old, sample, factor)), settings
     )
     limits = Limits(
         forgetting=jnp.where(unexcited, 0, factor),
-        hold=jnp.where(audible & ~unexcited, hold, 0),
+        hold=jnp.where(active & ~unexcited, hold, 0),
         # Until a signal is excited, its energies are a placeholder.
-        floor=jnp.where(audible, floor, unexcited.astype(real)),
+        floor=jnp.where(active, floor, unexcited.astype(real)),
     )
-    underflowed = ~audible & sample.nonzero & (unexcited | ~sample.alone)
-    return Level(energy, ceiling, faded), limits, underflowed
+    underflowed = ~active & sample.nonzero & (unexcited | ~sample.others_active)
+    return Level(energy, ceiling, silent_decay), limits, underflowed
 
 
 def _rounding_levels(
     old: Level, sample: InputPower, factor: Values, settings: Settings
 ) -> tuple[Values, ...]:
-    """The next signal energy and ceiling, and the hold and floor for an audible sample."""
+    """The next signal energy and ceiling, and the hold and floor for an active sample."""
     eps, entering = float(jnp.finfo(factor.dtype).eps), sample.weight * sample.power
-    # The first floor is ε^1.75 of the first power: above its rounding noise, yet no bias.
-    first = eps**0.75 / FLOOR_SHARE * at_most(entering, sample.power)
-    starts = sample.audible & ((old.ceiling == 0) | forgets_all(sample.forgetting))
+    first = eps**FIRST_FLOOR_EXPONENT / FLOOR_SHARE * at_most(entering, sample.power)
+    starts = sample.active & ((old.ceiling == 0) | forgets_all(sample.forgetting))
     past, ceiling = choose(
         starts, (first, first), (sample.forgetting * old.signal_energy, old.ceiling)
     )
-    ceiling = jnp.where(sample.audible, at_least(ceiling, quietest(factor.dtype)), ceiling)
+    ceiling = jnp.where(sample.active, at_least(ceiling, quietest(factor.dtype)), ceiling)
     rising = (past + entering > ceiling) & ~starts
     # The energy of a delay line rests while it is silent.
     fades = (settings.taps is None) | (False if sample.elapsed is None else sample.elapsed)
     resting = jnp.where(fades, factor, 1) * old.signal_energy
     # It must not underflow, since zero marks a signal that has had no input yet.
     resting = at_least(resting, at_most(old.signal_energy, float(jnp.finfo(factor.dtype).tiny)))
-    energy = jnp.where(sample.audible, at_most(past + entering, ceiling), resting)
+    energy = jnp.where(sample.active, at_most(past + entering, ceiling), resting)
     ceiling = at_most(jnp.where(sample.weight > 0, settings.growth, 1) * ceiling, HEADROOM * energy)
     hold = settings.rounding_share * past
     # The present sample counts only as much as keeps its variance finite.
-    floor = at_least(FLOOR_SHARE * hold, _LEAD * float(jnp.finfo(factor.dtype).tiny) * entering)
+    floor = at_least(FLOOR_SHARE * hold, LEAD * float(jnp.finfo(factor.dtype).tiny) * entering)
     return energy, ceiling, jnp.where(rising, 0, hold), floor
 
 
-def fade_limit(alone: Bool[Array, "..."], dtype: DType) -> Float[Array, "..."]:
+def fade_limit(others_active: Bool[Array, "..."], dtype: DType) -> Float[Array, "..."]:
     """A column that is zero beside others is ordinary data, and fades until it is lost in them."""
-    return jnp.where(alone, jnp.finfo(dtype).eps, SILENT_FADE).astype(dtype)
+    return jnp.where(others_active, jnp.finfo(dtype).eps, SILENT_FADE).astype(dtype)
 
 
 def gap_limit(dtype: DType) -> float:
@@ -177,29 +178,29 @@ def gap_limit(dtype: DType) -> float:
 
 
 def fade(
-    faded: Values, silent: Flags, forgetting: Array, limit: ArrayLike
+    silent_decay: Values, silent: Flags, forgetting: Array, limit: ArrayLike
 ) -> tuple[Values, Values]:
     """The factor to forget by, and how far the present silence has then faded the past."""
-    held = at_least(forgetting, at_most(reciprocal(faded) * limit, 1))
+    held = at_least(forgetting, at_most(reciprocal(silent_decay) * limit, 1))
     factor = jnp.where(silent, held, forgetting)
-    return factor, jnp.where(silent, faded * factor, 1)
+    return factor, jnp.where(silent, silent_decay * factor, 1)
 
 
 def limit(
     energies: Array, ridge: Array, limits: Limits, regularization_floor: Array | None
 ) -> tuple[Array, Array, Array, Bool[Array, "..."]]:
-    """The faded energies, what their coefficients keep, their ridge, and if they were noise."""
-    faded = hold(limits.forgetting * energies, regularization_floor)
+    """The decayed energies, what their coefficients keep, their ridge, and if they were noise."""
+    decayed = hold(limits.forgetting * energies, regularization_floor)
     energies, keep = lift(held(energies, limits, regularization_floor), limits.floor)
-    ridge = limits.forgetting * ridge + jnp.where(limits.forgetting > 0, energies - faded, 0)
-    return energies, keep, jax.lax.stop_gradient(ridge), faded < limits.hold
+    ridge = limits.forgetting * ridge + jnp.where(limits.forgetting > 0, energies - decayed, 0)
+    return energies, keep, jax.lax.stop_gradient(ridge), decayed < limits.hold
 
 
 def held(energies: Array, limits: Limits, regularization_floor: Array | None) -> Array:
     """The energies after forgetting, as far as both holds allow it."""
-    faded = hold(limits.forgetting * energies, regularization_floor)
+    decayed = hold(limits.forgetting * energies, regularization_floor)
     holds = energies >= FLOOR_SHARE**0.5 * limits.hold
-    return at_least(faded, jnp.where(holds, at_most(energies, limits.hold), 0))
+    return at_least(decayed, jnp.where(holds, at_most(energies, limits.hold), 0))
 
 
 def hold(energies: Array, regularization_floor: Array | None) -> Array:

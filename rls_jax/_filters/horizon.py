@@ -23,10 +23,10 @@ def first(weights: Weights, rows: int) -> Past:
 
 
 def forecast(filter: Any, past: Past, row: Row) -> Scalar:
-    prediction, reach = matmul(filter._moved(past.past_weights[0]), row.regressor), past.reach[0]
+    prediction, bound = matmul(filter._moved(past.past_weights[0]), row.regressor), past.reach[0]
     if not filter._limits_prediction:
         return prediction
-    return limiter.limit(prediction, limiter.fallback(filter, row), -reach, reach <= 0)
+    return limiter.limit(prediction, limiter.fallback(filter, row), -bound, bound <= 0)
 
 
 def advance(
@@ -34,17 +34,17 @@ def advance(
 ) -> tuple[Any, Past, Output]:
     """Predict from the oldest weights, and keep those of the core, which has seen the row."""
     if filter._limits_prediction:
-        reach = limiter.revoked(past.reach, limiter.is_unknown(row.weight, output.variance))
-        past = dataclasses.replace(past, reach=reach)
-    prediction, reach = forecast(filter, past, row), past.reach
+        bound = limiter.revoked(past.reach, limiter.is_unknown(row.weight, output.variance))
+        past = dataclasses.replace(past, reach=bound)
+    prediction, bound = forecast(filter, past, row), past.reach
     if filter._limits_prediction:
-        removed, newest = limiter.next_reach(
+        removed, newest = limiter.next_bound(
             core.redundancy, core.peak, row, output.error, output.variance
         )
-        core, reach = dataclasses.replace(core, redundancy=removed), _push(reach, newest)
+        core, bound = dataclasses.replace(core, redundancy=removed), _push(bound, newest)
     moved = filter._moved(past.past_weights.mT).mT
     earlier = jnp.where(row.seen | elapses(filter), moved, past.past_weights)
-    past = Past(_push(earlier, known_weights(core)), reach, past.input_energy)
+    past = Past(_push(earlier, known_weights(core)), bound, past.input_energy)
     return core, past, output._replace(prediction=prediction, error=row.d - prediction)
 
 

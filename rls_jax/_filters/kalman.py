@@ -180,7 +180,7 @@ class Kalman(Recursion):
         return matmul(self._moved(core.weights), row.regressor)
 
     def forecast_variance(self, core: KalmanCore, x: Array, weight: Real) -> Real:
-        """That of a row which is not seen, from the core after time has passed."""
+        """The variance of a missing row, from the core after time has passed over it."""
         return unweighted(self.observation_noise, weight) + core.query(x)[1]
 
     def update(self, core: KalmanCore, row: Row) -> tuple[KalmanCore, Output]:

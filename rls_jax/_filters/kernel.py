@@ -149,7 +149,7 @@ class KernelRLS(Recursion):
     def update(self, core: KernelCore, row: Row) -> tuple[KernelCore, Output]:
         x, forgetting = row.regressor, row.forgetting
         eps = float(jnp.finfo(x.dtype).eps)
-        cross, own = self._similarities(core, x)
+        similarities, own = self._similarities(core, x)
         # Moving a little of the noise into the kernel's diagonal changes no prediction of the
         # process, and keeps K invertible when a regressor repeats.
         nugget = NUGGET * eps * (own + self.noise)
@@ -158,12 +158,12 @@ class KernelRLS(Recursion):
         noise = at_least(self.noise / weight - nugget, nugget)
 
         identity = jnp.eye(self.budget, dtype=x.dtype)
-        faded = dataclasses.replace(
+        decayed = dataclasses.replace(
             core,
             mean=jnp.sqrt(forgetting) * core.mean,
             covariance_of_z=forgetting * core.covariance_of_z + (1 - forgetting) * identity,
         )
-        core, loadings = _with_basis(faded, x, cross, own, nugget)
+        core, loadings = _with_basis(decayed, x, similarities, own, nugget)
         mean, covariance = core.mean, core.covariance_of_z
 
         prediction = matmul(loadings, mean)
@@ -178,7 +178,7 @@ class KernelRLS(Recursion):
         posterior_error = jnp.where(counts, error * (noise + nugget) / variance, error)
         guarded = self.noise < LEAST_NOISE * eps * own * row.weight
         output = Output(prediction, error, posterior_error, variance * weight, guarded)
-        return choose(counts, _pruned(core), faded), output
+        return choose(counts, _pruned(core), decayed), output
 
     def _similarities(self, core: KernelCore, x: Array) -> tuple[Vector, Real]:
         """k between x and the dictionary, and k(x, x)."""
@@ -196,12 +196,12 @@ class KernelRLS(Recursion):
 
 
 def _with_basis(
-    core: KernelCore, x: Array, cross: Vector, own: Real, nugget: Real
+    core: KernelCore, x: Array, similarities: Vector, own: Real, nugget: Real
 ) -> tuple[KernelCore, Vector]:
     """The core with one more slot, for x, and the function's value there in terms of z."""
-    known = matmul(core.inverse_root, cross)
+    known = matmul(core.inverse_root, similarities)
     # One refinement makes this a solve with F. Without it, the errors of the inverse compound.
-    known += matmul(core.inverse_root, cross - matmul(core.root, known))
+    known += matmul(core.inverse_root, similarities - matmul(core.root, known))
     novelty = jnp.sqrt(nugget + at_least(own - matmul(known, known), 0))
     loadings = jnp.append(known, novelty)
 
@@ -229,9 +229,9 @@ def _pruned(core: KernelCore) -> KernelCore:
     dropped = jnp.argmin(jnp.where(core.used, losses, -1))
 
     # One direction of z bears on that basis alone. Reflect it onto the last axis and cut it off.
-    alone = core.inverse_root[:, dropped]
-    alone = alone * jax.lax.rsqrt(matmul(alone, alone))
-    normal = alone.at[-1].add(jnp.where(alone[-1] < 0, -1, 1).astype(alone.dtype))
+    direction = core.inverse_root[:, dropped]
+    direction = direction * jax.lax.rsqrt(matmul(direction, direction))
+    normal = direction.at[-1].add(jnp.where(direction[-1] < 0, -1, 1).astype(direction.dtype))
     normal = normal * jax.lax.rsqrt(abs(normal[-1]))  # The reflection is I − normal normalᵀ.
 
     def reflected(matrix: Matrix) -> Matrix:
@@ -243,8 +243,8 @@ def _pruned(core: KernelCore) -> KernelCore:
         return jnp.where(slots == dropped, last, kept)
 
     # Both sides of the covariance at once, which keeps it symmetric.
-    pull = matmul(core.covariance_of_z, normal)
-    change = jnp.outer(normal, pull - matmul(normal, pull) / 2 * normal)
+    product = matmul(core.covariance_of_z, normal)
+    change = jnp.outer(normal, product - matmul(normal, product) / 2 * normal)
     return KernelCore(
         dictionary=refilled(core.dictionary),
         used=refilled(core.used),

@@ -205,20 +205,20 @@ def forget(
 ) -> tuple[FeedbackCore, Bool[Array, ""]]:
     """The core as the sample meets it, and whether rounding made the guard act."""
     size, power = len(core.ladder), abs2(x)
-    audible = power >= guard.quietest(power.dtype)
-    sounding = jnp.where(audible, size, jnp.maximum(core.sounding - 1, 0))
-    forgetting = jnp.where((sounding == 0) & ~seen, 1, forgetting)
-    factor, faded = guard.fade(core.faded, sounding == 0, forgetting, guard.SILENT_FADE)
+    active = power >= guard.quietest(power.dtype)
+    hangover = jnp.where(active, size, jnp.maximum(core.sounding - 1, 0))
+    forgetting = jnp.where((hangover == 0) & ~seen, 1, forgetting)
+    factor, silent_decay = guard.fade(core.faded, hangover == 0, forgetting, guard.SILENT_FADE)
     past = factor * core.signal_energy
     # Lifting the energies breaks the shift structure, which only forgetting would heal. So a
     # lattice starts afresh when its whole past is lost in the rounding of one sample.
     restart = (
         (core.signal_energy == 0)
         | guard.forgets_all(factor)
-        | (audible & (past < settings.leap_share * power))
+        | (active & (past < settings.leap_share * power))
     )
     resting = jnp.where(restart, 0, core.signal_energy)
-    signal_energy = jnp.where(audible, past + power, resting)
+    signal_energy = jnp.where(active, past + power, resting)
     signal_energy = jax.lax.stop_gradient(signal_energy)
 
     # A stage forgets nothing while it waits for the signal. That stands in for a start at
@@ -227,12 +227,12 @@ def forget(
     forward = factor * core.forward_energy
     backward = jnp.where(waiting, 1, factor) * core.backward_energy
     starting = restart | (core.reached < 2 * size)
-    rounding = jnp.where(sounding > 0, settings.rounding_share * signal_energy, 0)
+    rounding = jnp.where(hangover > 0, settings.rounding_share * signal_energy, 0)
     rounding = jnp.where(starting, STARTING_SHARE * rounding, rounding)
     least = guard.hold(jnp.minimum(forward, backward).min(), settings.regularization_floor)
     rounded = (least < rounding) & ~restart
     # Until the signal is excited, the energies are a placeholder.
-    renewed = jnp.where(audible, settings.restart_share * power, 1)
+    renewed = jnp.where(active, settings.restart_share * power, 1)
 
     def limit(energies: Array) -> tuple[Array, Array]:
         held = guard.hold(jnp.where(restart, renewed, energies), settings.regularization_floor)
@@ -241,9 +241,9 @@ def forget(
 
     (forward, forward_keep), (backward, backward_keep) = limit(forward), limit(backward)
     reached = jnp.where(restart, 0, core.reached)
-    started = (reached > 0) | audible
+    started = (reached > 0) | active
     ridge = jnp.where(restart, 0, jnp.where(rounded, rounding, factor * core.ridge))
-    guarded = (rounded & ~starting) | (~audible & (x != 0))
+    guarded = (rounded & ~starting) | (~active & (x != 0))
     core = dataclasses.replace(
         core,
         forward_reflection=scale(core.forward_reflection, backward_keep),
@@ -256,9 +256,9 @@ def forget(
         backward_energy=backward,
         ridge=jax.lax.stop_gradient(ridge),
         signal_energy=signal_energy,
-        faded=faded,
+        faded=silent_decay,
         residual_energy=factor * core.residual_energy,
         reached=jnp.minimum(reached + started.astype(jnp.int32), 2 * size),
-        sounding=sounding,
+        sounding=hangover,
     )
     return core, guarded

@@ -40,11 +40,11 @@ def next_peak(peak: Values, d: Array, weight: Values) -> Values:
 
 # With a horizon, the P of the old weights is gone. They count as uncertain unless the filter had
 # removed more of d's energy than its peak since its last uncertain row. So each keeps the peak of
-# its time as its `reach`, negated if it is uncertain.
+# its time as its `bound`, negated if it is uncertain.
 
 
-def next_reach(removed: Values, peak: Values, row: Any, error: Array, variance: Values) -> tuple:
-    """That energy after a row, and the reach of the weights that the row leaves."""
+def next_bound(removed: Values, peak: Values, row: Any, error: Array, variance: Values) -> tuple:
+    """That energy after a row, and the bound of the weights that the row leaves."""
     total = row.forgetting.mean() * removed + abs2(row.d) - abs2(error)
     total = jnp.where(row.weight * variance > UNCERTAIN, 0, total)
     removed = jax.lax.stop_gradient(jnp.where(row.weight > 0, total, removed))
@@ -55,8 +55,8 @@ def is_unknown(weight: Values, variance: Values) -> Flags:
     return (weight > 0) & (weight * variance > UNKNOWN)
 
 
-def revoked(reach: Values, unknown: Flags) -> Values:
-    return jnp.where(unknown & (reach > 0), -reach, reach)
+def revoked(bound: Values, unknown: Flags) -> Values:
+    return jnp.where(unknown & (bound > 0), -bound, bound)
 
 
 def fallback(filter: Any, row: Row) -> Any:

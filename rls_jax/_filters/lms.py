@@ -110,9 +110,9 @@ class NLMS(Recursion):
 
     def update(self, core: NLMSCore, row: Row) -> tuple[NLMSCore, Output]:
         power, quietest = _power(row), guard.quietest(row.weight.dtype)
-        audible = power >= quietest
+        active = power >= quietest
         core = self._distrust(core, power)
-        peak = jnp.where(audible, at_least(PEAK_DECAY * core.peak, power), core.peak)
+        peak = jnp.where(active, at_least(PEAK_DECAY * core.peak, power), core.peak)
         regularization = PEAK_SHARE * peak if self.regularization is None else self.regularization
         total = regularization + power
         inverse = reciprocal(jnp.where(total < quietest, 1, total))
@@ -124,7 +124,7 @@ class NLMS(Recursion):
         exposure = core.exposure + rate * (inverse - core.exposure)
         hit_rate = core.hit_rate
         if self.regularization is None:
-            hit_rate = onsets.track_hits(hit_rate, row.d, output.error, audible)
+            hit_rate = onsets.track_hits(hit_rate, row.d, output.error, active)
         return NLMSCore(weights, peak, exposure, hit_rate), output
 
     def forecast(self, core: NLMSCore, row: Row) -> Scalar:

@@ -110,11 +110,11 @@ class NormalizedLatticeRLS(TextbookLattice):
         backward = _from_tangent(shift(scale(old.backward.tangent, slopes) + offsets, first))
 
         # σ_d is only a unit. Where it is raised, Δ̄ᴰ is lowered to match, so d needs no δ.
-        faded = row.forgetting * old.desired_energy
-        desired_energy = _past_energy(faded, d)
-        inverse_unit, unit = reciprocal(jnp.sqrt(desired_energy)), jnp.sqrt(faded)
+        decayed = row.forgetting * old.desired_energy
+        desired_energy = _past_energy(decayed, d)
+        inverse_unit, unit = reciprocal(jnp.sqrt(desired_energy)), jnp.sqrt(decayed)
         ladder = old.ladder_correlation
-        lowered = jnp.where(desired_energy == faded, 1, unit * inverse_unit)
+        lowered = jnp.where(desired_energy == decayed, 1, unit * inverse_unit)
         ladder_correlation, _ = _regress(
             scale(d, inverse_unit), backward, ladder._replace(sine=scale(ladder.sine, lowered))
         )
@@ -163,10 +163,10 @@ def _angle(opposite: Array, adjacent: Array) -> Angle:
     return Angle(sine, cosine - jax.lax.stop_gradient(at_least(cosine - 1, 0)))
 
 
-def _past_energy(faded: Real, sample: Array) -> Real:
+def _past_energy(decayed: Real, sample: Array) -> Real:
     """λσ², raised where it is too small to be told from zero beside the sample."""
-    floor = float(jnp.finfo(faded.dtype).eps) ** 2 * abs2(sample)
-    return at_least(faded, at_least(floor, guard.quietest(faded.dtype)))
+    floor = float(jnp.finfo(decayed.dtype).eps) ** 2 * abs2(sample)
+    return at_least(decayed, at_least(floor, guard.quietest(decayed.dtype)))
 
 
 def _before(cosines: Array) -> Array:

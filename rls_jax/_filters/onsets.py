@@ -26,10 +26,10 @@ HIT_MEMORY = 32
 Values = Float[Array, "*signals"]
 
 
-def track_hits(hit_rate: Values, without: Array, error: Array, audible: Array) -> Values:
+def track_hits(hit_rate: Values, without: Array, error: Array, active: Array) -> Values:
     """The share of recent samples at which the error was well below that `without` the weights."""
     hit = (abs2(without) > 2 * abs2(error)).astype(hit_rate.dtype)
-    return jnp.where(audible, hit_rate + (hit - hit_rate) * (1 / HIT_MEMORY), hit_rate)
+    return jnp.where(active, hit_rate + (hit - hit_rate) * (1 / HIT_MEMORY), hit_rate)
 
 
 def is_trusted(hit_rate: Values) -> Bool[Array, "*signals"]:
@@ -42,10 +42,10 @@ def headroom(taps: int) -> float:
 
 
 def excess(
-    ceiling: Values, energy: Values, audible: Bool[Array, "*signals"], taps: int
+    ceiling: Values, energy: Values, active: Bool[Array, "*signals"], taps: int
 ) -> tuple[Values, Values]:
     """A signal's energy beyond a ceiling that follows it slowly, and the next ceiling."""
     allowed = (1 + _GROWTH / taps) * ceiling
     following = at_most(at_least(allowed, energy), headroom(taps) * energy)
-    beyond = jnp.where(audible, at_least(energy - allowed, 0), 0)
-    return beyond, jnp.where(audible, following, ceiling)
+    beyond = jnp.where(active, at_least(energy - allowed, 0), 0)
+    return beyond, jnp.where(active, following, ceiling)

@@ -49,13 +49,13 @@ class RLSCore(eqx.Module):
     triangle: Triangle
     energies: Energies
     ridge: Energies  # The part of each energy that the floor for rounding has added.
-    signal_energy: PerSignal  # These three are a `guard.Level`.
+    signal_energy: PerSignal  # These three are a `guard.Level`, which explains them.
     ceiling: PerSignal
     faded: PerSignal
     residual_energy: Float[Array, "*channels"]  # The minimum of the weighted cost.
     degrees: Float[Array, "*channels"]  # Its degrees of freedom.
     rows: Int[Array, "*channels"]  # Rows seen, counted up to the number of weights.
-    redundancy: Float[Array, "*channels"]  # What `limiter.next_reach` calls `removed`.
+    redundancy: Float[Array, "*channels"]  # What `limiter.next_bound` calls `removed`.
     peak: Float[Array, "*channels"]  # The largest |d|² so far, if predictions are limited.
 
     remedy: ClassVar[str] = guard.FLOOR_REMEDY
@@ -253,7 +253,7 @@ class RLS(Recursion):
         return self.update(core, row)[1].prediction
 
     def forecast_variance(self, core: RLSCore, x: Regressor, weight: Real) -> Real:
-        """That of a row which is not seen, from the core after time has passed."""
+        """The variance of a missing row, from the core after time has passed over it."""
         residuals, _ = givens.eliminate(jnp.triu(core.triangle, 1), x)
         spread = givens.spreads(residuals, core.energies).sum()
         return unweighted(jnp.ones_like(weight), weight) + spread
@@ -344,11 +344,11 @@ def forget(
 
 def _scaled_per_weight(core: RLSCore, limits: guard.Limits, floor: Array | None) -> RLSCore:
     """Follow what each energy really fades by. Otherwise T would grow where one is held."""
-    excited, faded = limits.forgetting > 0, limits.forgetting * core.energies
+    excited, decayed = limits.forgetting > 0, limits.forgetting * core.energies
     held = guard.held(core.energies, limits, floor)
-    floored = excited & (faded < held) & (held < core.energies)
+    floored = excited & (decayed < held) & (held < core.energies)
     otherwise = jnp.where(floored, held * reciprocal(jnp.where(floored, core.energies, 1)), 1)
-    factors = jnp.where(excited & (faded >= held), limits.forgetting, otherwise)
+    factors = jnp.where(excited & (decayed >= held), limits.forgetting, otherwise)
     triangle, rhs = givens.scale_per_weight(jnp.triu(core.triangle, 1), core.rhs, factors)
     return dataclasses.replace(core, triangle=triangle, rhs=rhs)
 

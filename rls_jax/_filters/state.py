@@ -32,7 +32,7 @@ class Past(eqx.Module):
     """What each of the last h rows has left, oldest first."""
 
     past_weights: Inexact[Array, "*channels_rows_and_outputs size"]
-    reach: Float[Array, "*channels_rows_and_outputs"]  # `limiter.next_bound`'s.
+    reach: Float[Array, "*channels_rows_and_outputs"]  # The limiter's `bound` for each.
     input_energy: Float[Array, "*channels"]  # Unused, but part of saved states and programs.
 
 

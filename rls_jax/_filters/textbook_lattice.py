@@ -64,10 +64,10 @@ class TextbookLattice(Lattice):
     def update(self, core: TextbookCore, row: Row) -> tuple[TextbookCore, Output]:
         x, variables = row.regressor[0], core.variables
         power = abs2(x)
-        audible = ~(power < guard.quietest(x.dtype))
+        active = ~(power < guard.quietest(x.dtype))
         past, regularization = row.forgetting * core.signal_energy, core.regularization
-        signal_energy = jnp.where(audible, past + power, core.signal_energy)
-        excess, ceiling = onsets.excess(core.ceiling, signal_energy, audible, self.size)
+        signal_energy = jnp.where(active, past + power, core.signal_energy)
+        excess, ceiling = onsets.excess(core.ceiling, signal_energy, active, self.size)
         kept = row.forgetting * core.residual_energy
         if self.regularization is None:
             # These recursions cannot lift their energies, so an onset starts them afresh.
@@ -79,23 +79,23 @@ class TextbookLattice(Lattice):
             row = row._replace(forgetting=jnp.where(forced_restart, 1, row.forgetting))
             renewed = onsets.DEFAULT_SHARE * power + onsets.LOST_SHARE * past
             regularization = jnp.where(restart, renewed, regularization)
-            first = self.fresh(jnp.where(audible, renewed, 1), x.dtype)
+            first = self.fresh(jnp.where(active, renewed, 1), x.dtype)
             variables = choose(restart, first, variables)
         variables, output = self.advance(variables, row)
 
         # These recursions are exact only for a constant λ. So a long silence stops the forgetting
         # by skipping its rows, which keeps the shift structure, and not by setting λ to 1.
-        sounding = jnp.where(audible, self.size, jnp.maximum(core.sounding - 1, 0))
-        faded = jnp.where(sounding == 0, core.faded * row.forgetting, 1)
-        paused = (sounding == 0) & (~row.seen | (faded < guard.SILENT_FADE))
+        hangover = jnp.where(active, self.size, jnp.maximum(core.sounding - 1, 0))
+        silent_decay = jnp.where(hangover == 0, core.faded * row.forgetting, 1)
+        paused = (hangover == 0) & (~row.seen | (silent_decay < guard.SILENT_FADE))
         cost = (output.error.conj() * output.posterior_error).real
         return TextbookCore(
             variables=choose(paused, core.variables, variables),
             residual_energy=jnp.where(paused, core.residual_energy, kept) + cost,
             signal_energy=signal_energy,
             ceiling=ceiling,
-            regularization=jnp.where(audible, row.forgetting, 1) * regularization,
-            faded=jnp.where(paused, core.faded, faded),
-            sounding=sounding,
-            hit_rate=onsets.track_hits(core.hit_rate, row.d, output.error, audible & row.seen),
-        ), output._replace(guarded=output.guarded | (~audible & (x != 0)))
+            regularization=jnp.where(active, row.forgetting, 1) * regularization,
+            faded=jnp.where(paused, core.faded, silent_decay),
+            sounding=hangover,
+            hit_rate=onsets.track_hits(core.hit_rate, row.d, output.error, active & row.seen),
+        ), output._replace(guarded=output.guarded | (~active & (x != 0)))

@@ -79,8 +79,8 @@ class Coordinates(NamedTuple):
     def bounds(self, domain: Domain) -> tuple[float, float]:
         if domain is Domain.FACTOR:
             return 0, math.log1p(-math.log(LEAST_FORGETTING) / self.resolution)
-        reach = math.inf if domain is Domain.FINITE else -math.log(jnp.finfo(self.dtype).tiny)
-        return -0.8 * reach, 0.8 * reach
+        span = math.inf if domain is Domain.FINITE else -math.log(jnp.finfo(self.dtype).tiny)
+        return -0.8 * span, 0.8 * span
 
     def project(self, free: Free) -> Free:
         return [a.clip(*self.bounds(slot.domain)) for slot, a in zip(self.slots, free, strict=True)]

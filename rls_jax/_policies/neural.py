@@ -11,7 +11,7 @@ from .._filters.policy import ForgettingPolicy, Observation
 from .._filters.protocol import Real
 from .._hyperparameters import check_count
 from .._math import DType, abs2, matmul, reciprocal
-from .surprise import doubt, surprise
+from .surprise import surprise, uncertainty
 
 
 class NeuralForgetting(ForgettingPolicy):
@@ -65,8 +65,8 @@ class NeuralForgetting(ForgettingPolicy):
         recent += (relative - recent) / jnp.asarray(self._SPANS, recent.dtype)
 
         # Joined into one vector, the features' logarithms would not be vectorized on a CPU.
-        spans, (doubting, keeping) = self.hidden_weights[:, :-2], self.hidden_weights.T[-2:]
-        others = doubting * doubt(seen.variance) + keeping * (2 * (1 - seen.forgetting))
+        spans, (of_uncertainty, keeping) = self.hidden_weights[:, :-2], self.hidden_weights.T[-2:]
+        others = of_uncertainty * uncertainty(seen.variance) + keeping * (2 * (1 - seen.forgetting))
         hidden = jnp.tanh(matmul(spans, jnp.log(recent + 1) - 2) + others + self.hidden_bias)
         correction = 4 * matmul(self.output_weights, hidden) + self.output_bias
         kept = jax.nn.sigmoid(correction - 2 * jnp.log(recent[0] + 1))

@@ -12,7 +12,7 @@ from .._filters.policy import Decision, ForgettingPolicy, Observation, as_names
 from .._filters.protocol import Real
 from .._hyperparameters import check_count
 from .._math import DType, abs2, at_least, matmul, reciprocal
-from .surprise import doubt, surprise
+from .surprise import surprise, uncertainty
 
 
 class Memory(NamedTuple):
@@ -20,7 +20,7 @@ class Memory(NamedTuple):
     recent: Float[Array, " spans"]  # Means of the surprise.
     powers: Float[Array, "3"]  # Those of the error and the prediction, and their product.
     level: Real
-    heard: Real
+    active: Real
 
 
 class RecurrentForgetting(ForgettingPolicy):
@@ -104,7 +104,7 @@ class RecurrentForgetting(ForgettingPolicy):
         # The variance, had the last answer not changed the noise that it assumes.
         inflation = 1 + at_least(seen.variance * own - reciprocal(seen.weight), 0)
         power = abs2(seen.error) * own * reciprocal(inflation)
-        relative, level, count = surprise(power, inflation, state.level, state.heard)
+        relative, level, count = surprise(power, inflation, state.level, state.active)
         spans = jnp.asarray(self._SPANS, relative.dtype)
         recent = state.recent + (relative - state.recent) / spans
 
@@ -116,7 +116,7 @@ class RecurrentForgetting(ForgettingPolicy):
         others = [
             jnp.log(shares[0] + 1e-6) / 4 + 1,
             shares[2] * jax.lax.rsqrt(shares[0] * shares[1] + 1e-6),
-            doubt(inflation),
+            uncertainty(inflation),
             2 * (1 - seen.forgetting),
             jnp.log(seen.weight) / 4,
         ]

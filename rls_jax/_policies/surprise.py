@@ -15,16 +15,16 @@ def surprise(power: Real, inflation: Real, level: Real, count: Real) -> tuple[Re
 
     `inflation` is the error's variance over that of the noise.
     """
-    heard = power >= guard.quietest(power.dtype)
+    active = power >= guard.quietest(power.dtype)
     # The level is a mean of logarithms, which a burst of errors hardly moves.
-    logarithm = jnp.log(jnp.where(heard, power, 1))
+    logarithm = jnp.log(jnp.where(active, power, 1))
     # An error says little about the noise while the filter knows next to nothing.
-    weight = jnp.where(heard, reciprocal(at_least(inflation, 1)), 0)
+    weight = jnp.where(active, reciprocal(at_least(inflation, 1)), 0)
     count = jnp.minimum(count + weight, _SPAN)
     level += (logarithm - level) * weight * reciprocal(at_least(count, guard.quietest(count.dtype)))
-    return jnp.where(heard, jnp.exp(jnp.minimum(logarithm - level, 20)), 0), level, count
+    return jnp.where(active, jnp.exp(jnp.minimum(logarithm - level, 20)), 0), level, count
 
 
-def doubt(inflation: Real) -> Real:
+def uncertainty(inflation: Real) -> Real:
     """How little the filter knows, as a feature of about unit size."""
     return jnp.log(jnp.minimum(abs(inflation - 1), 1e3) + 1e-3) / 4

@@ -96,8 +96,8 @@ def _conventional(fields: Fields) -> Fields:
 
 
 def _window(fields: Fields) -> Fields:
-    doubt = zeros_like(fields["energies"][..., 0])
-    return fields | {"doubt": doubt, "place": doubt.astype(np.int32)}
+    zero = zeros_like(fields["energies"][..., 0])
+    return fields | {"doubt": zero, "place": zero.astype(np.int32)}
 
 
 def _state(fields: Fields) -> Fields:

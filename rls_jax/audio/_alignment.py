@@ -106,29 +106,31 @@ def _whitened(a: np.ndarray, rate: float) -> np.ndarray:
 
 def _find_lag(x: np.ndarray, d: np.ndarray, rate: float) -> tuple[int, Relation]:
     """The first strong peak of the cross-correlation."""
-    reach, millisecond = round(1.1 * LONGEST_DELAY * rate), max(round(rate / 1000), 1)
-    size = 2 ** (len(x) + reach).bit_length()
+    max_lag, millisecond = round(1.1 * LONGEST_DELAY * rate), max(round(rate / 1000), 1)
+    size = 2 ** (len(x) + max_lag).bit_length()
     first, second = (np.fft.rfft(_whitened(a, rate), size) for a in (x, d))
-    cross = second * first.conj()
+    cross_spectrum = second * first.conj()
     # Dividing by the spectra's envelope sharpens the peak that a pitch would repeat.
     width = max(round(size / rate * 8), 1)
-    envelope = np.repeat(np.add.reduceat(abs(cross), np.arange(0, len(cross), width)), width)
-    cross /= envelope[: len(cross)] + 1e-2 * envelope.mean() + 1e-30
-    power = np.roll(np.fft.irfft(cross), reach)[: 2 * reach + 1].astype(float) ** 2
+    envelope = np.repeat(
+        np.add.reduceat(abs(cross_spectrum), np.arange(0, len(cross_spectrum), width)), width
+    )
+    cross_spectrum /= envelope[: len(cross_spectrum)] + 1e-2 * envelope.mean() + 1e-30
+    power = np.roll(np.fft.irfft(cross_spectrum), max_lag)[: 2 * max_lag + 1].astype(float) ** 2
 
-    peak, overlap = int(np.argmax(power)), min(reach, len(x) // 2)
-    noise = np.median(power[reach - overlap : reach + overlap + 1]) / 0.455  # For a Gaussian.
+    peak, overlap = int(np.argmax(power)), min(max_lag, len(x) // 2)
+    noise = np.median(power[max_lag - overlap : max_lag + overlap + 1]) / 0.455  # For a Gaussian.
     if not power[peak] > _SIGNIFICANT**2 * noise:
-        return peak - reach, Relation.UNRELATED
+        return peak - max_lag, Relation.UNRELATED
     # A room's reflections come after its direct path. Before it, the roles are reversed.
     earliest = max(peak - 30 * millisecond, 0)
     before = power[earliest : max(peak - millisecond, 0)].sum()
     after = power[peak + millisecond : peak + 30 * millisecond].sum()
-    lag = peak - reach
+    lag = peak - max_lag
     if lag < -2 or (lag <= 2 and before > 2 * after + 0.05 * power[peak]):
         return lag, Relation.SWAPPED
     strong = power[earliest : peak + 1] >= min(max(0.2 * power[peak], 36 * noise), power[peak])
-    return earliest + int(np.argmax(strong)) - reach, Relation.ECHO
+    return earliest + int(np.argmax(strong)) - max_lag, Relation.ECHO
 
 
 def _paths(
@@ -146,8 +148,8 @@ def _paths(
         ]
         for a in (x, d)
     )
-    cross = second * first.conj()
-    return _flattened(cross, 1.0)
+    cross_spectrum = second * first.conj()
+    return _flattened(cross_spectrum, 1.0)
 
 
 def _find_drift(x: np.ndarray, d: np.ndarray, rate: float, lag: int) -> float:

@@ -10,7 +10,7 @@ from .._warnings import warn
 from . import _stft, _subbands
 from ._alignment import Alignment, Relation, align, spread_of_delays, start_of_sound
 from ._frames import FrameCanceller, check_options, hop_for
-from ._limiter import Limiter
+from ._limiter import OutputLimiter
 from ._policy import EchoPolicy, load_policy
 from ._signals import Samples, Signal, as_signal, joined
 from ._tracking import MARGIN
@@ -120,7 +120,7 @@ class Canceller:
         microphones, samples, hop = self.mixture.channels, self.mixture.samples, self.hop
         synthesis, limiter = (
             _stft.Synthesis(microphones, samples, hop),
-            Limiter(microphones, 2 * hop),
+            OutputLimiter(microphones, 2 * hop),
         )
         done = 0
         for spectra, forgetting in _one_ahead(self._filtered()):

@@ -15,7 +15,7 @@ _ONSET = 100.0  # In energy, from one frame to the next.
 _KEPT = 1 - 1 / 16
 
 
-class Limiter:
+class OutputLimiter:
     """Subtracts only as much of an estimated echo as does no harm. That is nearly always all."""
 
     def __init__(self, channels: int, frame: int) -> None:

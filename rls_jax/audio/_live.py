@@ -8,7 +8,7 @@ import numpy as np
 from . import _stft, _subbands
 from ._alignment import LONGEST_DELAY
 from ._frames import FrameCanceller, check_options, hop_for
-from ._limiter import Limiter
+from ._limiter import OutputLimiter
 from ._policy import load_policy
 from ._signals import Samples, Signal, as_signal, joined
 from ._tracking import MARGIN
@@ -128,7 +128,7 @@ class _Call:
         )
         self.canceller = self._canceller(first)
         self.synthesis = _stft.Synthesis(channels[1], None, self.hop)
-        self.limiter = Limiter(channels[1], self.hop)
+        self.limiter = OutputLimiter(channels[1], self.hop)
         self.waiting, self.done = np.zeros((channels[1], latency)), 0
 
     def _canceller(self, delay: float) -> FrameCanceller:

@@ -21,7 +21,7 @@ WATCHED = 3
 _FEATURES = 22
 
 
-class Heard(NamedTuple):
+class Observation(NamedTuple):
     """One frame, before the filter learns from it. No power is zero."""
 
     d: Complex[Array, " bins"]
@@ -50,9 +50,9 @@ class Memory(NamedTuple):
     hidden: Float[Array, "width bins"]
     powers: Float[Array, "4 bins"]  # Recent ones of the error, mixture, prediction and residual.
     lasting: Float[Array, "2 bins"]  # Those of the error and the prediction over a second.
-    cross: Float[Array, "2 bins"]  # The recent product of error and prediction.
-    pull: Float[Array, "2*watched bins"]  # The recent gradient for the first weights.
-    pull_power: Bins
+    cross_spectrum: Float[Array, "2 bins"]  # The recent product of error and prediction.
+    gradient: Float[Array, "2*watched bins"]  # The recent gradient for the first weights.
+    gradient_power: Bins
     near: Bins  # The recent power of what was left after the update.
     noise: Bins  # The least that the error's power has been of late.
     forgetting: Bins
@@ -98,15 +98,15 @@ class EchoPolicy(eqx.Module):
         memory = Memory(*(jnp.zeros(shape, jnp.float32) for shape in shapes))
         return memory._replace(forgetting=memory.forgetting + 1)
 
-    def __call__(self, memory: Memory, heard: Heard) -> tuple[Memory, Answer]:
-        error = abs2(heard.d - heard.prediction) + heard.floor
-        memory, features = _sense(memory, heard, error)
-        hidden = self._advance(memory.hidden, features, heard.share)
+    def __call__(self, memory: Memory, seen: Observation) -> tuple[Memory, Answer]:
+        error = abs2(seen.d - seen.prediction) + seen.floor
+        memory, features = _sense(memory, seen, error)
+        hidden = self._advance(memory.hidden, features, seen.share)
         logs = jnp.clip(3 * matmul(self.outlet, hidden) + self.bias[:, None], -14, 14)
-        near = jnp.exp(logs[0]) * error + jnp.exp(logs[1]) * memory.near + heard.floor
+        near = jnp.exp(logs[0]) * error + jnp.exp(logs[1]) * memory.near + seen.floor
         answer = Answer(near, *jax.nn.sigmoid(logs[2:]))
 
-        left = error * (near / (near + heard.residual)) ** 2
+        left = error * (near / (near + seen.residual)) ** 2
         near = 0.6 * memory.near + 0.4 * left
         return memory._replace(hidden=hidden, near=near, forgetting=answer.forgetting), answer
 
@@ -120,38 +120,43 @@ class EchoPolicy(eqx.Module):
         return hidden + update * (jnp.tanh(new[2] + reset * old[2]) - hidden)
 
 
-def _sense(memory: Memory, heard: Heard, error: Bins) -> tuple[Memory, Array]:
+def _sense(memory: Memory, seen: Observation, error: Bins) -> tuple[Memory, Array]:
     """The features. A gradient does not pass through them, which would make it far noisier."""
-    old, heard, error = jax.lax.stop_gradient((memory, heard, error))
-    floor, difference = heard.floor, heard.d - heard.prediction
-    mixture, prediction = abs2(heard.d) + floor, abs2(heard.prediction) + floor
-    powers = 0.85 * old.powers + 0.15 * jnp.stack([error, mixture, prediction, heard.residual])
+    old, seen, error = jax.lax.stop_gradient((memory, seen, error))
+    floor, difference = seen.floor, seen.d - seen.prediction
+    mixture, prediction = abs2(seen.d) + floor, abs2(seen.prediction) + floor
+    powers = 0.85 * old.powers + 0.15 * jnp.stack([error, mixture, prediction, seen.residual])
     lasting = 0.985 * old.lasting + 0.015 * jnp.stack([error, prediction])
     noise = jnp.where(old.noise > 0, jnp.minimum(1.03 * old.noise, powers[0]), error)
-    product = difference * heard.prediction.conj()
-    cross = 0.85 * old.cross + 0.15 * jnp.stack([product.real, product.imag])
-    coherence = cross * (jax.lax.rsqrt(powers[0]) * jax.lax.rsqrt(powers[2]))[None]
+    product = difference * seen.prediction.conj()
+    cross_spectrum = 0.85 * old.cross_spectrum + 0.15 * jnp.stack([product.real, product.imag])
+    coherence = cross_spectrum * (jax.lax.rsqrt(powers[0]) * jax.lax.rsqrt(powers[2]))[None]
 
-    unit = scale(difference, jax.lax.rsqrt(heard.possible) * jax.lax.rsqrt(powers[0]))
-    push = unit[None] * heard.watched.conj()
-    push = jnp.concatenate([push.real, push.imag])
-    pull = 0.9 * old.pull + 0.1 * push
-    pull_power = 0.9 * old.pull_power + 0.1 * (push**2).sum(0)
+    unit = scale(difference, jax.lax.rsqrt(seen.possible) * jax.lax.rsqrt(powers[0]))
+    newest = unit[None] * seen.watched.conj()
+    newest = jnp.concatenate([newest.real, newest.imag])
+    gradient = 0.9 * old.gradient + 0.1 * newest
+    gradient_power = 0.9 * old.gradient_power + 0.1 * (newest**2).sum(0)
 
-    own = [mixture, prediction, heard.residual, heard.possible, heard.rectified, old.near + floor]
-    own += [noise, abs2(heard.watched).sum(0) + floor, *powers, *lasting]
-    common = 1e-3 * heard.level, matmul(powers[2], heard.share)
+    own = [mixture, prediction, seen.residual, seen.possible, seen.rectified, old.near + floor]
+    own += [noise, abs2(seen.watched).sum(0) + floor, *powers, *lasting]
+    common = 1e-3 * seen.level, matmul(powers[2], seen.share)
     ratios = jnp.stack([*own, *(jnp.broadcast_to(a, error.shape) for a in common)]) / error[None]
     others = [
         2 * coherence[0],
         3 * (coherence**2).sum(0),
-        4 * (pull**2).sum(0) / (pull_power + 1e-6),
+        4 * (gradient**2).sum(0) / (gradient_power + 1e-6),
         2 * (1 - old.forgetting),
-        jnp.log(heard.stale + 1e-4) / 2,
-        2 / (1 + (heard.frequency / 120) ** 2),
+        jnp.log(seen.stale + 1e-4) / 2,
+        2 / (1 + (seen.frequency / 120) ** 2),
     ]
-    sensed = {"powers": powers, "lasting": lasting, "cross": cross, "noise": noise}
-    memory = memory._replace(**sensed, pull=pull, pull_power=pull_power)
+    sensed = {
+        "powers": powers,
+        "lasting": lasting,
+        "cross_spectrum": cross_spectrum,
+        "noise": noise,
+    }
+    memory = memory._replace(**sensed, gradient=gradient, gradient_power=gradient_power)
     return memory, jnp.concatenate([jnp.log(ratios) / 4, jnp.stack(others)])
 
 

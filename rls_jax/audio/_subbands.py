@@ -16,7 +16,7 @@ from .. import RLS, initial_state, run
 from .._math import abs2, matmul, scale
 from . import _stft
 from ._levels import Frames
-from ._policy import WATCHED, Answer, Bins, EchoPolicy, Heard, Memory
+from ._policy import WATCHED, Answer, Bins, EchoPolicy, Memory, Observation
 from ._signals import Signal
 
 HOP = 0.016  # In seconds. A frame is four times as long.
@@ -31,7 +31,7 @@ _LEAST_NEAR = 0.03
 _MOST_SUPPRESSED, _SPREAD = 4.0, 0.03
 # A bin has diverged if weights from before the overlapping frames make it louder by this factor.
 # The first of the two memories measures that, and the second how long it has lasted.
-_DIVERGED, _KEPT, _DOUBT_KEPT = 1.3, 0.97, 0.95
+_DIVERGED, _KEPT, _DIVERGENCE_KEPT = 1.3, 0.97, 0.95
 
 
 class References(NamedTuple):
@@ -54,7 +54,7 @@ class Watch(NamedTuple):
 
     stale: Bins  # The recent power of the error of old weights,
     mixture: Bins  # and of the mixture.
-    doubt: Bins  # From 0 to 1.
+    divergence: Bins  # From 0 to 1.
 
 
 class State(NamedTuple):
@@ -131,7 +131,7 @@ def cancel(
         taps = scale(jnp.concatenate(lags, 1).swapaxes(0, 1), prior * level.scale)
         gain, floor = level.mixture / level.reference, 1e-10 * level.mixture
         powers = gain * abs2(taps).sum(1)
-        heard = Heard(
+        seen = Observation(
             d=d,
             prediction=d,
             watched=scale(taps[:WATCHED].sum(1), jnp.sqrt(gain / loudspeakers)),
@@ -143,28 +143,28 @@ def cancel(
             frequency=frequency,
             share=share,
         )
-        return _step(policy, state, taps.reshape(-1, len(d)).T, heard, gain, level.kept)
+        return _step(policy, state, taps.reshape(-1, len(d)).T, seen, gain, level.kept)
 
     state, (left, forgetting) = jax.lax.scan(step, state, (jnp.arange(frames), mixture, levels))
     return state, left, forgetting
 
 
 def _step(
-    policy: EchoPolicy, state: State, x: Array, heard: Heard, gain: Array, kept: Array
+    policy: EchoPolicy, state: State, x: Array, seen: Observation, gain: Array, kept: Array
 ) -> tuple[State, tuple]:
-    row, d = jax.tree.map(lambda a: a[:, None], state.row), heard.d
+    row, d = jax.tree.map(lambda a: a[:, None], state.row), seen.d
     options = {"forgetting": kept * row.forgetting, "sample_weight": kept * row.weight}
     out = run(_filter(x.shape[1]), row.x, row.d, query=x[:, None], state=state.filter, **options)
-    watch = _watched(state.watch, state.row, out.error[:, 0], heard.floor)
-    heard = heard._replace(
+    watch = _watched(state.watch, state.row, out.error[:, 0], seen.floor)
+    seen = seen._replace(
         prediction=vars(out)["query_prediction"][:, 0],
-        residual=gain * out.query_variance[:, 0] + heard.floor,  # type: ignore[index]
-        stale=(watch.stale + heard.floor) / (watch.mixture + heard.floor),
+        residual=gain * out.query_variance[:, 0] + seen.floor,  # type: ignore[index]
+        stale=(watch.stale + seen.floor) / (watch.mixture + seen.floor),
     )
-    memory, answer = policy(state.memory, heard)
-    answer = _bounded(answer, heard)
-    echo = jnp.maximum(abs2(heard.prediction), 0.7 * state.echo)
-    left = d + scale(_left(answer, heard, echo) - d, _trust(watch, heard.share))
+    memory, answer = policy(state.memory, seen)
+    answer = _bounded(answer, seen)
+    echo = jnp.maximum(abs2(seen.prediction), 0.7 * state.echo)
+    left = d + scale(_left(answer, seen, echo) - d, _trust(watch, seen.share))
 
     # A muted microphone says nothing about the room.
     muted = ~(d != 0).any()
@@ -174,23 +174,23 @@ def _step(
     return State(out.state, row, memory, watch, echo), (jnp.where(muted, 0, left), forgetting)
 
 
-def _bounded(answer: Answer, heard: Heard) -> Answer:
-    """Whatever the policy says, NaN included, no row outweighs all others or erases itself."""
-    least = _LEAST_NEAR * abs2(heard.d - heard.prediction) + heard.floor
+def _bounded(answer: Answer, seen: Observation) -> Answer:
+    """Whatever the policy says, NaN included, a row's weight and λ stay in their ranges."""
+    least = _LEAST_NEAR * abs2(seen.d - seen.prediction) + seen.floor
     near, forgetting, suppression = answer
     return Answer(
-        least + jnp.where(near >= 0, jnp.minimum(near, 1e9 * heard.level), heard.level),
+        least + jnp.where(near >= 0, jnp.minimum(near, 1e9 * seen.level), seen.level),
         jnp.where(forgetting >= 1e-3, jnp.minimum(forgetting, 1), 1e-3),
         jnp.where(suppression >= 0, jnp.minimum(suppression, 1), 0),
     )
 
 
-def _left(answer: Answer, heard: Heard, echo: Bins) -> Complex[Array, " bins"]:
+def _left(answer: Answer, seen: Observation, echo: Bins) -> Complex[Array, " bins"]:
     """The error times a real gain, which leaves the near voice its phase."""
-    error = heard.d - heard.prediction
-    residual = jnp.minimum(heard.residual / answer.forgetting, heard.possible)
-    most = _MOST_SUPPRESSED * (echo + _SPREAD * matmul(echo, heard.share))
-    suppressed = answer.suppression * most / (most + abs2(error) + heard.floor)
+    error = seen.d - seen.prediction
+    residual = jnp.minimum(seen.residual / answer.forgetting, seen.possible)
+    most = _MOST_SUPPRESSED * (echo + _SPREAD * matmul(echo, seen.share))
+    suppressed = answer.suppression * most / (most + abs2(error) + seen.floor)
     return scale(error, answer.near / (answer.near + residual) * (1 - suppressed))
 
 
@@ -203,11 +203,13 @@ def _watched(watch: Watch, row: Row, stale_error: Array, floor: Array) -> Watch:
         _KEPT * old + (1 - _KEPT) * new for old, new in zip(watch, (stale, mixture), strict=False)
     )
     diverged = (stale > _DIVERGED * mixture + floor).astype(stale.dtype)
-    updated = Watch(stale, mixture, _DOUBT_KEPT * watch.doubt + (1 - _DOUBT_KEPT) * diverged)
+    updated = Watch(
+        stale, mixture, _DIVERGENCE_KEPT * watch.divergence + (1 - _DIVERGENCE_KEPT) * diverged
+    )
     return jax.tree.map(lambda old, new: jnp.where(row.weight > 0, new, old), watch, updated)
 
 
 def _trust(watch: Watch, share: Bins) -> Bins:
     """It falls a quarter of a second after a bin has diverged, or half of all bins have."""
-    doubt = jnp.maximum(watch.doubt, 1.25 * matmul(watch.doubt, share))
-    return jnp.clip((0.8 - doubt) / 0.3, 0, 1)
+    divergence = jnp.maximum(watch.divergence, 1.25 * matmul(watch.divergence, share))
+    return jnp.clip((0.8 - divergence) / 0.3, 0, 1)

@@ -52,8 +52,8 @@ class DelayTracker:
         spectra = spectra[..., self.band]
         if len(spectra) == 1:
             return spectra[0]
-        faded = (1 - 1 / _MEMORIES[1]) ** spectra.shape[1] * self.energies[index]
-        self.energies[index] = faded + abs(spectra).sum((1, 2))
+        decayed = (1 - 1 / _MEMORIES[1]) ** spectra.shape[1] * self.energies[index]
+        self.energies[index] = decayed + abs(spectra).sum((1, 2))
         return spectra[np.argmax(self.energies[index])]
 
     def _add_frames(self) -> None:

@@ -119,8 +119,8 @@ def _held_out(
 ) -> tuple[np.ndarray, Callable]:
     """d with gaps, and a loss on the later half of each. A lattice has no `horizon` for this."""
     left = -np.arange(1, d.shape[1] + 1) % (_PERIOD * age)
-    gapped, scored = np.where(left < 2 * age, np.nan, d), np.flatnonzero(left < age)
-    scored = scored[len(scored) % age :].reshape(-1, age)
+    gapped, times = np.where(left < 2 * age, np.nan, d), np.flatnonzero(left < age)
+    scored = times[len(times) % age :].reshape(-1, age)
 
     def energies(out: Result) -> Float[Array, " gaps"]:
         return (abs(d[:, scored] - out.prediction[:, scored]) ** 2).mean((0, 2))

@@ -10,7 +10,7 @@ from jaxtyping import Float
 
 from ..audio._alignment import LONGEST_DELAY, Alignment, Relation, align
 from ..audio._echo import Canceller
-from ..audio._limiter import Limiter
+from ..audio._limiter import OutputLimiter
 from ..audio._signals import RATES, Signal
 from . import _canceller
 from ._console import note, progress, report_filter
@@ -56,7 +56,7 @@ def in_time(
     with jax.enable_x64(True), signal_writer(output, pair.form) as write:
         f = _canceller.choose(pair, taps, forgetting, objective)
         report_filter(f)
-        limiter = Limiter(len(pair.outputs), _canceller.FRAME)
+        limiter = OutputLimiter(len(pair.outputs), _canceller.FRAME)
 
         def blocks(done: int = 0) -> Iterator[np.ndarray]:
             for error in _canceller.residuals(f, pair, 0, pair.samples):

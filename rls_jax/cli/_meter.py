@@ -6,7 +6,7 @@ from jaxtyping import Float, Inexact
 Samples = Inexact[np.ndarray, "channels time"]
 
 # The far end counts as alone in a frame from which this many times more was removed than is left.
-_ALONE = 10.0
+_SINGLE_TALK = 10.0
 # With less of the removed energy in such frames, they do not stand for the recording.
 _ENOUGH = 0.1
 _COLUMNS = 800
@@ -37,7 +37,7 @@ class Meter:
         self.samples, self.done = samples, 0
         self.hop = max(min(round(0.016 * (rate or 16000)), samples // 4), 1)
         self.energies = np.zeros((2, 2, channels))  # Before and after; in all and the second half.
-        self.alone, self.removed = np.zeros(3), 0.0  # Energies before, after and removed.
+        self.single_talk, self.removed = np.zeros(3), 0.0  # Energies before, after and removed.
         self.pending = np.zeros((2, channels, 0))
         self.pictures = [Picture(samples // self.hop) for _ in range(2 * draws)]
 
@@ -55,14 +55,14 @@ class Meter:
         frames = np.lib.stride_tricks.sliding_window_view(both, size, -1)[..., :: self.hop, :]
         frames = frames * np.hanning(size)
         energies = np.stack([(abs(a) ** 2).sum(-1) for a in (*frames, frames[0] - frames[1])])
-        self.alone += energies[:, energies[2] > _ALONE * energies[1]].sum(1)
+        self.single_talk += energies[:, energies[2] > _SINGLE_TALK * energies[1]].sum(1)
         self.removed += energies[2].sum()
         for picture, signal in zip(self.pictures, frames, strict=False):
             picture.add((abs(np.fft.fft(signal)[..., : size // 2 + 1]) ** 2).mean(0))
 
     def echo_reduction(self) -> str:
         """Where both talk, the near voice hides what is left of the echo."""
-        before, after, removed = self.alone
+        before, after, removed = self.single_talk
         if removed > _ENOUGH * self.removed:
             return f"{_decibels(before, after):.1f} dB, where the far end talks alone"
         least = max(_decibels(*self.energies[:, 0].sum(1)), 0)

@@ -39,20 +39,20 @@ def is_plain(problem: Problem) -> Bool[Array, ""]:
         power = at_least(power, shift(power.mT).mT)
     if problem.sample_weight is not None:
         power = power * problem.sample_weight[..., None]
-    audible = power >= guard.quietest(power.dtype)
-    plain = audible.all() & ~jnp.isnan(problem.d).any() & (problem.state.gap == 0).all()
+    active = power >= guard.quietest(power.dtype)
+    plain = active.all() & ~jnp.isnan(problem.d).any() & (problem.state.gap == 0).all()
     return plain if problem.restarts is None else plain & ~problem.restarts.any()
 
 
 def survey_plain(problem: Problem, count: int) -> Survey:
     length = -(-problem.samples // count)
     rows = jnp.clip(problem.samples - length * jnp.arange(count, dtype=jnp.int32), 0, length)
-    faded = jnp.ones((count, problem.x.shape[1]), problem.state.core.faded.dtype)
+    silent_decay = jnp.ones((count, problem.x.shape[1]), problem.state.core.faded.dtype)
     if problem.forgetting is None:
-        decay = -jnp.log(problem.filter.forgetting) * rows.astype(faded.dtype)
+        decay = -jnp.log(problem.filter.forgetting) * rows.astype(silent_decay.dtype)
     else:
         decay = split(-jnp.log(problem.forgetting), 0, count, 0).sum(1)
-    return Survey(decay, jnp.broadcast_to(decay[:, None], faded.shape), faded)
+    return Survey(decay, jnp.broadcast_to(decay[:, None], silent_decay.shape), silent_decay)
 
 
 def survey(problem: Problem, count: int) -> Survey:
@@ -67,19 +67,19 @@ def survey(problem: Problem, count: int) -> Survey:
     seen = ((broken[:, 0] == 0) & (times >= state.gap) & ~jnp.isnan(problem.d))[:, None]
 
     weight = 1 if problem.sample_weight is None else problem.sample_weight[:, None]
-    audible = seen & (weight * power >= guard.quietest(power.dtype))
+    active = seen & (weight * power >= guard.quietest(power.dtype))
     forgetting = filter.forgetting if problem.forgetting is None else problem.forgetting[:, None]
     decay = jnp.where(seen | elapses(filter), -jnp.log(forgetting), 0)
     restarts = jnp.zeros_like(seen) if problem.restarts is None else problem.restarts[:, None]
     # How far the present silence or gap would have faded the past, were it not held back.
-    own = jnp.where(audible, 0, decay)
-    silent_decay, before = jnp.cumsum(own, 0), jnp.log(state.core.faded)[None]
-    start = latest((audible | restarts).T, -1).T
-    depth = silent_decay - jnp.where(
-        start < 0, before, jnp.take_along_axis(silent_decay - own, start, 0)
+    own = jnp.where(active, 0, decay)
+    total_decay, before = jnp.cumsum(own, 0), jnp.log(state.core.faded)[None]
+    start = latest((active | restarts).T, -1).T
+    depth = total_decay - jnp.where(
+        start < 0, before, jnp.take_along_axis(total_decay - own, start, 0)
     )
-    alone = audible.any(1, keepdims=True) & (filter.taps is None)
-    limit = guard.fade_limit(alone, power.dtype)
+    others_active = active.any(1, keepdims=True) & (filter.taps is None)
+    limit = guard.fade_limit(others_active, power.dtype)
     limit = -jnp.log(jnp.where(seen, limit, guard.gap_limit(power.dtype)))
     depth_before = jnp.concatenate([-before, depth[:-1]])
     held = jnp.where(depth_before < limit, limit - depth_before, 0)

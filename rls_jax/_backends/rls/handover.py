@@ -122,11 +122,11 @@ def _is_held_back(block: Problem, row: Row) -> Bool[Array, ""]:
     """Whether a long silence has stopped the forgetting, which the sums know nothing of."""
     filter, core = block.filter, block.state.core
     powers = abs2(row.regressor).reshape(block.samples, filter.taps or 1, -1).sum(1)
-    audible = row.weight[:, None] * powers >= guard.quietest(powers.dtype)
+    active = row.weight[:, None] * powers >= guard.quietest(powers.dtype)
     # The logarithms of `guard.fade`, for all samples at once.
     logs = jnp.cumsum(jnp.log(row.forgetting))[:, None]
     earlier = jnp.where(core.signal_energy == 0, jnp.inf, -jnp.log(core.faded))[None]
-    starts = jax.lax.cummin(jnp.where(audible, logs, earlier))
-    limit = guard.fade_limit(audible.any(1, keepdims=True) & (filter.taps is None), logs.dtype)
+    starts = jax.lax.cummin(jnp.where(active, logs, earlier))
+    limit = guard.fade_limit(active.any(1, keepdims=True) & (filter.taps is None), logs.dtype)
     limit = jnp.where(row.seen[:, None], limit, guard.gap_limit(logs.dtype))
     return (jnp.isfinite(starts) & (logs - starts < jnp.log(limit))).any()

@@ -31,7 +31,7 @@ class Moments(NamedTuple):
     """Of one channel, with d − xᵀ·centre in place of d, so that an offset does not cancel."""
 
     correlation: Inexact[Array, "size size"]
-    cross: Matrix
+    cross_correlation: Matrix
     power: Float[Array, " outputs"]
     centre: Matrix  # A constant.
 
@@ -64,7 +64,7 @@ def with_rows(sums: Moments, decay: Any, x: Array, d: Array, weights: Array) -> 
     errors, weighted = d - matmul(x, sums.centre), adjoint(scale(x, weights[:, None]))
     return Moments(
         scale(sums.correlation, decay) + matmul(weighted, x),
-        scale(sums.cross, decay) + matmul(weighted, errors),
+        scale(sums.cross_correlation, decay) + matmul(weighted, errors),
         decay * sums.power + matmul(weights, abs2(errors)),
         sums.centre,
     )
@@ -90,8 +90,8 @@ def _as_function_of_jvp(primals: tuple, tangents: tuple) -> tuple[RLSCore, RLSCo
     moved = matmul(d_sums.correlation, offset)
     whitened = matmul(matmul(adjoint(inverse), d_sums.correlation), inverse)
     d_triangle = matmul(scale(jnp.triu(whitened, 1), inverse_energies), unit)
-    d_rhs = scale(matmul(adjoint(inverse), d_sums.cross - moved), inverse_energies)
-    d_cost = d_sums.power + (offset.conj() * (moved - 2 * d_sums.cross)).real.sum(0)
+    d_rhs = scale(matmul(adjoint(inverse), d_sums.cross_correlation - moved), inverse_energies)
+    d_cost = d_sums.power + (offset.conj() * (moved - 2 * d_sums.cross_correlation)).real.sum(0)
     found = {
         "triangle": d_triangle,
         "energies": jnp.diagonal(whitened).real,

@@ -186,16 +186,16 @@ def _advance(
         unexcited = None if query is None else level.signal_energy == 0
         return level, (limits, underflowed.any(0, keepdims=True), unexcited)
 
-    def cross(array: tuple, sample: tuple) -> tuple[tuple, tuple]:
-        (rows, wave, asked), (supply, unexcited, restarts, x, q) = array, sample
+    def sweep(array: tuple, sample: tuple) -> tuple[tuple, tuple]:
+        (rows, wave, queries), (supply, unexcited, restarts, x, q) = array, sample
         rows = rows if fresh is None else systolic_step.restarted(rows, fresh.rows, restarts)
         rows, wave, left = systolic_step.step(
             settings.regularization_floor, rows, wave, supply, x, initial
         )
-        asked, answers = (
-            (None, None) if q is None else systolic_step.answer(rows, asked, unexcited, q)
+        queries, answers = (
+            (None, None) if q is None else systolic_step.answer(rows, queries, unexcited, q)
         )
-        return (rows, wave, asked), (left, answers)
+        return (rows, wave, queries), (left, answers)
 
     def add_up(totals: tuple, sample: tuple) -> tuple[tuple, Any]:
         (sums, guarded), (at, (conversion, rounded, prediction, spread)) = totals, sample
@@ -237,7 +237,7 @@ def _advance(
     lagging = supply, samples.unexcited, samples.restarts
     skewed = jax.tree.map(lambda a: _skew(a[:-1], size), lagging)
     array, (left, answers) = jax.lax.scan(
-        cross,
+        sweep,
         (carry.rows, carry.wave, carry.query),
         (*skewed, regressors, query),
         unroll=tuning.unroll,
@@ -308,8 +308,8 @@ def _start(problem: Problem, common: tuple[int, ...], bands: int) -> Carry:
     one, nothing = ones[:, :1], jnp.zeros_like(rows.rhs)[:, None]
     fallback = None if filter.initial_weights is None else nothing
     sums: dict[str, Any] = {name: fields[name] if name in _SUMS else None for name in vars(core)}
-    asks, limits = problem.query is not None, Limits(ones, 0 * ones, 0 * ones)
-    unexcited = ones < 0 if asks else None
+    has_queries, limits = problem.query is not None, Limits(ones, 0 * ones, 0 * ones)
+    unexcited = ones < 0 if has_queries else None
     gates = (None, None) if problem.restarts is None else (one < 0, one)
     return Carry(
         fields["line"].reshape(size // signals - 1, signals, *common)[::-1],
@@ -317,7 +317,7 @@ def _start(problem: Problem, common: tuple[int, ...], bands: int) -> Carry:
         Samples(limits, one, 0 * one, one < 0, nothing, fallback, unexcited, *gates),
         rows,
         systolic_step.idle(rows, filter._limits_prediction),
-        systolic_step.no_query(rows) if asks else None,
+        systolic_step.no_query(rows) if has_queries else None,
         RLSCore(**sums),
         jnp.zeros(common, jnp.int32),
     )

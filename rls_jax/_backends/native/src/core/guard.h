@@ -8,29 +8,25 @@
 namespace rls {
 namespace {
 
-constexpr Real kSilentFade = 1e-3;
-constexpr Real kFloorShare = 1.0 / 16;
-constexpr Real kHeldShare = 1.0 / 4;
-constexpr Real kHeadroom = 16;
-
 // The factor to forget by. A silence fades the past only down to `limit`.
 template <class R>
-RLS_INLINE R fade(R faded, Mask silent, R forgetting, Pack limit) {
+RLS_INLINE R fade(R silent_decay, Mask silent, R forgetting, Pack limit) {
   if (!some(silent)) return forgetting;
-  const R least = at_most(without_tangent<R>(limit) * reciprocal(faded), constant<R>(1));
+  const R least = at_most(without_tangent<R>(limit) * reciprocal(silent_decay), constant<R>(1));
   return select(silent, at_least(forgetting, least), forgetting);
 }
 
-// Takes the gradients for the factor and the next `faded`, and returns that for `forgetting`.
-RLS_INLINE Pack fade_reverse(Pack faded, Mask silent, Pack forgetting, Pack limit, Pack factor_bar,
-                             Pack& faded_bar) {
+// Takes the gradients for the factor and the next `silent_decay`, and returns that for
+// `forgetting`.
+RLS_INLINE Pack fade_reverse(Pack silent_decay, Mask silent, Pack forgetting, Pack limit,
+                             Pack factor_bar, Pack& faded_bar) {
   faded_bar = only(silent, faded_bar);
   if (!some(silent)) return factor_bar;
-  const Pack factor = fade(faded, silent, forgetting, limit);
+  const Pack factor = fade(silent_decay, silent, forgetting, limit);
   const Mask held = factor > forgetting;
-  const Mask by_limit = held & ~(limit * reciprocal(faded) > 1);
-  factor_bar += faded_bar * faded;
-  faded_bar = faded_bar * factor - only(by_limit, factor_bar * factor / faded);
+  const Mask by_limit = held & ~(limit * reciprocal(silent_decay) > 1);
+  factor_bar += faded_bar * silent_decay;
+  faded_bar = faded_bar * factor - only(by_limit, factor_bar * factor / silent_decay);
   return only(~held, factor_bar);
 }
 
@@ -68,10 +64,10 @@ RLS_INLINE Pack lift_reverse(Pack held, Pack floor, Lifted<Pack> bar) {
   return some(low) ? select(low, bar.keep / floor, bar.energy) : bar.energy;
 }
 
-// The reverse of at_least(faded, least). Returns the gradient for `faded`.
-RLS_INLINE Pack hold_reverse(Pack faded, Pack least, Pack held_bar, Pack& least_bar) {
-  least_bar += only(faded < least, held_bar);
-  return only(~(faded < least), held_bar);
+// The reverse of at_least(decayed, least). Returns the gradient for `decayed`.
+RLS_INLINE Pack hold_reverse(Pack decayed, Pack least, Pack held_bar, Pack& least_bar) {
+  least_bar += only(decayed < least, held_bar);
+  return only(~(decayed < least), held_bar);
 }
 
 template <class N>

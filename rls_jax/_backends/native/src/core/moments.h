@@ -23,8 +23,9 @@ struct Moments {
         entries.set(b, add_product(entries[b] * forgetting, weighted, beyond<L>(x[b], b, i)));
       }
       for (Index b = 0; b < self.outputs.packs(); ++b) {
-        const N faded = self.outputs.at(self.cross, i, b) * forgetting;
-        self.outputs.put(self.cross, i, b, add_product(faded, weighted, self.outputs.at(d, 0, b)));
+        const N decayed = self.outputs.at(self.cross_correlation, i, b) * forgetting;
+        self.outputs.put(self.cross_correlation, i, b,
+                         add_product(decayed, weighted, self.outputs.at(d, 0, b)));
       }
     }
     transform<L>(diagonal, size, [&](R sum, Index b) RLS_LAMBDA {
@@ -50,7 +51,7 @@ struct Moments {
       }
       N along_d{};
       for (Index b = 0; b < self.outputs.packs(); ++b) {
-        const N entry = self.outputs.at(self.cross, i, b);
+        const N entry = self.outputs.at(self.cross_correlation, i, b);
         along_d = add_product(along_d, entry, conj(self.outputs.at(d, 0, b)));
         self.outputs.add(d_bar, 0, b, entry * weighted);
       }
@@ -87,14 +88,15 @@ struct Moments {
       }
     };
     fade_all(above, sums.above, row_start<L>(size, size), products[0]);
-    fade_all(cross, sums.cross, packs<L>(size * outputs.count), products[1]);
+    fade_all(cross_correlation, sums.cross_correlation, packs<L>(size * outputs.count),
+             products[1]);
     fade_all(diagonal, sums.diagonal, packs<L>(size), products[2]);
     return L::total(products[0] + products[1] + products[2]);
   }
 
   Array<N> above;  // R above its diagonal.
   Array<R> diagonal;
-  Array<N> cross;
+  Array<N> cross_correlation;
   Index size;
   Outputs<L> outputs;
 };

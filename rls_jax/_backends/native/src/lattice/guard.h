@@ -7,8 +7,6 @@
 namespace rls {
 namespace {
 
-constexpr Real kStartingShare = 1e-4;
-
 // The arrays with an element for each stage.
 template <class N>
 struct Stages {
@@ -40,15 +38,15 @@ struct LatticeSample {
   static constexpr const LatticeFields& kFields = kLatticeFields;
 
   RLS_INLINE LatticeSample(const State<N, L>& state, const Row<N>& row, Index taps)
-      : x(L::at(row.x, 0)), power(abs2(x)), audible(value(power) >= kQuietest) {
-    sounding = select(audible, splat(taps), larger(state.get(kFields.sounding) - 1, Pack{}));
-    silent = sounding == 0;
+      : x(L::at(row.x, 0)), power(abs2(x)), active(value(power) >= kQuietest) {
+    hangover = select(active, splat(taps), larger(state.get(kFields.sounding) - 1, Pack{}));
+    silent = hangover == 0;
     forgetting = select(silent & ~row.seen, constant<R>(1), row.forgetting);
     factor = fade(state.get(kFields.faded), silent, forgetting, splat(kSilentFade));
     const Pack old = state.get(kFields.signal_energy);
-    const Mask leaps = audible & (value(factor) * old < value(state[kFields.leap_share] * power));
+    const Mask leaps = active & (value(factor) * old < value(state[kFields.leap_share] * power));
     restart = (old == 0) | (value(factor) <= kRestart) | leaps;
-    energy = select(audible, fused(value(factor), old, value(power)), only(~restart, old));
+    energy = select(active, fused(value(factor), old, value(power)), only(~restart, old));
     rounding = only(~silent, value(state[kFields.rounding_share]) * energy);
     reached = state.get(kFields.reached);
     starting = restart | (reached < Real(2 * taps));
@@ -63,7 +61,7 @@ struct LatticeSample {
 
   N x;
   R power;
-  Mask audible;
+  Mask active;
   Mask silent;
   Mask restart;
   Mask starting;
@@ -71,7 +69,7 @@ struct LatticeSample {
   R factor;
   Pack energy;
   Pack rounding;
-  Pack sounding;
+  Pack hangover;
   Pack reached;
 };
 
@@ -85,8 +83,7 @@ struct LatticeCare {
       : least(least_energy(state)),
         factor(sample.factor),
         restart(sample.restart),
-        renewed(
-            select(sample.audible, state[kFields.restart_share] * sample.power, constant<R>(1))),
+        renewed(select(sample.active, state[kFields.restart_share] * sample.power, constant<R>(1))),
         floor(sample.rounding),
         first_waiting(select(sample.reached > 0, sample.reached, splat(kInfinity))) {}
 
@@ -98,8 +95,8 @@ struct LatticeCare {
     return select(is_waiting(pack), constant<R>(1), factor);
   }
 
-  RLS_INLINE Lifted<R> limit(R faded) const {
-    const Lifted<R> lifted = lift(at_least(select(restart, renewed, faded), least), floor);
+  RLS_INLINE Lifted<R> limit(R decayed) const {
+    const Lifted<R> lifted = lift(at_least(select(restart, renewed, decayed), least), floor);
     return {lifted.energy, only(~restart, lifted.keep)};
   }
 

@@ -72,7 +72,7 @@ class Lattice {
     R factor = sample.factor;
     Pack ridge = value(factor) * state.get(kFields.ridge);
     Pack reached = sample.reached;
-    Mask guarded = ~sample.audible & is_nonzero(sample.x);
+    Mask guarded = ~sample.active & is_nonzero(sample.x);
     if (sample.needs_care(state, least_)) {
       const LatticeCare<N, L> care(state, sample);
       const Mask rounded = forget_carefully(state, care, taps_);
@@ -80,14 +80,14 @@ class Lattice {
       ridge = only(~care.restart, select(rounded, sample.rounding, ridge));
       guarded |= rounded & ~sample.starting;
       reached = only(~care.restart, reached);
-      reached = smaller(reached + only((reached > 0) | sample.audible, splat(1)), splat(2 * taps_));
+      reached = smaller(reached + only((reached > 0) | sample.active, splat(1)), splat(2 * taps_));
     }
-    const R faded = state.get(kFields.faded) * sample.factor;
+    const R silent_decay = state.get(kFields.faded) * sample.factor;
     state.put(kFields.ridge, ridge);
     state.put(kFields.signal_energy, sample.energy);
-    state.put(kFields.faded, select(sample.silent, faded, one));
+    state.put(kFields.faded, select(sample.silent, silent_decay, one));
     state.put(kFields.reached, reached);
-    state.put(kFields.sounding, sample.sounding);
+    state.put(kFields.sounding, sample.hangover);
 
     const Stages<N> stages(state);
     const N d = target_of(stages, row);

@@ -190,8 +190,8 @@ class LatticeReverse {
       bars.set(m, bars[m] * keep);
       return only(~care.restart, keep_bar);
     };
-    const auto reverse_limit = [&](Lifted<Pack> lifted_bar, Pack faded) RLS_LAMBDA {
-      const Pack start = select(care.restart, care.renewed, faded);
+    const auto reverse_limit = [&](Lifted<Pack> lifted_bar, Pack decayed) RLS_LAMBDA {
+      const Pack start = select(care.restart, care.renewed, decayed);
       const Pack held_bar = lift_reverse(at_least(start, care.least), care.floor, lifted_bar);
       const Pack start_bar = hold_reverse(start, care.least, held_bar, least_bar);
       renewed_bar += only(care.restart, start_bar);
@@ -221,7 +221,7 @@ class LatticeReverse {
     }
 
     least_energy_reverse(before, least_bar, state_bar);
-    sample_bar.power = only(sample.audible, renewed_bar) * before[kFields.restart_share];
+    sample_bar.power = only(sample.active, renewed_bar) * before[kFields.restart_share];
   }
 
   RLS_INLINE void reverse_sample(const State<N, L>& before, const Row<N>& row, const Sample& sample,

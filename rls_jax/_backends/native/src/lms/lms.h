@@ -11,9 +11,6 @@ template <class N, class L>
 class Lms {
   using R = RealOf<N>;
   static constexpr const NlmsFields& kFields = kNlmsFields;
-  // As in onsets.py.
-  static constexpr Real kTrustedHitRate = 0.5;
-  static constexpr Real kHitMemory = 32;
 
  public:
   Lms(const Call& call, Index, Arena&)
@@ -32,9 +29,9 @@ class Lms {
     const Array<N> weights = state[kFields.weights];
     const R one = constant<R>(1);
     const R power = row.weight * squared_norm(row.x);
-    const R reach = per_weight_ ? row.weight * paced_norm(state, row.x) : power;
+    const R weighted_power = per_weight_ ? row.weight * paced_norm(state, row.x) : power;
     R step = state[kFields.step_size];
-    if (normalized_) step = normalize(state, step, power, reach);
+    if (normalized_) step = normalize(state, step, power, weighted_power);
 
     const N prediction = dot<L>(weights, row.x, size_);
     const N error = only(row.seen, row.d - prediction);
@@ -45,7 +42,7 @@ class Lms {
       const N paced = per_weight_ ? direction * state[kFields.per_weight][b] : direction;
       weights.set(b, add_product(weights[b], paced, change));
     }
-    return {prediction, error * (one - step * reach), one, Mask{}};
+    return {prediction, error * (one - step * weighted_power), one, Mask{}};
   }
 
  private:
@@ -71,7 +68,7 @@ class Lms {
   }
 
   // Returns the step of NLMS.
-  RLS_INLINE R normalize(const State<N, L>& state, R step_size, R power, R reach) const {
+  RLS_INLINE R normalize(const State<N, L>& state, R step_size, R power, R weighted_power) const {
     const R one = constant<R>(1);
     const R exposure = distrust(state, power);
     const R old = state.get(kFields.peak);
@@ -80,16 +77,16 @@ class Lms {
     const R total = state[kFields.regularization] + state[kFields.peak_share] * peak + power;
     const R inverse = reciprocal(select(value(total) < kQuietest, one, total));
     const R step = step_size * inverse;
-    const R rate = at_most(step * reach * constant<R>(Real(1) / size_), one);
+    const R rate = at_most(step * weighted_power * constant<R>(Real(1) / size_), one);
     state.put(kFields.peak, peak);
     state.put(kFields.exposure, exposure + rate * (inverse - exposure));
     return step;
   }
 
-  RLS_INLINE void track_hits(const State<N, L>& state, N d, N error, Mask audible) const {
+  RLS_INLINE void track_hits(const State<N, L>& state, N d, N error, Mask active) const {
     const Pack hit = only(value(abs2(d)) > 2 * value(abs2(error)), splat(1));
     const Pack rate = state.get(kFields.hit_rate);
-    state.put(kFields.hit_rate, select(audible, rate + (hit - rate) * (1 / kHitMemory), rate));
+    state.put(kFields.hit_rate, select(active, rate + (hit - rate) * (1 / kHitMemory), rate));
   }
 
   // Shrinks poor weights that were fitted to far weaker input. Returns their exposure.

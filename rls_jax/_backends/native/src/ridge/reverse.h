@@ -22,7 +22,7 @@ class RidgeReverse {
         steps_(state_, blocks.spacing + 1, blocks.channels, arena),
         x_(arena.array<N>(packs<L>(size_))),
         gain_(arena.array<N>(packs<L>(size_))),
-        pulled_(arena.array<N>(packs<L>(size_))),
+        solved_bar_(arena.array<N>(packs<L>(size_))),
         product_bar_(arena.array<N>(outputs_.room(1))) {}
 
   void checkpoint(Index, Mask) const {}
@@ -98,9 +98,9 @@ class RidgeReverse {
     for (Index output = 0; output < outputs_.count; ++output) {
       factorize(after, t + 1);
       ridge_.solve(after[kFields.cross], output, gain_);
-      signals_bar.load_weights_bar(feed_, t, output, size_, pulled_);
-      ridge_.factor.solve(pulled_);
-      outputs_.add_to_column(bar[kFields.cross], output, size_, pulled_);
+      signals_bar.load_weights_bar(feed_, t, output, size_, solved_bar_);
+      ridge_.factor.solve(solved_bar_);
+      outputs_.add_to_column(bar[kFields.cross], output, size_, solved_bar_);
       reverse_solution(bar);
     }
   }
@@ -119,23 +119,23 @@ class RidgeReverse {
     assign<L>(gain_, q, size_);
     const Pack spread = ridge_.factor.to_gain(gain_);
     conjugate<L>(gain_, size_);
-    outputs_.multiply_reverse(gain_, state[kFields.cross], size_, product_bar, pulled_,
+    outputs_.multiply_reverse(gain_, state[kFields.cross], size_, product_bar, solved_bar_,
                               bar[kFields.cross]);
-    transform<L>(pulled_, size_, [&](N a, Index b) { return a + q[b] * spread_bar; });
-    ridge_.factor.to_gain(pulled_);
+    transform<L>(solved_bar_, size_, [&](N a, Index b) { return a + q[b] * spread_bar; });
+    ridge_.factor.to_gain(solved_bar_);
     for (Index b = 0; b < packs<L>(size_); ++b)
-      q_bar.add(b, conj(pulled_[b]) + gain_[b] * spread_bar);
+      q_bar.add(b, conj(solved_bar_[b]) + gain_[b] * spread_bar);
     conjugate<L>(gain_, size_);
     reverse_solution(bar);
     return spread;
   }
 
-  // `gain_` solves an equation in R + δ, whose right-hand side has the gradient `pulled_`.
+  // `gain_` solves an equation in R + δ, whose right-hand side has the gradient `solved_bar_`.
   RLS_INLINE void reverse_solution(const State<N, L>& bar) const {
-    transform<L>(pulled_, size_, [](N a, Index) { return -a; });
-    ridge_.moments(bar).add_outer(pulled_, gain_);
+    transform<L>(solved_bar_, size_, [](N a, Index) { return -a; });
+    ridge_.moments(bar).add_outer(solved_bar_, gain_);
     for (Index b = 0; b < packs<L>(size_); ++b)
-      bar[kFields.regularization].add(b, inner(pulled_[b], gain_[b]));
+      bar[kFields.regularization].add(b, inner(solved_bar_[b], gain_[b]));
   }
 
   const Ridge<N, L>& ridge_;
@@ -147,7 +147,7 @@ class RidgeReverse {
   const Snapshots<N, L> steps_;
   const Array<N> x_;
   const Array<N> gain_;
-  const Array<N> pulled_;
+  const Array<N> solved_bar_;
   const Array<N> product_bar_;
   Index factored_ = -1;  // The step whose factor is at hand.
 };

@@ -11,8 +11,6 @@ template <class N, class L>
 class Ridge {
   using R = RealOf<N>;
   static constexpr const RidgeFields& kFields = kRidgeFields;
-  static constexpr Real kLeastLoading = 2;
-  static constexpr Real kToleratedError = 3e-3;
 
  public:
   Ridge(const Call& call, Index, Arena& arena)
@@ -28,14 +26,14 @@ class Ridge {
 
   Mask learn(const State<N, L>& state, const Feed<N, L>& feed, const Signals<N, L>& signals) const {
     const Readings<N, L>& readings = signals.readings;
-    const Array<N> cross = state[kFields.cross];
-    const auto weights = [&](Index output, Array<N> to) { solve(cross, output, to); };
+    const Array<N> cross_correlation = state[kFields.cross];
+    const auto weights = [&](Index output, Array<N> to) { solve(cross_correlation, output, to); };
     Mask guarded{};
     factorize(state);
     for (Index t = 0; t < feed.count; ++t) {
       const Row<N> row = feed.row(t);
       assign<L>(gain_, row.x, size_);
-      const R spread = query(cross, gain_, signals.prediction, t);
+      const R spread = query(cross_correlation, gain_, signals.prediction, t);
       L::put(signals.variance, t,
              constant<R>(1) + row.weight * spread * reciprocal(row.forgetting));
 
@@ -43,10 +41,11 @@ class Ridge {
       const Pack rounding = factorize(state);
       guarded += row.seen & (rounding > kToleratedError);
       assign<L>(gain_, row.x, size_);
-      query(cross, gain_, signals.posterior_error, t);
+      query(cross_correlation, gain_, signals.posterior_error, t);
       readings.keep(feed, t, weights, [&] { return rounding; });
-      readings.answer(feed, t,
-                      [&] { return query(cross, readings.vector, readings.prediction, t); });
+      readings.answer(feed, t, [&] {
+        return query(cross_correlation, readings.vector, readings.prediction, t);
+      });
       if (signals.horizon.rows) advance(signals.horizon, state, feed, t);
     }
     transform<L>(signals.posterior_error, feed.count * outputs_.count,
@@ -55,16 +54,16 @@ class Ridge {
   }
 
   // These two need the factor of the same state.
-  RLS_INLINE void solve(const Array<N>& cross, Index output, const Array<N>& to) const {
-    outputs_.get_column(cross, output, size_, to);
+  RLS_INLINE void solve(const Array<N>& cross_correlation, Index output, const Array<N>& to) const {
+    outputs_.get_column(cross_correlation, output, size_, to);
     factor.solve(to);
   }
   void advance(const Horizon<N, L>& horizon, const State<N, L>& state, const Feed<N, L>& feed,
                Index t) const {
-    const Array<N> cross = state[kFields.cross];
+    const Array<N> cross_correlation = state[kFields.cross];
     horizon.advance(
-        state, feed, t, [&](Index output, Array<N> to) { solve(cross, output, to); },
-        [&](Array<N> q, Array<N> to, Index row) { query(cross, q, to, row); });
+        state, feed, t, [&](Index output, Array<N> to) { solve(cross_correlation, output, to); },
+        [&](Array<N> q, Array<N> to, Index row) { query(cross_correlation, q, to, row); });
   }
 
   RLS_INLINE Moments<N, L> moments(const State<N, L>& state) const {
@@ -130,11 +129,11 @@ class Ridge {
   }
 
   // Puts wᵀq into a row of `to`, and returns qᵀPq*. It changes q.
-  __attribute__((noinline)) R query(const Array<N> cross, const Array<N> q, const Array<N> to,
-                                    Index row) const {
+  __attribute__((noinline)) R query(const Array<N> cross_correlation, const Array<N> q,
+                                    const Array<N> to, Index row) const {
     const R spread = factor.to_gain(q);
     conjugate<L>(q, size_);
-    outputs_.multiply(q, cross, size_, to, row);
+    outputs_.multiply(q, cross_correlation, size_, to, row);
     return spread;
   }
 

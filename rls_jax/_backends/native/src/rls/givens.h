@@ -26,10 +26,7 @@ constexpr int kDeep = kParts<N> == 1 ? kDeepest : 1;
 // Whether queries can cross the triangle along with the samples. Dual numbers would gain as much,
 // but double the time that this takes to compile.
 template <class N>
-constexpr bool kAsks = kParts<RealOf<N>> == 1;
-
-// A rotation is steep if the row retains no more than this share of its energy.
-constexpr Real kSteep = 0.5;
+constexpr bool kHasQueries = kParts<RealOf<N>> == 1;
 
 // What one sample does to the energies that belong to one signal.
 template <class R>
@@ -76,11 +73,11 @@ RLS_INLINE R least_held(R energy, Pack hold) {
 // The energy as the sample meets it. `rounded` tells where it was rounding noise.
 template <class R>
 RLS_INLINE Lifted<R> limit(R energy, const Limits<R>& limits, R least, Pack& ridge, Mask& rounded) {
-  const R faded = at_least(limits.forgetting * energy, least);
-  rounded = value(faded) < limits.hold;
-  const Lifted<R> lifted = lift(at_least(faded, least_held(energy, limits.hold)), limits.floor);
+  const R decayed = at_least(limits.forgetting * energy, least);
+  rounded = value(decayed) < limits.hold;
+  const Lifted<R> lifted = lift(at_least(decayed, least_held(energy, limits.hold)), limits.floor);
   ridge = value(limits.forgetting) * ridge +
-          only(value(limits.forgetting) > 0, value(lifted.energy) - value(faded));
+          only(value(limits.forgetting) > 0, value(lifted.energy) - value(decayed));
   return lifted;
 }
 
@@ -145,14 +142,14 @@ struct Crossing {
 
 // The samples that go together, side by side and pack by pack; and their queries, in the same way.
 template <class N>
-struct Abreast {
+struct Interleaved {
   Array<N> samples;
   Array<N> queries;
 };
 
 // `Packs` packs of `Depth` such rows.
-template <int Depth, int Packs, bool Asks, class N, class Rows>
-RLS_INLINE void turn_tile(const Abreast<N> group, Index first, const Rows* rows) {
+template <int Depth, int Packs, bool HasQueries, class N, class Rows>
+RLS_INLINE void turn_tile(const Interleaved<N> group, Index first, const Rows* rows) {
   N coefficients[Depth][Packs];
   RLS_UNROLL for (int i = 0; i < Depth; ++i) {
     RLS_UNROLL for (int b = 0; b < Packs; ++b) coefficients[i][b] = rows[i].row[first + b];
@@ -167,7 +164,7 @@ RLS_INLINE void turn_tile(const Abreast<N> group, Index first, const Rows* rows)
     }
     RLS_UNROLL for (int b = 0; b < Packs; ++b)
         group.samples.set(place + b * kTogether<N>, rests[b]);
-    if constexpr (Asks) {
+    if constexpr (HasQueries) {
       RLS_UNROLL for (int b = 0; b < Packs; ++b) rests[b] = group.queries[place + b * kTogether<N>];
       RLS_UNROLL for (int i = 0; i < Depth; ++i) {
         const N asked = rows[i].asked[k];
@@ -184,14 +181,14 @@ RLS_INLINE void turn_tile(const Abreast<N> group, Index first, const Rows* rows)
 }
 
 // The same for packs [begin, end).
-template <int Depth, bool Asks, class N, class Rows>
-RLS_INLINE void sweep(const Abreast<N> group, Index begin, Index end, const Rows* rows) {
+template <int Depth, bool HasQueries, class N, class Rows>
+RLS_INLINE void sweep(const Interleaved<N> group, Index begin, Index end, const Rows* rows) {
   // A coefficient's multiply-adds are one chain, of four cycles each. So at least four go side by
   // side, and at least two share each rotation that is loaded.
   constexpr int kPacks = Depth > 1 ? 2 : 4 / kParts<N>;
   Index b = begin;
-  for (; b + kPacks <= end; b += kPacks) turn_tile<Depth, kPacks, Asks>(group, b, rows);
-  for (; b < end; ++b) turn_tile<Depth, 1, Asks>(group, b, rows);
+  for (; b + kPacks <= end; b += kPacks) turn_tile<Depth, kPacks, HasQueries>(group, b, rows);
+  for (; b < end; ++b) turn_tile<Depth, 1, HasQueries>(group, b, rows);
 }
 
 // The same for the k-th of them alone.

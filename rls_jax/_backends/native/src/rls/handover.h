@@ -14,11 +14,6 @@ namespace {
 template <class N, class L>
 class Handover {
   static constexpr const RlsFields& kFields = kRlsFields;
-  static constexpr Real kUsableInflation = 1e5;
-  static constexpr Real kInflationStep = 16;
-  static constexpr Real kHarmlessInflation = 16;
-  static constexpr Real kRuinousInflation = 1e7;
-  static constexpr Real kRuinousRise = 1e6;
   // What `phases_` holds for the state after a sample, if not zero.
   static constexpr Real kPending = 1;
   static constexpr Real kDue = 2;
@@ -108,7 +103,7 @@ class Handover {
     for (Index b = 0; b < outputs_.packs(); ++b) {
       outputs_.add(bar[kFields.residual_energy], 0, b, only(where, outputs_.at(power_bar_, 0, b)));
     }
-    erase(where, bar_.above, bar_.diagonal, bar_.cross, power_bar_);
+    erase(where, bar_.above, bar_.diagonal, bar_.cross_correlation, power_bar_);
     erase(where, centre_, outputs_.room(size_));
     move_peaks(where, handed_, peaks_);
     product_ = only(~where, product_);
@@ -192,7 +187,7 @@ class Handover {
       const Pack cost_bar = only(where, L::at(bar[kFields.residual_energy], output));
       // With o the offset, w moves by R⁻¹(dr − dR o), and the cost by dΣ|d|² + oᴴ(dR o − 2 dr).
       transform<L>(a_, size_, [&](N a, Index b) { return a - b_[b] * (2 * cost_bar); });
-      outputs_.add_to_column(bar_.cross, output, size_, a_);
+      outputs_.add_to_column(bar_.cross_correlation, output, size_, a_);
       transform<L>(a_, size_, [&](N a, Index b) { return -(a + b_[b] * cost_bar); });
       bar_.add_outer(a_, b_);
       add_at<L>(power_bar_, output, cost_bar);

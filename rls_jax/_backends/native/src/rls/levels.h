@@ -22,9 +22,9 @@ struct InputPower {
   R forgetting;
   Pack weight;
   Pack power;  // That of the newest sample, or else the mean of the delay line.
-  Mask audible;
-  Mask alone;         // Whether a silent one is a column beside others.
-  Mask elapsed = {};  // Whether the row is missing, and time passes over it.
+  Mask active;
+  Mask others_active;  // Whether a silent one is a column beside others.
+  Mask elapsed = {};   // Whether the row is missing, and time passes over it.
 };
 
 // The settings, in a copy that a loop need not load again after each of its stores.
@@ -44,22 +44,21 @@ struct Rule {
   bool delays;
 };
 
-RLS_INLINE Pack fade_limit(Mask alone) {
-  return select(alone, splat(kEpsilon), splat(kSilentFade));
+RLS_INLINE Pack fade_limit(Mask others_active) {
+  return select(others_active, splat(kEpsilon), splat(kSilentFade));
 }
 
 // What follows from a level and a sample. All goes lane by lane, so lanes may be times too.
 template <class R>
 struct LevelUpdate {
   RLS_INLINE LevelUpdate(const Level<R>& old, const InputPower<R>& input, const Rule& rule) {
-    constexpr Real kLeadShare = 2048 * kTiny;
+    constexpr Real kLeadShare = kLead * kTiny;
     const Pack entering = input.weight * input.power;
     Pack past = value(input.forgetting) * old.energy;
     Pack ceiling = at_least(old.ceiling, splat(kQuietest));
-    const Mask starts =
-        input.audible & ((old.ceiling == 0) | (value(input.forgetting) <= kRestart));
+    const Mask starts = input.active & ((old.ceiling == 0) | (value(input.forgetting) <= kRestart));
     if (__builtin_expect(some(starts), 0)) {
-      const Real share = Real(__builtin_pow(kEpsilon, 0.75)) / kFloorShare;
+      const Real share = Real(__builtin_pow(kEpsilon, kFirstFloorExponent)) / kFloorShare;
       const Pack first = share * smaller(entering, input.power);
       past = select(starts, first, past);
       ceiling = select(starts, at_least(first, splat(kQuietest)), ceiling);
@@ -71,13 +70,13 @@ struct LevelUpdate {
     limits = {input.forgetting, only(~rising, hold),
               larger(kFloorShare * hold, kLeadShare * entering)};
     next = {at_most(total, ceiling), rule.growth * ceiling, constant<R>(1)};
-    if (__builtin_expect(some(~input.audible | unexcited), 0)) rest(old, input, rule);
+    if (__builtin_expect(some(~input.active | unexcited), 0)) rest(old, input, rule);
     next.ceiling = at_most(next.ceiling, kHeadroom * next.energy);
     threshold = larger(rule.least, larger(limits.hold, limits.floor));
     if (rule.probes) threshold = select(input.weight > 0, threshold, splat(kInfinity));
   }
 
-  // The same `next`, and nothing else, for an audible sample that starts nothing.
+  // The same `next`, and nothing else, for an active sample that starts nothing.
   static RLS_INLINE Level<R> ordinary(const Level<R>& old, const InputPower<R>& input,
                                       const Rule& rule) {
     const Pack ceiling = larger(splat(kQuietest), old.ceiling);
@@ -94,16 +93,16 @@ struct LevelUpdate {
  private:
   // Amends the lanes that are silent, or have been so far.
   RLS_INLINE void rest(const Level<R>& old, const InputPower<R>& input, const Rule& rule) {
-    const Pack least = select(input.elapsed, splat(kEpsilon * kEpsilon), fade_limit(input.alone));
-    const R factor = fade(old.faded, ~input.audible, input.forgetting, least);
+    const Pack least = select(input.elapsed, splat(kGapLimit), fade_limit(input.others_active));
+    const R factor = fade(old.faded, ~input.active, input.forgetting, least);
     const Pack decay = rule.delays ? select(input.elapsed, value(factor), splat(1)) : value(factor);
-    next = {select(input.audible, next.energy,
+    next = {select(input.active, next.energy,
                    larger(decay * old.energy, smaller(old.energy, splat(kTiny)))),
-            select(input.audible, next.ceiling,
+            select(input.active, next.ceiling,
                    select(input.weight > 0, rule.growth, splat(1)) * old.ceiling),
-            select(input.audible, next.faded, old.faded * factor)};
-    limits = {only(~unexcited, factor), only(input.audible & ~unexcited, limits.hold),
-              select(input.audible, limits.floor, only(unexcited, splat(1)))};
+            select(input.active, next.faded, old.faded * factor)};
+    limits = {only(~unexcited, factor), only(input.active & ~unexcited, limits.hold),
+              select(input.active, limits.floor, only(unexcited, splat(1)))};
   }
 };
 
@@ -237,14 +236,14 @@ class Levels {
   }
 
   RLS_INLINE InputPower<R> input_power(const Feed<N, L>& feed, Index t, Index b) const {
-    // Lanes beyond the last signal count as audible, which is the cheap case.
-    const Mask audible = ~trim<L>(~is_audible(feed, t, b), b, inputs_);
-    const Mask alone = !delays_ && some(~audible) ? any_audible(feed, t) : Mask{};
+    // Lanes beyond the last signal count as active, which is the cheap case.
+    const Mask active = ~trim<L>(~is_active(feed, t, b), b, inputs_);
+    const Mask others_active = !delays_ && some(~active) ? any_active(feed, t) : Mask{};
     return {feed.factor_of_signals(t, b),
             value(L::at(feed.weight, t)),
             from<L>(powers_, feed.offset(t))[b],
-            audible,
-            alone,
+            active,
+            others_active,
             feed.elapsing() ? ~feed.row(t).seen : Mask{}};
   }
 
@@ -277,7 +276,7 @@ class Levels {
         const LevelUpdate<R> update(level, input, rule);
         level = update.next;
         note(t, b, update.limits, update.threshold);
-        if (!some(~input.audible)) continue;
+        if (!some(~input.active)) continue;
         const Mask lost = is_lost(feed.row(t).x[b], input, update);
         const Pack mark = only(L::any(trim<L>(lost, b, inputs_)), splat(kUnderflowed));
         L::put(marks, place(t), larger(mark, L::at(marks, place(t))));
@@ -314,9 +313,9 @@ class Levels {
                                   (factor > kRestart) & (level.energy > 0) & (level.ceiling > 0)));
     for (Index t = 0; t < feed.count; ++t) {
       const R weight = L::at(feed.weight, t);
-      const Mask audible = value(weight) * L::at(sums_, feed.offset(t)) >= kQuietest;
+      const Mask active = value(weight) * L::at(sums_, feed.offset(t)) >= kQuietest;
       const InputPower<R> input{L::at(feed.factor, t), value(weight),
-                                L::at(powers_, feed.offset(t)), audible, Mask{}};
+                                L::at(powers_, feed.offset(t)), active, Mask{}};
       L::put(weights, place(t), weight);
       L::put(forgettings, place(t), input.forgetting);
       L::put(energies, place(t), level.energy);
@@ -333,8 +332,8 @@ class Levels {
       const Index first = place(feed.count - 1) + b * L::kWidth;
       const auto times = [&](const auto& array) RLS_LAMBDA { return from<L>(array, first); };
       const Pack weight = value(times(weights)[0]);
-      const Mask audible = weight * sums_[b] >= kQuietest;
-      const InputPower<R> input{times(forgettings)[0], weight, powers_[b], audible, Mask{}};
+      const Mask active = weight * sums_[b] >= kQuietest;
+      const InputPower<R> input{times(forgettings)[0], weight, powers_[b], active, Mask{}};
       const Level<R> old{times(energies)[0], times(ceilings)[0], times(fades)[0]};
       const LevelUpdate<R> update(old, input, rule);
       times(factors).set(0, update.limits.forgetting);
@@ -349,19 +348,19 @@ class Levels {
   // Where a sample is too weak for the precision.
   static RLS_INLINE Mask is_lost(N newest, const InputPower<R>& input,
                                  const LevelUpdate<R>& update) {
-    const Mask ignored = ~input.audible & (update.unexcited | ~input.alone);
+    const Mask ignored = ~input.active & (update.unexcited | ~input.others_active);
     return ignored & is_nonzero(newest) & (input.weight > 0);
   }
 
-  RLS_INLINE Mask is_audible(const Feed<N, L>& feed, Index t, Index b) const {
+  RLS_INLINE Mask is_active(const Feed<N, L>& feed, Index t, Index b) const {
     const Pack sum = from<L>(sums_, feed.offset(t))[b];
     return value(L::at(feed.weight, t)) * sum >= kQuietest;
   }
 
-  Mask any_audible(const Feed<N, L>& feed, Index t) const {
+  Mask any_active(const Feed<N, L>& feed, Index t) const {
     Mask found{};
     for (Index b = 0; b < packs<L>(inputs_); ++b) {
-      found |= trim<L>(is_audible(feed, t, b), b, inputs_);
+      found |= trim<L>(is_active(feed, t, b), b, inputs_);
       if (!some(~L::any(found))) break;
     }
     return L::any(found);

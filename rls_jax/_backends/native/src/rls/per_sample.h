@@ -9,7 +9,7 @@ namespace {
 
 // What the triangle tells of a sample.
 template <class R>
-struct Crossed {
+struct Swept {
   R conversion;
   R spread;  // xᵀPx*, if the row has the weight 0.
   bool careful;
@@ -27,13 +27,13 @@ class PerSample {
 
  public:
   // Each row waits for the division of the row above. These many samples fill that time.
-  static constexpr int kAbreast = kParts<R> == 1 ? 4 / kParts<N> : 1;
+  static constexpr int kInterleaved = kParts<R> == 1 ? 4 / kParts<N> : 1;
 
   PerSample(const Call& call, const Levels<N, L>& levels, Arena& arena)
       : levels_(levels),
         size_(size_of(call)),
         inputs_(call.inputs),
-        samples_(arena.array<N>(packs<L>(size_) * kAbreast)),
+        samples_(arena.array<N>(packs<L>(size_) * kInterleaved)),
         per_weight(call.per_weight),
         scaling(call, levels, arena) {}
 
@@ -42,19 +42,19 @@ class PerSample {
   template <class Visit>
   RLS_INLINE void learn(const State<N, L>& state, const Feed<N, L>& feed, const Trace<N, L>& trace,
                         const Array<N>& predictions, Visit visit) const {
-    Crossed<R> crossed[kAbreast];
+    Swept<R> swept[kInterleaved];
     for (Index t = 0, count; t < feed.count; t += count) {
       const Index note = trace.whole ? t : 0;
       const Index copy = trace.whole ? t + 1 : 0;
-      count = per_weight || t + kAbreast > feed.count ? 1 : kAbreast;
+      count = per_weight || t + kInterleaved > feed.count ? 1 : kInterleaved;
       if (per_weight) scaling.apply(state, System<N, L>::of(state, size_, feed.outputs), t);
       const Where where{t, trace.notes.of_sample(note), trace.systems[copy],
                         trace.systems.empty() ? 0 : trace.systems.stride};
-      count == 1 ? cross<1>(state, feed, where, crossed)
-                 : cross<kAbreast>(state, feed, where, crossed);
+      count == 1 ? sweep<1>(state, feed, where, swept)
+                 : sweep<kInterleaved>(state, feed, where, swept);
       for (Index k = 0; k < count; ++k) {
         update_outputs(state, feed, where, k, predictions);
-        visit(t + k, crossed[k], trace.systems[copy + k]);
+        visit(t + k, swept[k], trace.systems[copy + k]);
       }
     }
   }
@@ -76,8 +76,8 @@ class PerSample {
   };
 
   template <int Count>
-  __attribute__((noinline)) void cross(const State<N, L>& state, const Feed<N, L>& feed,
-                                       const Where where, Crossed<R>* crossed) const {
+  __attribute__((noinline)) void sweep(const State<N, L>& state, const Feed<N, L>& feed,
+                                       const Where where, Swept<R>* swept) const {
     // Copies, which need not be loaded again after each store.
     const Index size = size_;
     const Index inputs = inputs_;
@@ -94,7 +94,7 @@ class PerSample {
     RLS_UNROLL for (int k = 0; k < Count; ++k) {
       const Array<N> x = feed.row(where.t + k).x;
       for (Index b = 0; b < packs<L>(size); ++b) samples.set(b * Count + k, trim<L>(x[b], b, size));
-      crossed[k] = {conversions[k] = constant<R>(1), R{}, false};
+      swept[k] = {conversions[k] = constant<R>(1), R{}, false};
       probed |= feed.elapsing() && some(value(L::at(weights, k)) == 0);
     }
 
@@ -119,9 +119,9 @@ class PerSample {
       }
       // An energy that faded to zero has left NaN here.
       if (__builtin_expect(probed || some(~(smaller(margin, retained - kSteep) > 0)), 0)) {
-        RLS_UNROLL for (int k = 0; k < Count; ++k) crossed[k].conversion = conversions[k];
-        cross_carefully(state, where, Count, i, crossed);
-        RLS_UNROLL for (int k = 0; k < Count; ++k) conversions[k] = crossed[k].conversion;
+        RLS_UNROLL for (int k = 0; k < Count; ++k) swept[k].conversion = conversions[k];
+        sweep_carefully(state, where, Count, i, swept);
+        RLS_UNROLL for (int k = 0; k < Count; ++k) conversions[k] = swept[k].conversion;
         continue;
       }
       RLS_UNROLL for (int k = 0; k < Count; ++k) conversions[k] = left[k];
@@ -144,7 +144,7 @@ class PerSample {
       };
       where.stride ? turn_all(std::true_type{}) : turn_all(std::false_type{});
     }
-    RLS_UNROLL for (int k = 0; k < Count; ++k) crossed[k].conversion = conversions[k];
+    RLS_UNROLL for (int k = 0; k < Count; ++k) swept[k].conversion = conversions[k];
   }
 
   static RLS_INLINE N residual_of(const Array<N>& samples, Index count, Index k, Index i) {
@@ -156,8 +156,8 @@ class PerSample {
     L::put(where.copy.ridge.skip(k * where.stride), i, ridge);
   }
 
-  __attribute__((noinline)) void cross_carefully(const State<N, L>& state, const Where& where,
-                                                 Index count, Index i, Crossed<R>* crossed) const {
+  __attribute__((noinline)) void sweep_carefully(const State<N, L>& state, const Where& where,
+                                                 Index count, Index i, Swept<R>* swept) const {
     const Array<N> coefficients = row_of<L>(state[kFields.triangle], i, size_);
     R energy = L::at(state[kFields.energies], i);
     Pack ridge = L::at(state[kFields.ridge], i);
@@ -167,11 +167,11 @@ class PerSample {
       const Lifted<R> lifted =
           limit(energy, limits(state, t, i, i % inputs_), least_energy(state), ridge, rounded);
       const N residual = residual_of(samples_, count, k, i);
-      const R entering = crossed[k].conversion;
+      const R entering = swept[k].conversion;
       const Rotation<N> by = careful_rotation(residual, L::at(levels_.weights, levels_.place(t)),
-                                              lifted, energy, crossed[k].conversion);
-      crossed[k].spread = crossed[k].spread + spread_term(residual, lifted.energy);
-      crossed[k].careful = true;
+                                              lifted, energy, swept[k].conversion);
+      swept[k].spread = swept[k].spread + spread_term(residual, lifted.energy);
+      swept[k].careful = true;
       where.notes.of_sample(k).write(i, by, entering, true);
       if (where.stride) note_energy(where, k, i, energy, ridge);
       levels_.mark_rounded(t, rounded);

@@ -37,10 +37,10 @@ class Record {
   static constexpr int kSpan = kLanes + kTogether<N> > kWord ? kLanes + kTogether<N> - 1 : kWord;
 
  public:
-  Record(Index steps, bool asks, Arena& arena)
+  Record(Index steps, bool has_queries, Arena& arena)
       : negated_(arena.array<N>(steps)),
         gains_(arena.array<N>(steps)),
-        asked_(arena.array<N>(asks ? steps : 0)),
+        queries_(arena.array<N>(has_queries ? steps : 0)),
         retained_(arena.array<R>(steps)),
         keeps_(arena.array<R>(steps)),
         careful_(arena.objects<bool>(steps + kWord)) {}
@@ -54,9 +54,9 @@ class Record {
     keeps_.set(step, by.keep);
   }
 
-  RLS_INLINE void write_asked(Index step, N negated) const { asked_.set(step, negated); }
+  RLS_INLINE void write_asked(Index step, N negated) const { queries_.set(step, negated); }
   RLS_INLINE AskedReplay<N> asked(Index lane, Index t) const {
-    return {from<L>(asked_, (t + lane) * kLanes + lane)};
+    return {from<L>(queries_, (t + lane) * kLanes + lane)};
   }
 
   // Whether any row needs care for the samples from t on that go together.
@@ -88,7 +88,7 @@ class Record {
  private:
   const Array<N> negated_;
   const Array<N> gains_;
-  const Array<N> asked_;
+  const Array<N> queries_;
   const Array<R> retained_;
   const Array<R> keeps_;
   bool* const careful_;

@@ -132,9 +132,9 @@ class RlsReverse {
     // The variance is 1 / (weight · conversion), which may have overflowed.
     const Pack variance_bar = L::at(signals_bar.variance, t);
     const Mask counts = (row.weight > 0) & (variance_bar != 0);
-    const Pack pull = variance_bar / (row.weight * conversion);
-    row_bar.weight += outputs.total(weight_bar) - only(counts, pull / row.weight);
-    return outputs.total(conversion_bar) - only(counts, pull / conversion);
+    const Pack scaled_bar = variance_bar / (row.weight * conversion);
+    row_bar.weight += outputs.total(weight_bar) - only(counts, scaled_bar / row.weight);
+    return outputs.total(conversion_bar) - only(counts, scaled_bar / conversion);
   }
 
   // The reverse of `turn`, which has left `rest` of the sample.
@@ -334,19 +334,19 @@ class RlsReverse {
                                                const State<N, L>& bar) const {
     const PerSample<N, L>& per_sample = rls_.per_sample;
     const Limits<Pack> limits = per_sample.limits(state_, t, i, signal);
-    const Pack faded = limits.forgetting * energy;
+    const Pack decayed = limits.forgetting * energy;
     const Pack least = least_energy(state_);
     Pack held_bar = lifted_bar.energy;
     Pack energy_bar{};
     Pack least_bar{};
-    if (some(faded < larger(limits.hold, limits.floor))) {
-      const Pack allowed = at_least(faded, least);
+    if (some(decayed < larger(limits.hold, limits.floor))) {
+      const Pack allowed = at_least(decayed, least);
       const Pack held = least_held(energy, limits.hold);
       held_bar = lift_reverse(at_least(allowed, held), limits.floor, lifted_bar);
       energy_bar = only((allowed < held) & (energy <= limits.hold), held_bar);
       held_bar = only(~(allowed < held), held_bar);
     }
-    const Pack faded_bar = hold_reverse(faded, least, held_bar, least_bar);
+    const Pack faded_bar = hold_reverse(decayed, least, held_bar, least_bar);
     L::put(bar[kFields.energies], i, fused(faded_bar, limits.forgetting, energy_bar));
     if (per_sample.per_weight) {
       per_sample.scaling.reverse_limits(state_, t, i, faded_bar * energy, bar, factor_bars_);
@@ -364,7 +364,7 @@ class RlsReverse {
     const Mask live = within<L>(b, inputs_);
     Pack faded_bar = bar[kFields.faded][b];
     Pack forgetting_bar =
-        fade_reverse(level.faded, ~input.audible, input.forgetting, fade_limit(input.alone),
+        fade_reverse(level.faded, ~input.active, input.forgetting, fade_limit(input.others_active),
                      only(level.energy != 0, factor_bars_[b]), faded_bar);
     bar[kFields.faded].set(b, only(live, faded_bar));
     forgetting_bar = only(feed_.row(t).seen & live, forgetting_bar);

@@ -40,7 +40,7 @@ class Rls {
         conversions(arena.array<R>(packs<L>(capacity))),
         costs(arena.array<R>(noted_ ? outputs_.room(capacity + 1) : 0)),
         degrees(arena.array<R>(noted_ ? packs<L>(capacity + 1) : 0)),
-        trace_(call, per_sample.kAbreast, false,
+        trace_(call, per_sample.kInterleaved, false,
                past_of(call) || (call.mode != kCotangent && reads_densely(call)), arena),
         forecasts_(arena.array<R>(packs<L>(capacity))),
         squared_errors_(arena.array<R>(outputs_.room(capacity))) {}
@@ -49,22 +49,23 @@ class Rls {
     const Readings<N, L>& readings = signals.readings;
     const Horizon<N, L>& horizon = signals.horizon;
     const bool interrupted = readings.interrupt(feed);
-    const bool asks = kAsks<N> && horizon.queries_all(feed);
+    const bool has_queries = kHasQueries<N> && horizon.queries_all(feed);
     levels.measure(feed);
     levels.track_level(state, feed);
     // Across channels both ways give the same bits, and one sample alone would go with idle ones.
     if (per_sample.per_weight || feed.elapsing() || outputs_.count > 1 || interrupted ||
-        (horizon.rows && !asks) || (L::kWidth == 1 && feed.count == 1)) {
+        (horizon.rows && !has_queries) || (L::kWidth == 1 && feed.count == 1)) {
       learn_by_samples(state, feed, trace_, signals,
                        [&](Index t, const System<N, L>& after, bool) RLS_LAMBDA {
                          if (interrupted) read(after, inputs_, feed, levels, t, readings);
                          if (horizon.rows) advance(horizon, after, state, feed, t);
                        });
-    } else if (asks) {
-      triangle.template cross<kAsks<N>>(state, feed, levels, signals.prediction, conversions);
+    } else if (has_queries) {
+      triangle.template rotate_in<kHasQueries<N>>(state, feed, levels, signals.prediction,
+                                                  conversions);
       horizon.advance(state, feed, triangle.answers);
     } else {
-      triangle.template cross<false>(state, feed, levels, signals.prediction, conversions);
+      triangle.template rotate_in<false>(state, feed, levels, signals.prediction, conversions);
     }
     if (!interrupted && readings.every) {
       read(System<N, L>::of(state, size_, outputs_), inputs_, feed, levels, feed.count - 1,
@@ -87,13 +88,12 @@ class Rls {
   RLS_INLINE void learn_by_samples(const State<N, L>& state, const Feed<N, L>& feed,
                                    const Trace<N, L>& trace, const Signals<N, L>& signals,
                                    Visit visit) const {
-    const auto note = [&](Index t, const Crossed<R>& crossed,
-                          const System<N, L>& after) RLS_LAMBDA {
-      L::put(conversions, t, crossed.conversion);
-      if (crossed.careful) levels.add_spread(t, value(crossed.spread));
+    const auto note = [&](Index t, const Swept<R>& swept, const System<N, L>& after) RLS_LAMBDA {
+      L::put(conversions, t, swept.conversion);
+      if (swept.careful) levels.add_spread(t, value(swept.spread));
       if (feed.elapsing())
-        L::put(forecasts_, t, feed.forecast_variance(t, crossed.spread, constant<R>(1)));
-      visit(t, after, crossed.careful);
+        L::put(forecasts_, t, feed.forecast_variance(t, swept.spread, constant<R>(1)));
+      visit(t, after, swept.careful);
     };
     per_sample.learn(state, feed, trace, signals.prediction, note);
   }

@@ -33,7 +33,7 @@ class ScalePerWeight {
 
   void apply(const State<N, L>& state, const System<N, L>& system, Index t) const {
     for (Index b = 0; b < packs<L>(size_); ++b) roots_.set(b, constant<R>(1));
-    for (Index i = 0; i < size_; ++i) L::put(roots_, i, root(fading(state, system, t, i).factor));
+    for (Index i = 0; i < size_; ++i) L::put(roots_, i, root(decay_of(state, system, t, i).factor));
     clear(weights_);
     for (Index i = size_ - 1; i >= 0; --i) {
       const Array<N> row = system.row(i);
@@ -66,12 +66,12 @@ class ScalePerWeight {
     for (Index i = 0; i < size_; ++i) {
       for (Index output = 0; output < before.outputs.count; ++output)
         reverse_row(before, i, output, bar);
-      const Fading faded = fading(state, before, t, i);
+      const Decay decay = decay_of(state, before, t, i);
       const Pack factor_bar = L::at(roots_bar_, i) / (2 * L::at(roots_, i));
-      const Pack floored_bar = only(faded.floored, factor_bar / L::at(before.energies, i));
-      least_bar += only(faded.by_user, floored_bar);
-      add_at<L>(bar[kFields.energies], i, -floored_bar * faded.factor);
-      reverse_limits(state, t, i, only(faded.free, factor_bar), bar, signal_bars);
+      const Pack floored_bar = only(decay.floored, factor_bar / L::at(before.energies, i));
+      least_bar += only(decay.by_user, floored_bar);
+      add_at<L>(bar[kFields.energies], i, -floored_bar * decay.factor);
+      reverse_limits(state, t, i, only(decay.free, factor_bar), bar, signal_bars);
     }
   }
 
@@ -85,7 +85,7 @@ class ScalePerWeight {
 
  private:
   // What a row's energy really fades by.
-  struct Fading {
+  struct Decay {
     R factor;
     Mask free;     // Where that is its limits' factor,
     Mask floored;  // and where it is what a hold allows. Elsewhere it is 1.
@@ -99,8 +99,8 @@ class ScalePerWeight {
     return levels_.passes[t] & (value(of_signal) > 0) & ~(value(own(state, i)) < value(of_signal));
   }
 
-  RLS_INLINE Fading fading(const State<N, L>& state, const System<N, L>& system, Index t,
-                           Index i) const {
+  RLS_INLINE Decay decay_of(const State<N, L>& state, const System<N, L>& system, Index t,
+                            Index i) const {
     const Limits<R> own_limits = limits(state, t, i, i % inputs_);
     const R factor = own_limits.forgetting;
     const R energy = L::at(system.energies, i);

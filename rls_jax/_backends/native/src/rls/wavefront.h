@@ -22,7 +22,7 @@ class Wavefront {
   using R = RealOf<N>;
   using L = AcrossTaps;
   static constexpr const RlsFields& kFields = kRlsFields;
-  static constexpr int kAbreast = kTogether<N>;
+  static constexpr int kInterleaved = kTogether<N>;
   static constexpr Index kIdle = Levels<N, L>::kIdle;
 
  public:
@@ -33,8 +33,8 @@ class Wavefront {
         bands_(packs<L>(size_)),
         in_window_(size_ >= kLanes),
         record_(capacity + kIdle, queried_of(call), arena),
-        samples_(arena.array<N>((capacity + kIdle + kAbreast) * bands_)),
-        queries_(arena.array<N>(queried_of(call) ? (capacity + kIdle + kAbreast) * bands_ : 0)),
+        samples_(arena.array<N>((capacity + kIdle + kInterleaved) * bands_)),
+        queries_(arena.array<N>(queried_of(call) ? (capacity + kIdle + kInterleaved) * bands_ : 0)),
         diagonals_(arena.array<N>(kLanes)),
         targets_(arena.array<N>(packs<L>(capacity + kIdle + 1))),
         predictions_(arena.array<N>(packs<L>(capacity + kIdle + 1))),
@@ -42,19 +42,20 @@ class Wavefront {
         factors_(arena.array<R>(inputs_ > 1 ? capacity + kIdle : 0)),
         thresholds_(arena.array<Pack>(inputs_ > 1 ? capacity + kIdle : 0)) {}
 
-  // With `Asks`, the row at the horizon follows each sample as a query, and `answers` are set.
-  template <bool Asks>
-  void cross(const State<N, L>& state, const Feed<N, L>& feed, const Levels<N, L>& levels,
-             const Array<N>& predictions, const Array<R>& conversions) const {
+  // With `HasQueries`, the row at the horizon follows each sample as a query, and `answers` are
+  // set.
+  template <bool HasQueries>
+  void rotate_in(const State<N, L>& state, const Feed<N, L>& feed, const Levels<N, L>& levels,
+                 const Array<N>& predictions, const Array<R>& conversions) const {
     const Index count = feed.count;
     for (Index b = in_window_ ? 1 : 0; b < bands_; ++b) {
       const Mask live = within<L>(b, size_);
       for (Index t = 0; t < count + kIdle; ++t) {
         pack_of(samples_, t, b).set(0, only(live, regressor(feed, t)[b]));
-        if (Asks) pack_of(queries_, t, b).set(0, only(live, query(feed, t)[b]));
+        if (HasQueries) pack_of(queries_, t, b).set(0, only(live, query(feed, t)[b]));
       }
     }
-    if (Asks) clear(answers);
+    if (HasQueries) clear(answers);
     for (Index b = 0; b < packs<L>(count + kIdle); ++b) {
       targets_.set(b, b < packs<L>(count) ? trim<L>(feed.d[b], b, count) : N{});
       predictions_.set(b, N{});
@@ -65,13 +66,13 @@ class Wavefront {
       // Registers have no run-time index, so a band's code comes in three widths.
       const Index width = size_ - band * kLanes;
       if (width > kLanes / 2) {
-        cross_band<kLanes, Asks>(state, feed, levels, band);
+        cross_band<kLanes, HasQueries>(state, feed, levels, band);
       } else if (width > kLanes / 4) {
-        cross_band<kLanes / 2, Asks>(state, feed, levels, band);
+        cross_band<kLanes / 2, HasQueries>(state, feed, levels, band);
       } else if constexpr (kLanes >= 4) {
-        cross_band<kLanes / 4, Asks>(state, feed, levels, band);
+        cross_band<kLanes / 4, HasQueries>(state, feed, levels, band);
       }
-      if (band + 1 < bands_) follow_band<Asks>(state, band, count);
+      if (band + 1 < bands_) follow_band<HasQueries>(state, band, count);
     }
     copy<L>(predictions, predictions_, count);
     copy<L>(conversions, conversions_, count);
@@ -101,7 +102,8 @@ class Wavefront {
   // One pack of what is left of sample t, or of its query. Those that go together lie side by side.
   RLS_INLINE Array<N> pack_of(const Array<N>& array, Index t, Index b) const {
     const std::size_t time = t;
-    return array.skip(((time / kAbreast * bands_ + b) * kAbreast + time % kAbreast) * kLanes);
+    return array.skip(((time / kInterleaved * bands_ + b) * kInterleaved + time % kInterleaved) *
+                      kLanes);
   }
 
   RLS_INLINE RowCarry<N> carry_of(Index t) const {
@@ -109,7 +111,7 @@ class Wavefront {
   }
 
   // Lanes and diagonals beyond the last row hold zeros, and pass the samples on as they are.
-  template <int Width, bool Asks>
+  template <int Width, bool HasQueries>
   __attribute__((noinline)) void cross_band(const State<N, L>& state, const Feed<N, L>& feed,
                                             const Levels<N, L>& levels, Index number) const {
     const auto entry_of = [&](Index t) RLS_LAMBDA {
@@ -122,7 +124,7 @@ class Wavefront {
     const Mask live = within<L>(number, size_);
     const bool recorded = number + 1 < bands_;
     // The columns that follow read the idle samples that fill up the last group, too.
-    const Index steps = feed.count + Width - 1 + (recorded ? kAbreast : 0);
+    const Index steps = feed.count + Width - 1 + (recorded ? kInterleaved : 0);
     if (inputs_ > 1) skew_limits(levels, number, steps);
     for_each_entry(state, number, width, [&](Array<N> entry, Array<N> diagonal) {
       L::put(diagonal, 0, L::at(entry, 0));
@@ -144,7 +146,8 @@ class Wavefront {
     RLS_UNROLL for (int m = 0; m < Width; ++m) entering[m] = push(L::at(entry_of(0), m), N{});
     N asking[Width];
     N answer{};
-    RLS_UNROLL for (int m = 0; Asks && m < Width; ++m) asking[m] = push(L::at(query_of(0), m), N{});
+    RLS_UNROLL for (int m = 0; HasQueries && m < Width; ++m) asking[m] =
+        push(L::at(query_of(0), m), N{});
 
     for (Index step = 0; step < steps; ++step) {
       const RowCarry<N> next = carry_of(step);
@@ -184,7 +187,7 @@ class Wavefront {
       if (recorded) record_.write(step, by, careful);
       if (step >= Width - 1) leave<Width - 1>(band.carry, step - (Width - 1));
 
-      if constexpr (Asks) {
+      if constexpr (HasQueries) {
         const N asked = -asking[0];
         const Array<N> q = query_of(step + 1);
         answer = add_product(push(L::at(answers, step), answer), asking[0], band.rhs);
@@ -280,21 +283,22 @@ class Wavefront {
   }
 
   // The columns to the right of a band, which is full.
-  template <bool Asks>
+  template <bool HasQueries>
   __attribute__((noinline)) void follow_band(const State<N, L>& state, Index band,
                                              Index count) const {
     Array<N> rows[kLanes];
     for (Index lane = 0; lane < kLanes; ++lane) {
       rows[lane] = row_of<L>(state[kFields.triangle], band * kLanes + lane, size_);
     }
-    for (Index t = 0; t < count; t += kAbreast) {
-      const Abreast<N> group{pack_of(samples_, t, 0), Asks ? pack_of(queries_, t, 0) : queries_};
+    for (Index t = 0; t < count; t += kInterleaved) {
+      const Interleaved<N> group{pack_of(samples_, t, 0),
+                                 HasQueries ? pack_of(queries_, t, 0) : queries_};
       if (record_.needs_care(t)) {
         for (Index lane = 0; lane < kLanes; ++lane) {
-          for (int k = 0; k < kAbreast; ++k) {
+          for (int k = 0; k < kInterleaved; ++k) {
             const Rotation<N> by = record_.careful(lane, t + k);
             sweep_carefully(by, k, rows[lane], group.samples, band + 1, bands_);
-            if (!Asks) continue;
+            if (!HasQueries) continue;
             sweep_query(record_.asked(lane, t)[k], k, rows[lane], group.queries, band + 1, bands_);
           }
         }
@@ -303,9 +307,9 @@ class Wavefront {
           Crossing<N, Replay<N>, AskedReplay<N>> crossings[kDeep<N>];
           RLS_UNROLL for (int i = 0; i < kDeep<N>; ++i) {
             crossings[i] = {rows[lane + i], record_.plain(lane + i, t),
-                            record_.asked(lane + i, Asks ? t : 0)};
+                            record_.asked(lane + i, HasQueries ? t : 0)};
           }
-          sweep<kDeep<N>, Asks>(group, band + 1, bands_, crossings);
+          sweep<kDeep<N>, HasQueries>(group, band + 1, bands_, crossings);
         }
       }
     }

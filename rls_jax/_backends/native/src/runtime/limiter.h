@@ -9,8 +9,6 @@ namespace {
 template <class N, class L>
 class Limiter {
   using R = RealOf<N>;
-  static constexpr Real kUncertain = 10;
-  static constexpr Real kUnknown = 3000;
 
  public:
   Limiter(const Call& call, Index capacity, Arena& arena)
@@ -26,7 +24,7 @@ class Limiter {
                                        const Signals<N, L>& signals) const {
     if (apply_at_once(state, feed, signals)) return;
     const Outputs<L> outputs = outputs_;
-    const Array<R> reaches = state[kCommon.reach];
+    const Array<R> bounds = state[kCommon.reach];
     for (Index b = 0; b < outputs.packs(); ++b) {
       R peak = outputs.at(state[peak_], 0, b);
       for (Index t = 0; t < feed.count; ++t) {
@@ -46,14 +44,14 @@ class Limiter {
           outputs.put(state[kRlsFields.redundancy], 0, b, removed);
           const Mask unknown = counts & (variance > kUnknown);
           for (Index s = 0; some(unknown) && s < rows_; ++s) {
-            const R reach = outputs.at(reaches, s, b);
-            outputs.put(reaches, s, b, select(unknown & (value(reach) > 0), -reach, reach));
+            const R bound = outputs.at(bounds, s, b);
+            outputs.put(bounds, s, b, select(unknown & (value(bound) > 0), -bound, bound));
           }
           note.exact = outputs.at(signals.reported, t, b);
-          note.peak = -outputs.at(reaches, slot, b);
+          note.peak = -outputs.at(bounds, slot, b);
           note.uncertain = value(note.peak) >= 0;
           reported = limit(state, feed, t, b, note);
-          outputs.put(reaches, slot, b, select(removed > value(peak), peak, -peak));
+          outputs.put(bounds, slot, b, select(removed > value(peak), peak, -peak));
         }
         outputs.put(signals.reported, t, b, reported);
         if (noted_) notes_[t * outputs.packs() + b] = note;
@@ -63,7 +61,7 @@ class Limiter {
   }
 
   // Turns the gradient for what was reported into that for the exact prediction. While a call
-  // lasts, that for a reach is for its size, whose sign `to_sizes` takes out and puts back.
+  // lasts, that for a bound is for its size, whose sign `to_sizes` takes out and puts back.
   __attribute__((noinline)) void reverse(const State<N, L>& state, const Feed<N, L>& feed, Index t,
                                          const Array<N> reported_bar, const State<N, L>& bar,
                                          const Array<N> x_bar, const Array<N> d_bar) const {

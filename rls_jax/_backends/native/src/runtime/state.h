@@ -1,6 +1,7 @@
 // A filter's fields in lane order, in one block of memory so that a checkpoint is one copy.
 #pragma once
 
+#include "core/constants.h"
 #include "simd/memory.h"
 #include "simd/triangle.h"
 

@@ -39,8 +39,6 @@ constexpr int kRegisters = 16;
 #endif
 constexpr Real kEpsilon = std::numeric_limits<Real>::epsilon();
 constexpr Real kTiny = std::numeric_limits<Real>::min();
-constexpr Real kQuietest = kTiny / kEpsilon;
-constexpr Real kRestart = kEpsilon * kEpsilon * kEpsilon;  // A factor that leaves nothing.
 constexpr Real kNan = std::numeric_limits<Real>::quiet_NaN();
 constexpr Real kInfinity = std::numeric_limits<Real>::infinity();
 

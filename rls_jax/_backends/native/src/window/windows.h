@@ -33,7 +33,6 @@ class Windows {
 
  private:
   // The share of a column that is lost, as in sliding_window.py.
-  static constexpr Real kRounding = sizeof(Real) == 4 ? 16 * kEpsilon : 1e-12;
   static constexpr Real kMostInflation = 1 / (kRounding * kRounding);
 
   struct Lane {
