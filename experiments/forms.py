@@ -6,11 +6,11 @@ Arguments select the rows whose names contain them.
 
 import functools
 import sys
-import time
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from timing import best_of_seven
 
 import rls_jax as rls
 
@@ -22,9 +22,8 @@ def each(value, size):
     return rls.PerWeight(np.full(size, value))
 
 
-def steered(every):
-    policy = rls.NeuralForgetting(jax.random.key(0), every=every)
-    return lambda n: rls.RLS(taps=n, regularization=1.0, forgetting=policy)
+def steered(size):
+    return with_prior(forgetting=rls.NeuralForgetting(jax.random.key(0), every=16))(size)
 
 
 def with_prior(**options):
@@ -44,13 +43,19 @@ FORMS = {
     "RLS, a factor for each sample": (with_prior(), "native", "forgetting"),
     "RLS, query": (with_prior(), "native", "query"),
     "RLS, history": (with_prior(), "native", "history"),
-    "RLS, a policy at each sample": (steered(1), "native", ""),
-    "RLS, a policy with every=16": (steered(16), "native", ""),
+    "RLS, dual numbers": (with_prior(), "native", "tangent"),
+    "RLS, targets of one x": (with_prior(), "native", "shared"),
+    "RLS, a policy with every=16": (steered, "native", ""),
     "LatticeRLS": (lambda n: rls.LatticeRLS(taps=n), "native", ""),
     "RidgeRLS": (lambda n: rls.RidgeRLS(taps=n), "native", ""),
     "Kalman": (lambda n: rls.Kalman(taps=n), "native", ""),
     "LMS": (lambda n: rls.LMS(taps=n), "native", ""),
     "NLMS": (lambda n: rls.NLMS(taps=n), "native", ""),
+    "ConventionalRLS, horizon from a plain run": (
+        lambda n: rls.ConventionalRLS(taps=n, horizon=240),
+        "auto",
+        "",
+    ),
     "the systolic array": (with_prior(), "scan", ""),
     "RidgeRLS in chunks": (lambda n: rls.RidgeRLS(taps=n), "scan", ""),
     "RLS in chunks of time": (with_prior(), "parallel", ""),
@@ -63,22 +68,19 @@ def loss(filter, x, d, arrays, backend, history):
     return sum(jnp.sum(a**2) for a in read), read
 
 
-def programs(backend, history):
-    value = functools.partial(loss, backend=backend, history=history)
+def programs(backend, option):
+    value = functools.partial(loss, backend=backend, history=1 if option == "history" else None)
+    if option == "tangent":
+        return {"tangent": lambda f, *a: jax.jvp(lambda f: value(f, *a)[1], (f,), (f,))[1]}
     return {
         "run": lambda *a: value(*a)[1],
         "gradient": jax.grad(lambda *a: value(*a)[0]),
     }
 
 
-def ratio(ours, fused, arguments, turns=5):
-    """Of their best times, in turns."""
-    calls, times = [jax.jit(fused), jax.jit(ours)], np.empty((turns + 1, 2))
-    for turn, index in np.ndindex(times.shape):
-        start = time.perf_counter()
-        jax.block_until_ready(calls[index](*arguments))
-        times[turn, index] = time.perf_counter() - start
-    return np.divide(*times.min(0))
+def ratio(ours, fused, arguments):
+    slow, fast = best_of_seven(*(functools.partial(jax.jit(f), *arguments) for f in (fused, ours)))
+    return slow.seconds / fast.seconds
 
 
 def cell(make, backend, option, channels, samples, size):
@@ -88,12 +90,13 @@ def cell(make, backend, option, channels, samples, size):
     arrays = {option: np.full_like(x, 0.99)} if option in ("sample_weight", "forgetting") else {}
     if option == "query":
         arrays[option] = rng.standard_normal((*x.shape, size), np.float32)
-    history = 1 if option == "history" else None
-    arguments = jax.device_put((filter, x, d, arrays))
-    ours, fused = programs(backend, history), programs("fused", history)
+    arguments = jax.device_put((filter, x[:1] if option == "shared" else x, d, arrays))
+    ours, fused = programs(backend, option), programs("fused", option)
     try:
         return "; ".join(f"{ratio(ours[name], fused[name], arguments):.2g}" for name in ours)
-    except ValueError:
+    except ValueError as error:
+        if "operations" not in str(error):
+            raise
         return "too large to fuse"
 
 

@@ -4,7 +4,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float
 
 from ._backends import delay_lines
 from ._backends.problem import Problem, Solution, map_channels, widen
@@ -23,20 +23,24 @@ _ROWS_PER_EPSILON = 32
 _LEAST_WIDTH = 1e3
 
 
-def find(problem: Problem, solution: Solution) -> Int[Array, "*channels"] | None:
-    """None if there is nothing to look for."""
+def find(problem: Problem, solution: Solution) -> tuple[Array, ...] | None:
+    """The bits of `Lapse`, or None if there is nothing to look for.
+
+    For `RidgeRLS` the arguments of `has_spoilt_weights` follow, which waits until they are read.
+    """
     problem, solution = constant((problem, solution))
     core, signals, found = core_of(solution.state), solution.signals, {}
+    sums: tuple = ()
     if signals.shrinkage is not None:
         found[Lapse.HISTORY] = _in_history(problem, signals.shrinkage)
     if isinstance(core, RidgeCore) and problem.samples >= _LEAST_SAMPLES:
         given = problem, core, signals.posterior_error
-        flags = map_channels(lambda a: _in_sums(*a), given, problem.rank)
-        found[Lapse.WEIGHTS], found[Lapse.SUMS] = flags
+        sums = map_channels(lambda a: _in_sums(*a), given, problem.rank)
+        found[Lapse.SUMS] = sums[0] > guard.TOLERATED_ERROR
     if isinstance(core, KalmanCore) and is_flat(problem.filter) is not False and problem.samples:
         found[Lapse.PRIOR] = map_channels(lambda a: _in_prior(*a), (problem, core), problem.rank)
     bits: Any = sum(flag.astype(jnp.int32) * int(bit) for bit, flag in found.items())
-    return widen(bits, solution.guarded.shape) if found else None
+    return widen((bits, *sums), solution.guarded.shape) if found else None
 
 
 def _in_history(problem: Problem, shrinkage: Float[Array, "*channels time"]) -> Bool[Array, "..."]:
@@ -58,7 +62,7 @@ def _in_history(problem: Problem, shrinkage: Float[Array, "*channels time"]) -> 
 
 
 def _in_sums(problem: Problem, core: RidgeCore, residuals: Array) -> tuple[Array, Array]:
-    """Whether rounding has spoilt one channel's weights, and its sums themselves.
+    """The share by which one channel's sums may be off, and the noise of each output.
 
     The state has no count of rows: that is its energy over their power.
     """
@@ -72,14 +76,7 @@ def _in_sums(problem: Problem, core: RidgeCore, residuals: Array) -> tuple[Array
         rows = jnp.minimum(rows, 1 / (1 - factors).mean())
     share = jnp.finfo(real).eps * (1 + rows / _ROWS_PER_EPSILON)
 
-    found, errors, variances = core.rounding_errors(share)
-    noise = _mean_of_positive((weights * abs2(residuals))[problem.samples // 2 :])
-    size = jnp.sqrt(matmul(core.diagonal, abs2(found))[None] / core.diagonal[:, None])
-    # A part of the standard error, since rounding adds to the residuals too.
-    uncertain = jnp.sqrt(variances[:, None] * noise[None]) / 3
-    tolerated = jnp.maximum(uncertain, guard.UNSEEN_SHARE * size)
-    wrong = errors > jnp.maximum(guard.WEIGHT_TOLERANCE * abs(found), tolerated)
-    return wrong.any(), share > guard.TOLERATED_ERROR
+    return share, _mean_of_positive((weights * abs2(residuals))[problem.samples // 2 :])
 
 
 def _in_prior(problem: Problem, core: KalmanCore) -> Bool[Array, ""]:
@@ -96,8 +93,10 @@ def _in_prior(problem: Problem, core: KalmanCore) -> Bool[Array, ""]:
 
 
 def _mean_of_positive(values: Float[Array, "time *others"]) -> Float[Array, "*others"]:
-    count = jnp.maximum((values > 0).sum(0, keepdims=True), 1).astype(values.dtype)
-    return jnp.where(values > 0, values / count, 0).sum(0)
+    positive, rows = values > 0, max(len(values), 1)
+    # Divided before they are added, so that the sum cannot overflow.
+    mean = jnp.where(positive, values * (1 / rows), 0).sum(0)
+    return mean * (rows / jnp.maximum(positive.sum(0), 1).astype(values.dtype))
 
 
 def kalman_scales(problem: Problem) -> tuple[Float[Array, " size"], Float[Array, ""]]:

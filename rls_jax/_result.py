@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, Inexact, Int
 
 from ._filters import precision
 from ._filters.precision import Lapse
+from ._filters.ridge import has_spoilt_weights
 from ._filters.state import State, core_of, count_inaccurate, offers, remedy_of
 from ._hyperparameters import is_known
 from ._math import scale
@@ -93,7 +94,7 @@ class Result(eqx.Module):
     row_weight: Float[Array, "*channels_and_time"] | None = None
     query_prediction: Inexact[Array, "*channels_and_time"] | None = None
     query_variance: Float[Array, "*channels_and_time"] | None = None
-    _lapsed: Int[Array, "*channels"] | None = eqx.field(default=None, repr=False)
+    _lapsed: Any = eqx.field(default=None, repr=False)
     _exact_error: Inexact[Array, "*channels_and_time"] | None = eqx.field(default=None, repr=False)
     # Only a program that an earlier release exported sets this, in place of `_exact_error`.
     _limited: bool = eqx.field(default=False, static=True, repr=False)
@@ -190,11 +191,16 @@ class Result(eqx.Module):
         self._warn_if_unexcited()
         if self.state.warn_if_inaccurate(name) or self._lapsed is None:
             return
-        lapsed, channels, dtype = np.asarray(self._lapsed, int), self.guarded.size, self.error.dtype
-        lost = Lapse.SUMS if name == "query_prediction" else Lapse.SUMS | Lapse.WEIGHTS
+        # See _lapses.py. A program that an earlier release exported gives the bits alone.
+        bits, *sums = jax.tree.leaves(self._lapsed)
+        lapsed, channels, dtype = np.asarray(bits, int), self.guarded.size, self.error.dtype
+        lost = lapsed & Lapse.SUMS
+        if sums and name != "query_prediction":
+            spoilt = has_spoilt_weights(self.state.core, *sums)
+            lost = lost | np.asarray(spoilt if is_known(spoilt) else False)
         if count := np.count_nonzero(lapsed & Lapse.PRIOR):
             precision.warn_of_prior(name, count, channels, dtype)
-        elif count := np.count_nonzero(lapsed & lost):
+        elif count := np.count_nonzero(lost):
             precision.warn_of_lost_updates(name, count, channels, dtype)
         elif name in _OVER_TIME and (count := np.count_nonzero(lapsed & Lapse.HISTORY)):
             precision.warn_of_inaccuracy(name, count, channels, dtype, remedy_of(self.state.core))

@@ -18,9 +18,8 @@ class Lapse(enum.IntFlag):
     """What only the data of a run tell: the bits of `Result._lapsed`."""
 
     HISTORY = 1  # The guard overruled the data for a while.
-    WEIGHTS = 2  # Rounding in the sums of `RidgeRLS` has spoilt some weight,
-    SUMS = 4  # or those sums themselves.
-    PRIOR = 8  # The flat prior of `Kalman` has acted as one.
+    SUMS = 2  # Rounding has spoilt the sums of `RidgeRLS`.
+    PRIOR = 4  # The flat prior of `Kalman` has acted as one.
 
 
 def wider(dtype: Any) -> str:

@@ -76,14 +76,19 @@ class RidgeCore(eqx.Module):
     def factors(self) -> tuple[Triangle, Energies]:
         return factor(self.matrix(), loading(self.diagonal, self.regularization))
 
-    def rounding_errors(self, share: Float[Array, ""]) -> tuple[Vector, Energies, Energies]:
-        """The weights, their errors if each sum is off by this share, and P's diagonal."""
+    def _has_spoilt_weights(
+        self, share: Float[Array, ""], noise: Float[Array, " outputs"]
+    ) -> Bool[Array, ""]:
         (triangle, energies), matrix = self.factors(), self.matrix()
         inverse = givens.inverse(triangle)
         covariance = matmul(scale(inverse, reciprocal(energies)[None]), adjoint(inverse))
         weights = matmul(covariance, self.cross.reshape(len(matrix), -1))
-        sizes = matmul(abs(matrix), abs(weights))
-        return weights, share * matmul(abs(covariance), sizes), jnp.diagonal(covariance).real
+        errors = share * matmul(abs(covariance), matmul(abs(matrix), abs(weights)))
+        size = jnp.sqrt(matmul(self.diagonal, abs2(weights))[None] / self.diagonal[:, None])
+        # A part of the standard error, since rounding adds to the residuals too.
+        uncertain = jnp.sqrt(jnp.diagonal(covariance).real[:, None] * noise[None]) / 3
+        tolerated = jnp.maximum(uncertain, guard.UNSEEN_SHARE * size)
+        return (errors > jnp.maximum(guard.WEIGHT_TOLERANCE * abs(weights), tolerated)).any()
 
     def query(self, q: Vector) -> tuple[Array, Float[Array, ""]]:
         """wᵀq and qᵀPq*."""
@@ -100,10 +105,16 @@ class RidgeCore(eqx.Module):
         )
 
 
-def _each_channel(function: Callable, core: RidgeCore) -> Any:
+@jax.jit
+def has_spoilt_weights(core: RidgeCore, share: Array, noise: Array) -> Bool[Array, "*channels"]:
+    """Whether some weight is wrong beyond the noise, if each sum is off by this share."""
+    return _each_channel(RidgeCore._has_spoilt_weights, core, share, noise)
+
+
+def _each_channel(function: Callable, core: RidgeCore, *others: Array) -> Any:
     for _ in core.diagonal.shape[:-1]:
         function = jax.vmap(function)
-    return function(core)
+    return function(core, *others)
 
 
 @jax.jit

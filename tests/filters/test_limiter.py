@@ -160,3 +160,17 @@ def test_missing_rows_are_limited_as_in_the_reference(gates, backend):
     options = {"forgetting": np.linspace(0.2, 0.5, 40)} if gates else {}
     ours, reference = (rls.run(f, x, d, backend=b, **options) for b in (backend, "reference"))
     assert_close(ours.prediction[:, 8:], reference.prediction[:, 8:], 1e-6)
+
+
+@needs_native
+@pytest.mark.parametrize("channels", [1, 9])
+def test_a_peak_long_before_a_limited_prediction_gets_its_gradient(channels):
+    x, d = np.random.default_rng(0).standard_normal((2, channels, 1200))
+    d[:, 600], x[:, -1] = 10, 1e6
+
+    def gradient(backend):
+        return jax.grad(
+            lambda d: rls.run(rls.RLS(taps=2), x, d, backend=backend).prediction[:, -1].sum()
+        )(d)
+
+    assert_close(gradient("native")[:, 600], gradient("reference")[:, 600], 1e-7)

@@ -1,4 +1,4 @@
-// Bierman's update, for the Kalman filter. See bierman.py.
+// Bierman's update, for the Kalman filter. See kalman.py.
 #pragma once
 
 #include "runtime/forward.h"

@@ -1,4 +1,4 @@
-// What a sample does to a lattice before it passes through. See `forget` in _core/lattice.py.
+// What a sample does to a lattice before it passes through. See `forget` in _filters/lattice.py.
 #pragma once
 
 #include "core/guard.h"

@@ -1,4 +1,4 @@
-// Least squares under a ridge that does not fade. See _core/ridge.py.
+// Least squares under a ridge that does not fade. See _filters/ridge.py.
 #pragma once
 
 #include "core/moments.h"

@@ -1,4 +1,4 @@
-// Taking a gradient past an ill-conditioned start. See _core/moments.py, for the constants too.
+// Taking a gradient past an ill-conditioned start. See moments.py.
 //
 // Where the state has just become well determined, its gradient is handed over to the sums R, r and
 // Σ|d|², which are linear in the rows. It is handed back to a state from before the trouble.

@@ -1,4 +1,4 @@
-// Limiting a prediction that is larger than d has ever been. See limiter.py, for the constants too.
+// Limiting a prediction that is larger than d has ever been. See limiter.py.
 #pragma once
 
 #include "runtime/signals.h"
@@ -22,7 +22,22 @@ class Limiter {
   // From a block's exact predictions to those that are reported.
   __attribute__((noinline)) void apply(const State<N, L>& state, const Feed<N, L>& feed,
                                        const Signals<N, L>& signals) const {
-    if (apply_at_once(state, feed, signals)) return;
+    at_once_ = apply_at_once(state, feed, signals);
+    if (!at_once_) apply_by_rows(state, feed, signals);
+  }
+
+  // Whether the latest block needs `reverse`. One that limited nothing matters only to the peak.
+  bool prepare_reverse(const State<N, L>& state, const Feed<N, L>& feed,
+                       const Signals<N, L>& signals, const State<N, L>& bar) const {
+    if (!at_once_) return true;
+    if (!some(bar.get(peak_) != 0)) return false;
+    state.put(peak_, first_peak_);
+    apply_by_rows(state, feed, signals);
+    return true;
+  }
+
+  __attribute__((noinline)) void apply_by_rows(const State<N, L>& state, const Feed<N, L>& feed,
+                                               const Signals<N, L>& signals) const {
     const Outputs<L> outputs = outputs_;
     const Array<R> bounds = state[kCommon.reach];
     for (Index b = 0; b < outputs.packs(); ++b) {
@@ -108,8 +123,8 @@ class Limiter {
   // For the usual block, in which no row is uncertain. Does nothing, and fails, for any other.
   RLS_INLINE bool apply_at_once(const State<N, L>& state, const Feed<N, L>& feed,
                                 const Signals<N, L>& signals) const {
-    if (kParts<R> > 1 || noted_ || rows_ || outputs_.count > 1) return false;
-    Pack peak = value(state.get(peak_));
+    if (kParts<R> > 1 || rows_ || outputs_.count > 1) return false;
+    Pack peak = first_peak_ = value(state.get(peak_));
     Mask uncertain{};
     for (Index b = 0; b < packs<L>(feed.count); ++b) {
       const Mask counts = trim<L>(value(feed.weight[b]) > 0, b, feed.count);
@@ -151,6 +166,8 @@ class Limiter {
   const Field<kReal> peak_;
   Note* const notes_;
   const bool noted_;
+  mutable bool at_once_ = false;  // These two are of the latest block.
+  mutable Pack first_peak_{};
 };
 
 }  // namespace

@@ -272,10 +272,12 @@ bool run_reverse(const Call& call, Index begin, Index end) {
     reverse.replay(block);
     stream.limit();
     if (block + 1 == blocks.kept_count) add_given(group);
+    const bool limited =
+        call.limits && stream.limiter.prepare_reverse(state, feed, stream.signals, bar);
     block_bar.begin(group, feed, bar);
     for (Index t = feed.count - 1; t >= 0; --t) {
       RowBar<N> row_bar = block_bar.row(feed, t);
-      if (call.limits)
+      if (limited)
         stream.limiter.reverse(state, feed, t, signals_bar.reported, bar, row_bar.x, row_bar.d);
       if (past_of(call)) {
         signals_bar.horizon.reverse(stream.signals.horizon, feed, t, bar, row_bar.x);
