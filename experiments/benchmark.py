@@ -201,21 +201,14 @@ def policies():
         "PerWeight": rls.PerWeight(np.linspace(0.99, 0.999, 16)),
     }
     theirs = run_and_gradient(lambda a, x, d: textbook(x, d, 16, a, SINGLE[1]), SINGLE[0], x, d)
-    other, rows = "native" if jax.default_backend() == "cpu" else "scan", []
+    rows = []
     for name, rule in rules.items():
         f = rls.RLS(taps=16, forgetting=rule, regularization=1.0)
-        for work, *calls in zip(
-            ("run", "gradient"),
-            on_backend(f, x, d, "auto"),
-            theirs,
-            on_backend(f, x, d, other),
-            strict=True,
-        ):
-            ours, scan, unfused = best_of_seven(*calls)
-            ratios = speedup(ours, scan), speedup(ours, unfused), f"{unfused.compile_seconds:.1f}"
-            rows.append([name, work, *cost(ours, x.size)[:2], *ratios])
-    versus = "vs textbook scan", f'vs "{other}"', "its compile, s"
-    print_table(["RLS, 256 × 16 taps, with", "", *COST[:2], *versus], rows)
+        works = ("run", "gradient"), on_backend(f, x, d, "auto"), theirs
+        for work, *calls in zip(*works, strict=True):
+            ours, scan = best_of_seven(*calls)
+            rows.append([name, work, *cost(ours, x.size)[:2], speedup(ours, scan)])
+    print_table(["RLS, 256 × 16 taps, with", "", *COST[:2], "vs textbook scan"], rows)
 
 
 def fused():

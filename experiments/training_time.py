@@ -39,7 +39,7 @@ def train(policy, backend):
 
 
 if __name__ == "__main__":
-    backends = "fused", "native" if jax.default_backend() == "cpu" else "scan"
+    backends = "fused", "scan"
     rows = []
     for kind in rls.NeuralForgetting, rls.RecurrentForgetting:
         curves = [train(kind(jax.random.key(0)), backend) for backend in backends]

@@ -194,6 +194,7 @@ def _needs_handover(problem: Problem, setting: Setting) -> bool:
 
 
 def _with_handover(problem: Problem, setting: Setting, inner: Solver) -> Solution:
+    # No hand-written form, but still a fused kernel if the setting has one.
     by_steps = setting._replace(backend="fused" if setting.backend == "fused" else "reference")
     return handover.solve(problem, inner, functools.partial(_by_table, by_steps))
 

@@ -186,23 +186,21 @@ class Recursion(Filter):
         seen = whole & ~jnp.isnan(d).any()
         if forgetting is None:
             forgetting = forgetting_of(self) if state.policy is None else state.policy.forgetting
-        factor = jnp.asarray(
-            1 if forgetting is None else self.spread(forgetting), real_dtype(dtype)
-        )
+        given = 1 if forgetting is None else self.spread(forgetting)
+        factor = jnp.asarray(given, real_dtype(dtype))
         factor = factor.ravel() if factor.ndim else factor
         weight = jnp.where(seen, jnp.asarray(1 if weight is None else weight, factor.dtype), 0)
         return Row(regressor, jnp.where(seen, d, 0), seen, factor, weight), whole, gap
 
 
 def _check_options(filter: Recursion) -> None:
-    static = {field.name for field in dataclasses.fields(filter) if field.metadata.get("static")}
+    fields = {field.name for field in dataclasses.fields(filter)}
     for name in filter.supports:
         if name not in _SUPPORTED:
             raise TypeError(f"`supports` must be a tuple of {_SUPPORTED}, not {filter.supports!r}.")
-        if name in ("horizon", "outputs", "gaps") and name not in static:
+        if name != "covariance" and name not in fields:
             raise TypeError(
-                f"{type(filter).__name__} lists {name!r} in `supports`, so it needs a field "
-                f"`{name}` that is declared with `equinox.field(static=True)`."
+                f"{type(filter).__name__} `supports` {name}, so it needs a field `{name}`."
             )
     check_count("horizon", filter._horizon)
     for count in filter._target_shape:

@@ -35,10 +35,7 @@ from .recursion import Recursion
 from .row import Regressor, Row
 
 Numbers = Inexact[Array, "*channels"]
-
 Reals = Float[Array, "*channels"]
-
-
 PerSignal = Float[Array, "*channels signals"]
 
 
