@@ -20,7 +20,7 @@ class Memory(NamedTuple):
     recent: Float[Array, " spans"]  # Means of the surprise.
     powers: Float[Array, "3"]  # Those of the error and the prediction, and their product.
     level: Real
-    active: Real
+    heard: Real
 
 
 class RecurrentForgetting(ForgettingPolicy):
@@ -104,7 +104,7 @@ class RecurrentForgetting(ForgettingPolicy):
         # The variance, had the last answer not changed the noise that it assumes.
         inflation = 1 + at_least(seen.variance * own - reciprocal(seen.weight), 0)
         power = abs2(seen.error) * own * reciprocal(inflation)
-        relative, level, count = surprise(power, inflation, state.level, state.active)
+        relative, level, count = surprise(power, inflation, state.level, state.heard)
         spans = jnp.asarray(self._SPANS, relative.dtype)
         recent = state.recent + (relative - state.recent) / spans
 
