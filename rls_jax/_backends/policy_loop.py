@@ -94,12 +94,12 @@ def _advance(filter: Any, kernel: Solver, carry: tuple, sample: tuple) -> tuple[
     row = _last_row(block._replace(filter=filter, state=state))
     last = jax.tree.map(lambda a: a[-1], (signals, slope, block.context))
     seen = steering.observation(filter, policy, row, *last)
-    held = jax.tree.map(lambda a: jnp.broadcast_to(a, (len(slope), *a.shape)), policy.decision)
+    held = {"forgetting": policy.forgetting, "row_weight": policy.weight}
+    held = jax.tree.map(lambda a: jnp.broadcast_to(a, (len(slope), *a.shape)), held)
     rows = signals.error, signals.variance, slope, own
     policy = steering.digest(filter, policy, rows, present.sum(dtype=jnp.int32), seen)
     policy = dataclasses.replace(policy, sensitivity=sensitivity)
-    reported = Signals.of(signals._replace(forgetting=held))
-    return (part.state, policy, guarded + part.guarded), reported
+    return (part.state, policy, guarded + part.guarded), signals._replace(**held)
 
 
 def _last_row(block: Problem) -> Row:

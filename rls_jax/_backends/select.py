@@ -129,8 +129,8 @@ def _has_policy_loop(problem: Problem, setting: Setting) -> bool:
 
 def _suits_fusing(problem: Problem, setting: Setting) -> bool:
     seldom = steering.every(problem.filter) * problem.filter.size >= _LEAST_WORK_PER_ANSWER
-    has_faster = seldom and _has_policy_loop(problem, setting)
-    return setting.fuses and fusing.applies(problem) and not has_faster
+    prefers_loop = (seldom or setting.backend == "native") and _has_policy_loop(problem, setting)
+    return setting.fuses and fusing.applies(problem) and not prefers_loop
 
 
 def _suits_unrolling(problem: Problem, setting: Setting) -> bool:

@@ -137,6 +137,7 @@ def test_a_stream_with_slopes_goes_on_between_answers(kind, every):
     outs = list(rls.stream(f, x, d, block=7, backend="native"))
     assert np.ptp(whole.forgetting) > 1e-3
     assert_close(np.hstack([out.forgetting for out in outs]), whole.forgetting)
+    assert_close(np.hstack([out.recursive_residuals for out in outs]), whole.recursive_residuals)
     assert_close(outs[-1].state, whole.state)
 
 
