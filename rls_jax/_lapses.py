@@ -9,7 +9,8 @@ from jaxtyping import Array, Bool, Float
 from ._backends import delay_lines
 from ._backends.problem import Problem, Solution, map_channels, widen
 from ._filters import guard
-from ._filters.kalman import Kalman, KalmanCore, is_flat, seen_powers, unit_upper
+from ._filters.givens import unit_upper
+from ._filters.kalman import Kalman, KalmanCore, is_flat, seen_powers
 from ._filters.precision import Lapse
 from ._filters.ridge import RidgeCore
 from ._filters.state import core_of

@@ -15,7 +15,7 @@ from .._filters import steering
 from .._filters.policy import axis_names_of
 from .._filters.ridge import RidgeRLS
 from .._filters.rls import RLS
-from .._filters.row import Row, fill_nan
+from .._filters.row import fill_nan
 from .._filters.state import State
 from .._hyperparameters import PerWeight, replaced
 from . import delay_lines, reference
@@ -91,22 +91,16 @@ def _advance(filter: Any, kernel: Solver, carry: tuple, sample: tuple) -> tuple[
         return part.state.core, part.signals, part
 
     (_, signals, part), slope, sensitivity = steering.with_slope(learn, state.core, policy)
-    row = _last_row(block._replace(filter=filter, state=state))
-    last = jax.tree.map(lambda a: a[-1], (signals, slope, block.context))
-    seen = steering.observation(filter, policy, row, *last)
+    plain = block._replace(filter=replaced(filter, forgetting=1.0), state=state)
+    row, _ = delay_lines.rows(plain, jnp.full(1, block.samples - 1, jnp.int32))
+    last = jax.tree.map(lambda a: a[-1], (row, signals, slope, block.context))
+    seen = steering.observation(filter, policy, *last)
     held = {"forgetting": policy.forgetting, "row_weight": policy.weight}
     held = jax.tree.map(lambda a: jnp.broadcast_to(a, (len(slope), *a.shape)), held)
     rows = signals.error, signals.variance, slope, own
     policy = steering.digest(filter, policy, rows, present.sum(dtype=jnp.int32), seen)
     policy = dataclasses.replace(policy, sensitivity=sensitivity)
     return (part.state, policy, guarded + part.guarded), signals._replace(**held)
-
-
-def _last_row(block: Problem) -> Row:
-    line, gap = delay_lines.before(block, jnp.full(1, block.samples - 1, jnp.int32))
-    state = dataclasses.replace(block.state, line=line[0], gap=gap[0])
-    x, d, _, weight = jax.tree.map(lambda a: a[-1], block.series)
-    return block.filter.read(state, x if block.filter.inputs else x[0], d, 1.0, weight)[0]
 
 
 def _in_blocks(

@@ -36,6 +36,11 @@ class Rotations(NamedTuple):
     retained: Energies  # The share of the row's new energy that is old.
 
 
+def unit_upper(triangle: Triangle) -> Triangle:
+    """With a unit diagonal, from the part above the diagonal that a state stores."""
+    return jnp.triu(triangle, 1) + identity_like(triangle)
+
+
 def rotations(
     residual: Vector, energies: Energies, weight: Float[Array, "..."]
 ) -> tuple[Rotations, Energies]:
@@ -152,7 +157,7 @@ def inverse(triangle: Triangle) -> Triangle:
         invert = jax.shard_map(
             invert, mesh=sharding.mesh, axis_names=set(sharding.mesh.explicit_axes), **specs
         )
-    return invert(jnp.triu(triangle, 1) + identity_like(triangle))
+    return invert(unit_upper(triangle))
 
 
 def column_energies(triangle: Triangle, energies: Energies) -> Energies:

@@ -30,7 +30,7 @@ from .._math import (
 )
 from .._prefix import running_row_sums, running_sum
 from . import givens
-from .givens import Energies, Triangle
+from .givens import Energies, Triangle, unit_upper
 from .options import Gaps, count_field, gaps_field
 from .protocol import Output, Real, Scalar, require_square_fits
 from .recursion import Recursion
@@ -217,11 +217,6 @@ class _Measured(NamedTuple):
     prediction: Inexact[Array, ""]
     posterior_error: Inexact[Array, ""]
     variance: Float[Array, ""]
-
-
-def unit_upper(triangle: Triangle) -> Triangle:
-    """U, from the part above the diagonal that a state stores."""
-    return jnp.triu(triangle, 1) + identity_like(triangle)
 
 
 def inverse_correlation(triangle: Triangle, energies: Energies) -> Triangle:

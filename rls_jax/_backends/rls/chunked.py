@@ -19,7 +19,7 @@ from jaxtyping import Array, ArrayLike, Float, Inexact
 
 from ... import _machine
 from ..._filters import guard, rls
-from ..._filters.givens import Energies, Triangle, Vector
+from ..._filters.givens import Energies, Triangle, Vector, unit_upper
 from ..._filters.options import elapses
 from ..._filters.rls import RLS, RLSCore
 from ..._filters.state import State
@@ -265,7 +265,7 @@ def _floored(filter: RLS, part: Summary) -> Summary:
 
 
 def _rows(part: Summary, weights: ArrayLike) -> Inexact[Array, "size size+1"]:
-    triangle = jnp.triu(part.triangle, 1) + identity_like(part.triangle)
+    triangle = unit_upper(part.triangle)
     roots = jnp.sqrt(part.energies) * weights
     return scale(jnp.column_stack([triangle, part.rhs]), roots[:, None])
 

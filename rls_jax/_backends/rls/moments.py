@@ -48,13 +48,9 @@ def _weights(core: RLSCore) -> Matrix:
     return jnp.atleast_2d(core.weights).T
 
 
-def _unit(core: RLSCore) -> Inexact[Array, "size size"]:
-    return jnp.triu(core.triangle, 1) + identity_like(core.triangle)
-
-
 def of_core(core: RLSCore) -> Moments:
     """The rows of T, with the weights E, have the same sums as all the rows so far."""
-    unit, centre = _unit(core), jax.lax.stop_gradient(_weights(core))
+    unit, centre = givens.unit_upper(core.triangle), jax.lax.stop_gradient(_weights(core))
     nothing = Moments(0 * unit, 0 * centre, jnp.atleast_1d(core.residual_energy), centre)
     energies = jnp.where(core.unexcited, 0, core.energies)
     return with_rows(nothing, 1, unit, core.rhs.reshape(centre.shape), energies)
@@ -82,7 +78,7 @@ def _as_function_of_jvp(primals: tuple, tangents: tuple) -> tuple[RLSCore, RLSCo
     core = as_function_of(*primals)
     # Elsewhere the inverse could overflow, and a zero times that is no zero.
     safe = jax.tree.map(lambda a: jnp.where(where, a, jnp.zeros_like(a)), core)
-    unit, weights = _unit(safe), _weights(safe)
+    unit, weights = givens.unit_upper(safe.triangle), _weights(safe)
     inverse_energies = reciprocal(jnp.where(where, core.energies, 1))[:, None]
     inverse = jax.vmap(givens.back_substitute, (None, 1), 1)(unit, identity_like(unit))
 
