@@ -31,6 +31,8 @@ def pytest_configure(config):
     if config.getoption("markexpr") == "sharding":
         jax.config.update("jax_platforms", "cpu")
         jax.config.update("jax_num_cpu_devices", 4)
+    if config.getoption("markexpr") == "one_thread":
+        os.environ["PJRT_NPROC"] = "1"
 
 
 def pytest_collection_finish():

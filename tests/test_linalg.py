@@ -39,6 +39,7 @@ def readings(f):
 PROGRAMS = {
     "window": readings(rls.SlidingWindowRLS(taps=3, window=20)),
     "wide window": readings(rls.SlidingWindowRLS(taps=70, window=80)),
+    "ridge": lambda x: rls.run(rls.RidgeRLS(taps=3), x, x, backend="scan").weights.sum(),
     "transition": readings(rls.Kalman(taps=2, transition=np.eye(2))),
     "parallel": readings(rls.RLS(taps=2)),
     "smoother": lambda x: rls.smooth(rls.Kalman(taps=2), x, x).standard_errors.sum(),
@@ -55,7 +56,7 @@ def test_no_lapack_call_is_batched(name):
     text = program.trace(jnp.ones((2, 3, 100))).lower(lowering_platforms=("cpu",)).as_text()
     calls = re.findall(r"custom_call @lapack.*", text)
     assert all('num_batch_dims = "0"' in call for call in calls)
-    assert bool(calls) == (name not in ("window", "transition", "parallel", "smoother"))
+    assert bool(calls) == (name not in ("window", "ridge", "transition", "parallel", "smoother"))
 
 
 @pytest.mark.slow

@@ -14,8 +14,9 @@ from ..cases import CASES
 from ..filters import test_guard, test_ridge
 from ..oracles import assert_close, system
 
-# JAX has to forget what it has traced, which would slow the other tests down.
-pytestmark = pytest.mark.slow
+# On a CPU these branches make batched LAPACK calls. With several threads each waits for the others,
+# so two at once can hang on two cores. With one thread, none waits.
+pytestmark = pytest.mark.one_thread
 EVERY_CASE = pytest.mark.parametrize("case", CASES, ids=lambda case: type(case.filter).__name__)
 
 
