@@ -106,11 +106,13 @@ def rows(problem: Problem, variance: Float[Array, "*channels time"]) -> Bool[Arr
         return jnp.zeros(variance.shape, bool)
     # A short memory makes other rows large too. So each column admits one, once it is nonzero.
     count, admitted = jnp.cumsum(large, -1, jnp.int32), _admitted(problem)
-    if problem.restarts is None:
+    if problem.restarts is not None:
+        start = jnp.broadcast_to(latest(problem.restarts, 0), count.shape)
+        count -= jnp.take_along_axis(shift(count), start, -1)
+    elif jnp.ndim(admitted):  # Rows that were turned away must not use up a later column's place.
         excess = jax.lax.cummax(count - admitted, count.ndim - 1)
         return large & (jnp.maximum(excess, 0) == jnp.maximum(shift(excess), 0))
-    start = jnp.broadcast_to(latest(problem.restarts, 0), count.shape)
-    return large & (count - jnp.take_along_axis(shift(count), start, -1) <= admitted)
+    return large & (count <= admitted)
 
 
 def _admitted(problem: Problem) -> Any:
