@@ -29,8 +29,8 @@ from .window import fits, two_stacks
 NAMES = ("auto", "native", "scan", "parallel", "fused", "reference")
 _WITH_KERNELS = "auto", "native", "parallel"
 _HAND_WRITTEN = *_WITH_KERNELS, "scan"
-# From this many weights times samples between a policy's answers, the C++ kernel beats a fused one.
-_LEAST_WORK_PER_ANSWER = 256
+# From this many weights times samples between a policy's answers, the C++ matches a fused kernel.
+_LEAST_WORK_PER_ANSWER = 512
 
 
 class Setting(NamedTuple):

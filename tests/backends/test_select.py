@@ -49,6 +49,15 @@ def test_the_table(filter, channels, samples, backend, on_cpu, expected):
     assert plan(filter, channels, samples, backend, on_cpu) == expected
 
 
+@needs_native
+@pytest.mark.parametrize(("taps", "expected"), [(16, "fused"), (32, "policy around a kernel")])
+def test_a_policy_is_fused_unless_much_work_lies_between_its_answers(taps, expected):
+    filter = jax.tree.map(lambda a: a[None], rls.RLS(taps=taps, forgetting=POLICY.forgetting))
+    problem = Problem(filter, None, np.zeros((1, 4096, 1)), np.zeros((1, 4096)))
+    setting = select.Setting("auto", on_cpu=True, kernels=True, fuses=True)
+    assert next(select.methods_for(problem, setting)).name == expected
+
+
 def test_chunks_take_a_share_of_the_devices_memory(monkeypatch):
     filter = jax.tree.map(lambda a: a[None], rls.RLS(taps=16))
     monkeypatch.setattr(_machine, "device_memory", lambda: 2**33)
