@@ -18,10 +18,10 @@ from ..cases import needs_native
 POLICY = rls.RLS(taps=16, forgetting=rls.NeuralForgetting(jax.random.key(0), every=16))
 
 
-def plan(filter, channels, samples, backend, on_cpu):
+def plan(filter, channels, samples, backend, on_cpu, fuses=False):
     x, d = (jax.ShapeDtypeStruct((channels, samples, *end), np.float32) for end in ([1], []))
     # For an accelerator, the kernel's primitive has passed the choice on.
-    setting = select.Setting(backend, on_cpu, kernels=on_cpu and backend == "auto")
+    setting = select.Setting(backend, on_cpu, kernels=on_cpu and backend == "auto", fuses=fuses)
     problem = Problem(filter, None, x, d)
     method = next(select.methods_for(problem, setting))
     return method.name, chunked.count_for(problem, backend, on_cpu)
@@ -53,9 +53,7 @@ def test_the_table(filter, channels, samples, backend, on_cpu, expected):
 @pytest.mark.parametrize(("taps", "expected"), [(16, "fused"), (32, "policy around a kernel")])
 def test_a_policy_is_fused_unless_much_work_lies_between_its_answers(taps, expected):
     filter = jax.tree.map(lambda a: a[None], rls.RLS(taps=taps, forgetting=POLICY.forgetting))
-    problem = Problem(filter, None, np.zeros((1, 4096, 1)), np.zeros((1, 4096)))
-    setting = select.Setting("auto", on_cpu=True, kernels=True, fuses=True)
-    assert next(select.methods_for(problem, setting)).name == expected
+    assert plan(filter, 1, 4096, "auto", True, fuses=True) == (expected, 1)
 
 
 def test_chunks_take_a_share_of_the_devices_memory(monkeypatch):
